@@ -1,0 +1,36 @@
+// Installs and builds whatever a checkout lacks, so that `npm start` and `npm test` need no set-up.
+
+import { spawnSync } from "node:child_process";
+import { readdirSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+
+const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+function run(announcement, command, ...args) {
+  console.error(announcement);
+  const { status, error } = spawnSync(command, args, { stdio: ["ignore", 2, 2] });
+  if (status === 0) return;
+  console.error(`"${command} ${args.join(" ")}" failed${error ? `: ${error.message}` : ""}.`);
+  console.error("Compiling SQLite needs python3, make and g++.");
+  process.exit(1);
+}
+
+function sqliteLoads() {
+  return spawnSync(process.execPath, ["-e", "require('better-sqlite3')(':memory:')"]).status === 0;
+}
+
+function sourceChangedAt() {
+  const inside = (folder) => readdirSync(folder, { recursive: true }).map((name) => join(folder, name));
+  return Math.max(...["package.json", ...["src", "channels", "scripts"].flatMap(inside)].map(changedAt));
+}
+
+if (changedAt("package-lock.json") > changedAt("node_modules/.package-lock.json")) {
+  run("Installing dependencies. SQLite may compile for a minute or two.", "npm", "ci", "--include=dev");
+}
+if (!sqliteLoads()) {
+  run("Compiling SQLite for this version of Node, a minute or two.", "npm", "rebuild", "better-sqlite3");
+}
+if (sourceChangedAt() > changedAt("dist/built")) run("Building mmdf.", process.execPath, "scripts/build.js");
