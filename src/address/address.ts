@@ -1,0 +1,121 @@
+/**
+ * One address: read as leniently as MMDF did, written as RFC 5321 wants it.
+ * `%` and `!` are ordinary characters here; the router gives them meaning.
+ */
+
+import { type Token, tokenize } from "./tokens.ts";
+
+export interface Address {
+  /** Hosts to pass through, first hop first. */
+  route: readonly string[];
+  /** Without quotes. */
+  local: string;
+  domain: string | undefined;
+}
+
+export class AddressError extends Error {}
+
+/** How a route is written: `@a,@b:u@c`, `u%c%b@a`, or not at all. */
+export type RouteStyle = "822" | "733" | "none";
+
+function withoutNames(tokens: Token[]): Token[] {
+  const open = tokens.findIndex(({ kind }) => kind === "<");
+  if (open >= 0) {
+    const close = tokens.findLastIndex(({ kind }) => kind === ">");
+    if (close < open) throw new AddressError('a "<" is not closed');
+    if (tokens.slice(close + 1).some(({ kind }) => kind !== ";"))
+      throw new AddressError('text follows the ">"');
+    return tokens.slice(open + 1, close);
+  }
+  const afterLabel = tokens.findIndex(({ kind }) => kind !== "word");
+  if (afterLabel < 1 || tokens[afterLabel]?.kind !== ":") return tokens;
+  return tokens.slice(afterLabel + 1, tokens.at(-1)?.kind === ";" ? -1 : undefined);
+}
+
+/** Words are joined by a space, except where they touch at a dot as in `"a b".c` (RFC 5322 §4.4). */
+function joinWords(words: Token[]): string {
+  return words.reduce((joined, word, index) => {
+    const before = words[index - 1];
+    const atDot = joined.endsWith(".") || word.text.startsWith(".");
+    return joined + (!before || (before.end === word.start && atDot) ? "" : " ") + word.text;
+  }, "");
+}
+
+/** Accepts display names, comments, bare source routes and `u@c@a`. Throws AddressError. */
+export function parseAddress(text: string): Address {
+  const all = tokenize(text);
+  const flaw = all.find(({ kind }) => kind === "flaw");
+  if (flaw) throw new AddressError(flaw.text);
+
+  const tokens = withoutNames(all);
+  let at = 0;
+  const skip = (kind: Token["kind"]): boolean => tokens[at]?.kind === kind && ++at > 0;
+  const host = (): string => {
+    const token = tokens[at++];
+    if (token?.kind !== "word" || !/^\S+$/.test(token.text))
+      throw new AddressError('no host follows the "@"');
+    if (/[()<>@,;"\\]/.test(token.text)) throw new AddressError(`"${token.text}" is not a host name`);
+    return token.text;
+  };
+
+  const route: string[] = [];
+  while (skip("@")) {
+    route.push(host());
+    if (!skip(",") && !skip(":")) throw new AddressError('nothing comes before the "@"');
+  }
+  const firstWord = at;
+  while (skip("word"));
+  const local = joinWords(tokens.slice(firstWord, at));
+  const hosts: string[] = [];
+  while (skip("@")) hosts.push(host());
+
+  if (at < tokens.length) throw new AddressError(`unexpected "${tokens[at]?.text}"`);
+  if (local === "") throw new AddressError("it names no mailbox");
+  const [domain, ...relays] = hosts;
+  return { route: [...route, ...relays.reverse()], local, domain };
+}
+
+/** Undefined where parseAddress would throw. */
+export function tryParseAddress(text: string): Address | undefined {
+  try {
+    return parseAddress(text);
+  } catch (error) {
+    if (error instanceof AddressError) return undefined;
+    throw error;
+  }
+}
+
+export const quote = (text: string): string => `"${text.replace(/["\\]/g, "\\$&")}"`;
+
+/** RFC 5321 §4.1.2: a local part is a Dot-string, or else quoted. */
+export function quoteLocal(local: string): string {
+  return /[ ()<>[\]@,;:"\\]|^\.|\.\.|\.$/.test(local) ? quote(local) : local;
+}
+
+export function formatAddress({ route, local, domain }: Address, style: RouteStyle = "822"): string {
+  if (domain === undefined) return quoteLocal(local);
+  const [firstHop, ...laterHops] = route;
+  if (firstHop === undefined || style === "none") return `${quoteLocal(local)}@${domain}`;
+  if (style === "822") return `@${route.join(",@")}:${quoteLocal(local)}@${domain}`;
+  return `${quoteLocal([local, domain, ...laterHops.reverse()].join("%"))}@${firstHop}`;
+}
+
+/** The host that sees the message next, and the address as that host will read it. */
+export function takeHost(address: Address): [host: string | undefined, rest: Address] {
+  const [first, ...route] = address.route;
+  return first === undefined
+    ? [address.domain, { ...address, domain: undefined }]
+    : [first, { ...address, route }];
+}
+
+/** The reverse of takeHost. */
+export function putHost(address: Address, host: string): Address {
+  return address.domain === undefined
+    ? { ...address, domain: host }
+    : { ...address, route: [host, ...address.route] };
+}
+
+/** A name that DNS could hold (RFC 5321 §4.1.2, plus the underscore that real hosts have), or a literal. */
+export function isDomain(name: string): boolean {
+  return name.length <= 255 && /^(?:\w[\w-]{0,62}(?:\.\w[\w-]{0,62})*|\[[\w.:]+\])$/.test(name);
+}

@@ -1,0 +1,78 @@
+/** Finds the addresses in a list, such as a To field (RFC 5322 §3.4). Never fails. */
+
+import { type Token, tokenize } from "./tokens.ts";
+
+interface Member {
+  /** The address proper, without display name or angle brackets. */
+  tokens: Token[];
+  bracketed: boolean;
+}
+
+function members(text: string): Member[] {
+  const found: Member[] = [];
+  let member: Member = { tokens: [], bracketed: false };
+  let inBrackets = false;
+  let inRoute = false;
+  const finish = (): void => {
+    if (member.tokens.length > 0) found.push(member);
+    member = { tokens: [], bracketed: false };
+  };
+
+  for (const token of tokenize(text)) {
+    const { kind } = token;
+    if (kind === "@" && member.tokens.length === 0) inRoute = true;
+    if (kind === "<") {
+      member = { tokens: [], bracketed: true };
+      inBrackets = true;
+    } else if (inBrackets && kind === ">") {
+      inBrackets = inRoute = false;
+      finish();
+    } else if (inRoute && (kind === "," || kind === ":")) {
+      member.tokens.push(token);
+      inRoute = kind === ",";
+    } else if (kind === "," || kind === ";") {
+      inBrackets = inRoute = false;
+      finish();
+    } else if (kind === ":" && !inBrackets) {
+      member.tokens = []; // a group's label
+    } else {
+      member.tokens.push(token);
+    }
+  }
+  finish();
+  return found;
+}
+
+/** `root bob` with no comma is two addresses, as it is to sendmail. */
+function splitAtSpaces({ tokens, bracketed }: Member): Token[][] {
+  const runs: Token[][] = [];
+  for (const [index, token] of tokens.entries()) {
+    const before = tokens[index - 1];
+    const apart = before?.kind === "word" && token.kind === "word" && before.end < token.start;
+    if (!before || (apart && !bracketed)) runs.push([]);
+    runs.at(-1)?.push(token);
+  }
+  return runs;
+}
+
+/** Each address as written. A malformed one is returned too, for the router to refuse by name. */
+export function splitAddressList(text: string): string[] {
+  return members(text)
+    .flatMap(splitAtSpaces)
+    .map((tokens) => text.slice(tokens[0]?.start, tokens.at(-1)?.end).replace(/\r?\n/g, ""));
+}
+
+/** Appends `@domain` to each address that is one bare word, and keeps every other byte. */
+export function qualifyAddressList(text: string, domain: string): string {
+  let qualified = "";
+  let copied = 0;
+  for (const { tokens, bracketed } of members(text)) {
+    const [word] = tokens;
+    if (tokens.length > 1 || word?.kind !== "word") continue;
+    const looksLikeName = !bracketed && (word.quoted || word.text.startsWith("=?"));
+    if (looksLikeName) continue;
+    qualified += `${text.slice(copied, word.end)}@${domain}`;
+    copied = word.end;
+  }
+  return qualified + text.slice(copied);
+}

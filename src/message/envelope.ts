@@ -1,0 +1,51 @@
+/** What travels with a message besides its text. These shapes are stored, so they may only grow. */
+
+/** RFC 3461 §4.1. An empty list is NEVER. */
+export type Notify = readonly ("success" | "failure" | "delay")[];
+
+export interface RecipientOptions {
+  notify?: Notify | undefined;
+  /** The ORCPT value, decoded: "rfc822;ann@example.org". */
+  originalRecipient?: string | undefined;
+}
+
+export interface MailOptions {
+  /** RET, RFC 3461 §4.3. */
+  returnContent?: "full" | "headers" | undefined;
+  /** ENVID, RFC 3461 §4.4, decoded. */
+  envelopeId?: string | undefined;
+  /** RFC 8689: travel only over verified TLS. */
+  requireTls?: boolean | undefined;
+}
+
+/** How a message came to be submitted. */
+export type Origin =
+  | { kind: "smtp"; client: string; helo: string; protocol: string; trusted: boolean }
+  | { kind: "local"; uid: number }
+  | { kind: "notice"; parent: string; to: "sender" | "postmaster" | "dead-letter" }
+  | { kind: "forward"; parent: string };
+
+/** Reads "never", or a comma list of "success", "failure" and "delay", in any case. */
+export function parseNotify(text: string): Notify | undefined {
+  const words = text.toLowerCase().split(",");
+  if (words.join() === "never") return [];
+  const known = (["success", "failure", "delay"] as const).filter((event) => words.includes(event));
+  return known.length === new Set(words).size ? known : undefined;
+}
+
+export function parseReturnContent(text: string): MailOptions["returnContent"] {
+  return /^full$/i.test(text) ? "full" : /^hdrs$/i.test(text) ? "headers" : undefined;
+}
+
+/** RFC 3461 §4. */
+export function encodeXtext(text: string): string {
+  const hex = (char: string): string => Buffer.from(char).toString("hex").toUpperCase().replace(/../g, "+$&");
+  return text.replace(/[^!-*,-<>-~]/gu, hex);
+}
+
+/** Undefined unless it is well formed and stands for printable ASCII (RFC 3461 §4.2, §4.4). */
+export function decodeXtext(xtext: string): string | undefined {
+  if (/\+(?![\dA-F]{2})/i.test(xtext)) return undefined;
+  const text = xtext.replace(/\+(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+  return /^[ -~]+$/.test(text) ? text : undefined;
+}

@@ -1,0 +1,100 @@
+/** A message's header as a list of fields, each kept byte for byte (see lines.ts). */
+
+import type { Chunks } from "../system/durable.ts";
+import { toBytes } from "./lines.ts";
+
+export interface Field {
+  /** In lower case. */
+  name: string;
+  /** Name, colon, value, continuation lines and final CRLF. */
+  raw: string;
+}
+
+export interface ParsedMessage {
+  fields: Field[];
+  /** The header ran past the limit, and the rest of it is in `body`. */
+  overflowed: boolean;
+  /** What follows the blank line. To be read once. */
+  body: AsyncIterable<Buffer>;
+}
+
+export const field = (name: string, value: string): Field => ({
+  name: name.toLowerCase(),
+  raw: `${name}: ${value}\r\n`,
+});
+
+export const fieldValue = ({ raw }: Field): string => raw.slice(raw.indexOf(":") + 1);
+
+/** The unfolded value as real text. */
+export const fieldText = (each: Field): string =>
+  toBytes(fieldValue(each).replaceAll("\r\n", "")).toString().trim();
+
+export const formatHeader = (fields: readonly Field[]): string =>
+  `${fields.map(({ raw }) => raw).join("")}\r\n`;
+
+// RFC 5322 §3.6.8; §4.5 allows white space before the colon.
+const FIELD_NAME = /^([!-9;-~]+)[ \t]*:/;
+const CONTINUATION = /^[ \t]/;
+
+/** Adds a line to the header, or returns false if it cannot belong to one. */
+function addLine(fields: Field[], line: string): boolean {
+  const last = fields.at(-1);
+  const name = FIELD_NAME.exec(line)?.[1];
+  if (name !== undefined) fields.push({ name: name.toLowerCase(), raw: line });
+  else if (last && CONTINUATION.test(line)) last.raw += line;
+  else if (!last && line.startsWith("From ")) fields.push(field("X-Mailbox-Line", line.slice(0, -2)));
+  else return false;
+  return true;
+}
+
+/**
+ * Reads the header off a stream of CRLF lines. It ends at the blank line, or at the first line that
+ * is neither a field nor a continuation. An mbox "From " line on top is kept as X-Mailbox-Line.
+ */
+export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedMessage> {
+  const source = Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
+  const fields: Field[] = [];
+  let unread: Buffer = Buffer.alloc(0);
+  let size = 0;
+  let overflowed = false;
+
+  for (;;) {
+    const end = unread.indexOf(0x0a) + 1;
+    const blank = end === 2 && unread[0] === 0x0d;
+    if (!blank && size + (end || unread.length) > limit) {
+      const start = unread.toString("latin1", 0, 1000);
+      overflowed = FIELD_NAME.test(start) || (fields.length > 0 && CONTINUATION.test(start));
+      break;
+    }
+    if (end === 0) {
+      const next = await source.next();
+      if (next.done) break;
+      unread = unread.length === 0 ? next.value : Buffer.concat([unread, next.value]);
+      continue;
+    }
+    const line = unread.toString("latin1", 0, end);
+    if (!blank && !addLine(fields, line)) break;
+    unread = unread.subarray(end);
+    size += end;
+    if (blank) break;
+  }
+
+  async function* body(): AsyncGenerator<Buffer> {
+    try {
+      if (unread.length > 0) yield unread;
+      for (let next = await source.next(); !next.done; next = await source.next()) yield next.value;
+    } finally {
+      await source.return?.();
+    }
+  }
+  return { fields, overflowed, body: body() };
+}
+
+/** RFC 2047 §5 and RFC 5322 §3.2.5: a display name that is safe whatever it holds. */
+export function displayName(name: string): string {
+  if (/^[\w !#$%&'*+\-/^`{|}~]*$/.test(name)) return name;
+  if (/^[ -~]*$/.test(name)) return `"${name.replace(/["\\]/g, "\\$&")}"`;
+  // Eleven characters of up to four bytes keep an encoded word within its 75.
+  const words = name.match(/.{1,11}/gsu) ?? [];
+  return words.map((word) => `=?UTF-8?B?${Buffer.from(word).toString("base64")}?=`).join("\r\n ");
+}

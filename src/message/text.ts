@@ -1,0 +1,21 @@
+/** A queued message's text: header, blank line and body, with every line ending in CRLF. */
+
+export interface Text {
+  size: number;
+  /** Including the blank line. */
+  headerSize: number;
+  eightBit: boolean;
+  /** Each call starts from the top. */
+  read(): AsyncIterable<Buffer> | Iterable<Buffer>;
+}
+
+/** Including the blank line. */
+export async function headerOf(text: Text): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of text.read()) {
+    chunks.push(chunk);
+    if ((size += chunk.length) >= text.headerSize) break;
+  }
+  return Buffer.concat(chunks, text.headerSize);
+}

@@ -1,0 +1,43 @@
+/** Hosts, ports and networks as they are written in a configuration. */
+
+import { BlockList, isIP, isIPv6 } from "node:net";
+
+export interface Endpoint {
+  host: string;
+  port: number | undefined;
+}
+
+/** `host`, `host:port`, `[address]`, `[address]:port`, or a bare IPv6 address. */
+export function parseEndpoint(text: string): Endpoint | undefined {
+  if (isIPv6(text)) return { host: text, port: undefined };
+  const match = /^(?:\[(?:IPv6:)?([\w.:%-]+)\]|([\w.-]+))(?::(\d{1,5}))?$/i.exec(text);
+  const host = match?.[1] ?? match?.[2];
+  const port = match?.[3] === undefined ? undefined : Number(match[3]);
+  if (host === undefined || (port ?? 0) > 65_535) return undefined;
+  return host.includes(":") && !isIPv6(host) ? undefined : { host, port };
+}
+
+export function formatEndpoint(host: string, port: number): string {
+  return isIPv6(host) ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+export interface Network {
+  address: string;
+  prefix: number;
+}
+
+const family = (address: string): "ipv4" | "ipv6" => (isIPv6(address) ? "ipv6" : "ipv4");
+
+/** `192.0.2.0/24`, `[2001:db8::]/32`, or one address. */
+export function parseNetwork(text: string): Network | undefined {
+  const [, address = "", prefix] = /^\[?([^\]/]+)\]?(?:\/(\d{1,3}))?$/.exec(text) ?? [];
+  const longest = isIPv6(address) ? 128 : 32;
+  const network = { address, prefix: prefix === undefined ? longest : Number(prefix) };
+  return isIP(address) && network.prefix <= longest ? network : undefined;
+}
+
+export function networkTest(networks: readonly Network[]): (address: string) => boolean {
+  const list = new BlockList();
+  for (const { address, prefix } of networks) list.addSubnet(address, prefix, family(address));
+  return (address) => isIP(address) !== 0 && list.check(address, family(address));
+}

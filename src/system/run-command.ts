@@ -1,0 +1,106 @@
+/** Runs a program on some input, within a time limit, and says how it ended. */
+
+import { type ChildProcess, spawn } from "node:child_process";
+import { randomUUID } from "node:crypto";
+import { type FileHandle, open, unlink } from "node:fs/promises";
+import { join } from "node:path";
+import { type Chunks, writeAll } from "./durable.ts";
+import { errorCause } from "./errors.ts";
+
+export interface Command {
+  argv: readonly string[];
+  input: Chunks;
+  /** Holds the input for the moment before it is unlinked. */
+  scratchDirectory: string;
+  directory: string;
+  environment: Record<string, string>;
+  timeout: number;
+  signal: AbortSignal;
+}
+
+export type Ending = { output: string } & (
+  | { kind: "exited"; status: number }
+  | { kind: "killed"; signal: string }
+  | { kind: "timed-out" }
+  | { kind: "not-started"; cause: string }
+);
+
+const OUTPUT_KEPT = 1000;
+const OUTPUT_GRACE = 200;
+
+/** A file rather than a pipe: if we die midway, the program must not take half a message for all of it. */
+async function inputFile({ input, scratchDirectory }: Command): Promise<FileHandle> {
+  const path = join(scratchDirectory, `input-${randomUUID()}`);
+  const writer = await open(path, "wx", 0o600);
+  let reader: FileHandle | undefined;
+  try {
+    reader = await open(path, "r").finally(() => unlink(path));
+    await writeAll(writer, input);
+    return reader;
+  } catch (error) {
+    await reader?.close();
+    throw error;
+  } finally {
+    await writer.close();
+  }
+}
+
+function killGroup({ pid }: ChildProcess): void {
+  try {
+    if (pid !== undefined) process.kill(-pid, "SIGKILL");
+  } catch {
+    // It has just ended by itself.
+  }
+}
+
+function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Ending> {
+  let output = "";
+  let timedOut = false;
+  const kill = (): void => killGroup(child);
+  let timer = setTimeout(() => {
+    timedOut = true;
+    kill();
+  }, timeout);
+  signal.addEventListener("abort", kill);
+
+  const streams = [child.stdout, child.stderr];
+  for (const stream of streams) {
+    stream?.setEncoding("utf8").on("data", (text: string) => (output = (output + text).slice(-OUTPUT_KEPT)));
+  }
+  child.once("exit", () => {
+    // Something that it left running in the background may hold the pipes open for ever.
+    signal.removeEventListener("abort", kill);
+    clearTimeout(timer);
+    timer = setTimeout(() => streams.forEach((stream) => stream?.destroy()), OUTPUT_GRACE);
+  });
+
+  return new Promise<Ending>((resolve) => {
+    child.once("error", (error) => resolve({ kind: "not-started", cause: errorCause(error), output }));
+    child.once("close", (status, killedBy) => {
+      if (status !== null) resolve({ kind: "exited", status, output });
+      else
+        resolve(timedOut ? { kind: "timed-out", output } : { kind: "killed", signal: `${killedBy}`, output });
+    });
+  }).finally(() => {
+    clearTimeout(timer);
+    signal.removeEventListener("abort", kill);
+  });
+}
+
+/** No shell is involved. The program gets its own process group, all of which dies at the time limit. */
+export async function runCommand(command: Command): Promise<Ending> {
+  const [program = "", ...args] = command.argv;
+  const input = await inputFile(command);
+  try {
+    command.signal.throwIfAborted();
+    const child = spawn(program, args, {
+      stdio: [input.fd, "pipe", "pipe"],
+      cwd: command.directory,
+      env: command.environment,
+      detached: true,
+    });
+    return await watch(child, command);
+  } finally {
+    await input.close();
+  }
+}

@@ -1,0 +1,33 @@
+/** Unix sockets at paths of any length. */
+
+import { once } from "node:events";
+import { closeSync, openSync } from "node:fs";
+import { connect, type Server, type Socket } from "node:net";
+import { basename, dirname } from "node:path";
+
+const LONGEST_ADDRESS = 107;
+const O_PATH = 0o10000000;
+
+/** A longer path would be cut short in silence, so go through a descriptor of its directory. */
+function shorten(path: string): { address: string; release: () => void } {
+  if (Buffer.byteLength(path) <= LONGEST_ADDRESS) return { address: path, release: () => {} };
+  const fd = openSync(dirname(path), O_PATH);
+  return { address: `/proc/self/fd/${fd}/${basename(path)}`, release: () => closeSync(fd) };
+}
+
+export async function listenUnix(server: Server, path: string): Promise<void> {
+  const { address, release } = shorten(path);
+  server.once("close", release);
+  await once(server.listen({ path: address, readableAll: true, writableAll: true }), "listening");
+}
+
+export async function connectUnix(path: string): Promise<Socket> {
+  const { address, release } = shorten(path);
+  try {
+    const socket = connect(address);
+    await once(socket, "connect");
+    return socket;
+  } finally {
+    release();
+  }
+}
