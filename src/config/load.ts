@@ -1,0 +1,59 @@
+/** Reads a configuration of either syntax into the one model. */
+
+import { basename, dirname, resolve } from "node:path";
+import { errorCause } from "../system/errors.ts";
+import { ownUid } from "../system/identity.ts";
+import { fileStamp, readTextFile } from "../system/text-file.ts";
+import { assemble } from "./assemble.ts";
+import type { Diagnostics, Place } from "./diagnostics.ts";
+import type { Config } from "./model.ts";
+import { readTailor } from "./tailor/site.ts";
+import { parseYaml } from "./yaml/document.ts";
+import type { ProgramSchemas } from "./yaml/schema.ts";
+import { validate } from "./yaml/validate.ts";
+
+function isTailor(file: string, text: string): boolean {
+  if (/\.(ya?ml|json)$/i.test(file)) return false;
+  const firstEntry = text.split("\n").find((line) => /^\s*[^\s#;]/.test(line)) ?? "";
+  return /tailor/i.test(basename(file)) || /^[a-z_]\w*[ \t,]+[^\s:]/i.test(firstEntry);
+}
+
+/**
+ * With no `file`, gives the built-in defaults. Undefined if there were errors; these, and anything
+ * milder, are added to `diagnostics`. Tables are not opened here.
+ */
+export function loadConfig(
+  file: string | undefined,
+  programs: ProgramSchemas,
+  diagnostics: Diagnostics,
+): Config | undefined {
+  const sources: Config["sources"] = {};
+  function read(path: string, namedAt: Place): string | undefined {
+    try {
+      sources[path] = fileStamp(path);
+      return readTextFile(path);
+    } catch (error) {
+      diagnostics.error(namedAt, `cannot read ${namedAt.file === path ? "it" : path}: ${errorCause(error)}`);
+      return undefined;
+    }
+  }
+
+  const name = file ?? "(defaults)";
+  const directory = file === undefined ? process.cwd() : dirname(file);
+  const text = file === undefined ? "" : read(file, { file });
+  if (text === undefined) return undefined;
+
+  const tailorAlone = isTailor(name, text);
+  const document = parseYaml(name, tailorAlone ? "" : text, diagnostics);
+  const settings = document && validate(document, programs, diagnostics);
+  if (!document || !settings) return undefined;
+
+  const tailorFile = tailorAlone ? name : settings.tailor && resolve(directory, settings.tailor);
+  const tailorText = tailorAlone ? text : tailorFile && read(tailorFile, document.placeOf(["tailor"]));
+  const tailor =
+    tailorFile && tailorText !== undefined ? readTailor(tailorFile, tailorText, diagnostics) : undefined;
+  if (tailorAlone && ownUid() === 0) settings.user = tailor?.login;
+
+  const config = { file, sources, ...assemble({ settings, document, directory, tailor }, diagnostics) };
+  return diagnostics.errors.length === 0 ? config : undefined;
+}

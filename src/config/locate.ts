@@ -1,0 +1,37 @@
+/** Where the configuration and the state are, when nobody says. */
+
+import { existsSync } from "node:fs";
+import { isAbsolute, join, resolve } from "node:path";
+import { ownHome } from "../system/identity.ts";
+
+export const SYSTEM_CONFIG = "/etc/mmdf/mmdf.yaml";
+
+function xdg(variable: string, fallback: string): string {
+  const value = process.env[variable] ?? "";
+  return join(isAbsolute(value) ? value : join(ownHome(), fallback), "mmdf");
+}
+
+export const personalConfig = (): string => join(xdg("XDG_CONFIG_HOME", ".config"), "mmdf.yaml");
+
+export const personalState = (): string => xdg("XDG_STATE_HOME", ".local/state");
+
+/** The file named by a flag or by MMDF_CONFIG. */
+export function namedConfig(flag: string | undefined): string | undefined {
+  const named = flag ?? process.env.MMDF_CONFIG;
+  return named ? resolve(named) : undefined;
+}
+
+/** Undefined if there is no file, and the built-in defaults apply. */
+export function locateConfig(flag: string | undefined): string | undefined {
+  return namedConfig(flag) ?? [SYSTEM_CONFIG, personalConfig()].find((path) => existsSync(path));
+}
+
+/** What lies in the state directory. */
+export function statePaths(state: string): Record<"lock" | "control" | "drop" | "scratch", string> {
+  return {
+    lock: join(state, "lock"),
+    control: join(state, "control"),
+    drop: join(state, "drop"),
+    scratch: join(state, "tmp"),
+  };
+}

@@ -1,0 +1,145 @@
+/**
+ * The configuration as the rest of the program sees it, whichever syntax it was written in.
+ * Defaults are filled in and paths are absolute.
+ */
+
+import type { RouteStyle } from "../address/address.ts";
+import type { LogSettings } from "../system/log.ts";
+import type { Network } from "../system/network.ts";
+import type { Place } from "./diagnostics.ts";
+
+export interface TableEntry {
+  key: string;
+  value: string;
+  place: Place;
+}
+
+export type TableSpec = { name: string; place: Place } & (
+  | { kind: "mmdf"; file: string }
+  | { kind: "aliases"; file: string }
+  | { kind: "inline"; entries: TableEntry[] }
+  | { kind: "dns" }
+  | { kind: "unsupported"; type: string }
+);
+
+/** MDMN: the hosts under one suffix. */
+export interface DomainTable {
+  suffix: string;
+  table: TableSpec;
+  /** An entry is also a gateway to the names below it. */
+  route: boolean;
+  /** DNS tables only: also asked about short names. */
+  partial: boolean;
+  /** DNS tables only: a failure ends the search at once. */
+  abort: boolean;
+}
+
+export interface AliasTable {
+  table: TableSpec;
+  /** May name files and commands. */
+  trusted: boolean;
+  /** Skipped for `~name`. */
+  bypassable: boolean;
+}
+
+export interface AddressStyle {
+  routes: RouteStyle;
+  /** Cut the first host to its first label. */
+  noDots: boolean;
+  /** Write known domains with their labels reversed. */
+  bigEndian: boolean;
+}
+
+/** In milliseconds. */
+export interface Retry {
+  first: number;
+  max: number;
+  warn: number;
+  fail: number;
+}
+
+export interface ChannelConfig {
+  name: string;
+  program: string;
+  /** As written in YAML; the program's own schema gives them meaning. */
+  settings: Record<string, unknown>;
+  /** The hosts that it reaches, and how. */
+  table: TableSpec | undefined;
+  /** The one host that it hands everything to. */
+  relay: string | undefined;
+  style: AddressStyle;
+  retry: Retry;
+  /** The longest that a dead destination is left alone. */
+  longestRest: number;
+  log: LogSettings;
+  place: Place;
+}
+
+export interface RoutingConfig {
+  /** Names that mean this host with no table consulted, in lower case. */
+  ownNames: string[];
+  /** There are no mailboxes: what no alias claims is sent on. */
+  relayOnly: boolean;
+  /** Keys are `host`, `.suffix` or `*`; values are channel names. */
+  routes: TableSpec;
+  domains: DomainTable[];
+  aliases: AliasTable[];
+  /** The channel that means "this host". */
+  localChannel: string;
+  tagCharacters: string;
+  /** Mail names to logins, where the two differ. */
+  mailIds: TableSpec | undefined;
+}
+
+export interface Listener {
+  host: string;
+  port: number;
+  startTls: boolean;
+  place: Place;
+}
+
+export interface Limits {
+  messageSize: number;
+  headerSize: number;
+  recipients: number;
+  hops: number;
+  connections: number;
+}
+
+export interface Config {
+  /** Undefined when running on the built-in defaults. */
+  file: string | undefined;
+  /** Where relative paths start. */
+  directory: string;
+  /** Every file that was read to make this model, with its stamp at the time. */
+  sources: Record<string, string>;
+  /** Our public name, in notices. */
+  hostname: string;
+  /** This machine's name, in greetings, Received and Message-ID. */
+  machineName: string;
+  /** The domain given to bare addresses. */
+  origin: string;
+  state: string;
+  /** The daemon's account in system mode. */
+  user: string | undefined;
+  accounts: "system" | string[];
+  listen: Listener[];
+  networks: Network[];
+  tls: { key: string; certificate: string; place: Place } | undefined;
+  dnsServers: string[];
+  limits: Limits;
+  routing: RoutingConfig;
+  /** In search order. */
+  channels: ChannelConfig[];
+  /** For mail whose channel has left the configuration. */
+  retry: Retry;
+  notices: {
+    signature: string;
+    /** Hears of bad members in MMDF alias tables. */
+    support: string;
+    /** Gets mail that cannot be returned; undefined to go straight to `deadLetter`. */
+    orphanage: string | undefined;
+    deadLetter: string;
+  };
+  logs: { message: LogSettings; authorization: LogSettings };
+}

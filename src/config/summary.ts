@@ -1,0 +1,54 @@
+/**
+ * The little that sendmail needs of the configuration, kept beside it in a file that holds no secret.
+ * Reading this costs a fraction of loading the parsers.
+ */
+
+import { chmodSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { fileStamp } from "../system/text-file.ts";
+import type { Config } from "./model.ts";
+
+export interface Summary {
+  state: string;
+  messageSize: number;
+  headerSize: number;
+}
+
+interface SummaryFile extends Summary {
+  format: number;
+  stamps: Record<string, string>;
+}
+
+const summaryPath = (configFile: string): string => `${configFile}.summary`;
+
+export function summarize({ state, limits }: Config): Summary {
+  return { state, messageSize: limits.messageSize, headerSize: limits.headerSize };
+}
+
+/** Does its best: without the file, sendmail is only slower. */
+export function writeSummary(config: Config): void {
+  if (config.file === undefined) return;
+  const path = summaryPath(config.file);
+  const draft = `${path}.${process.pid}`;
+  const summary: SummaryFile = { format: 1, ...summarize(config), stamps: config.sources };
+  try {
+    writeFileSync(draft, `${JSON.stringify(summary)}\n`, { flag: "wx" });
+    chmodSync(draft, 0o644);
+    renameSync(draft, path);
+  } catch {
+    if (fileStamp(draft) !== "") rmSync(draft);
+  }
+}
+
+/** Undefined if it is missing or damaged, or if the configuration has changed since. */
+export function readSummary(configFile: string): Summary | undefined {
+  try {
+    const path = summaryPath(configFile);
+    // It says where mail is put, so it must come from somebody who could have said so anyway.
+    if (![0, statSync(configFile).uid].includes(statSync(path).uid)) return undefined;
+    const summary = JSON.parse(readFileSync(path, "utf8")) as SummaryFile;
+    const current = Object.entries(summary.stamps).every(([file, stamp]) => fileStamp(file) === stamp);
+    return summary.format === 1 && configFile in summary.stamps && current ? summary : undefined;
+  } catch {
+    return undefined;
+  }
+}

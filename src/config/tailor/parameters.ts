@@ -1,0 +1,61 @@
+/** The `key=value` arguments of one structured entry, such as MCHN. */
+
+import { didYouMean } from "../../system/words.ts";
+import type { Diagnostics, Place } from "../diagnostics.ts";
+import type { Entry } from "./lexer.ts";
+
+export interface Grammar {
+  /** The keys that a bare first argument, or `base=`, sets. */
+  base: readonly string[];
+  keys: readonly string[];
+  /** For keys that take only certain words: which. Such a key may be repeated. */
+  words?: Readonly<Record<string, readonly string[]>>;
+}
+
+/** As MMDF reads a number: trailing junk is ignored, and no digits is 0. */
+export const decimal = (text: string): number => parseInt(text, 10) || 0;
+
+export class Parameters {
+  readonly place: Place;
+  readonly #values = new Map<string, string[]>();
+
+  /** Whatever does not fit `grammar` gets a warning and is left out. */
+  constructor({ keyword, args, place }: Entry, grammar: Grammar, diagnostics: Diagnostics) {
+    this.place = place;
+    const keys = [...grammar.keys, ...Object.keys(grammar.words ?? {})];
+    const ignore = (text: string): void => diagnostics.warning(place, `${keyword}: ignoring ${text}`);
+
+    for (const [index, { key, value }] of args.entries()) {
+      if (key === "base" || (key === undefined && index === 0)) {
+        for (const name of grammar.base) this.#add(name, value);
+      } else if (key === undefined) {
+        if (value !== "") ignore(`the stray word "${value}"`);
+      } else if (!keys.includes(key)) {
+        ignore(`the unknown parameter "${key}"${didYouMean(key, keys)}`);
+      } else {
+        const words = grammar.words?.[key];
+        if (!words) this.#add(key, value);
+        else if (words.includes(value.toLowerCase())) this.#add(key, value.toLowerCase());
+        else ignore(`the unknown value ${key}=${value}${didYouMean(value, words)}`);
+      }
+    }
+  }
+
+  last(key: string): string | undefined {
+    return this.all(key).at(-1);
+  }
+
+  all(key: string): string[] {
+    return this.#values.get(key) ?? [];
+  }
+
+  /** The number given, times `unit`. */
+  number(key: string, unit: number): number | undefined {
+    const text = this.last(key);
+    return text === undefined ? undefined : decimal(text) * unit;
+  }
+
+  #add(key: string, value: string): void {
+    this.#values.set(key, [...this.all(key), value]);
+  }
+}

@@ -1,0 +1,128 @@
+/** What a tailor file says about a site. Whatever is odd in it gets a warning, and loading goes on. */
+
+import { hostname as systemHostname } from "node:os";
+import { dirname, resolve } from "node:path";
+import type { LogSettings } from "../../system/log.ts";
+import { didYouMean } from "../../system/words.ts";
+import type { Diagnostics } from "../diagnostics.ts";
+import type { AliasTable, DomainTable, TableSpec } from "../model.ts";
+import { HOUR, readChannel, type Surroundings, type TailorChannel } from "./channels.ts";
+import { IN_EFFECT, SYNONYMS, WITHOUT_EFFECT } from "./keywords.ts";
+import { type Entry, splitEntries } from "./lexer.ts";
+import { readLogs } from "./logs.ts";
+import { decimal } from "./parameters.ts";
+import { TailorTables } from "./tables.ts";
+
+export type { TailorChannel };
+
+export interface TailorSite {
+  hostname: string;
+  machineName: string;
+  ownNames: string[];
+  login: string;
+  state: string | undefined;
+  signature: string;
+  support: string;
+  orphanage: string | undefined;
+  deadLetter: string | undefined;
+  domains: DomainTable[];
+  aliases: AliasTable[];
+  mailIds: TableSpec | undefined;
+  channels: TailorChannel[];
+  localChannel: string;
+  tagCharacters: string;
+  retry: { warn: number; fail: number };
+  limits: { hops: number; messageSize: number | undefined };
+  logs: Record<"message" | "channel" | "authorization", LogSettings>;
+}
+
+function knownEntries(file: string, text: string, diagnostics: Diagnostics): Entry[] {
+  return splitEntries(file, text).flatMap((entry) => {
+    const keyword = SYNONYMS[entry.keyword] ?? entry.keyword;
+    const why = WITHOUT_EFFECT.get(keyword);
+    if (IN_EFFECT.includes(keyword)) return [{ ...entry, keyword }];
+    if (why) diagnostics.note(entry.place, `${keyword} is accepted and has no effect: ${why}`);
+    else {
+      const hint = didYouMean(keyword, [...IN_EFFECT, ...WITHOUT_EFFECT.keys()]);
+      diagnostics.warning(entry.place, `ignoring the unknown keyword ${keyword}${hint}`);
+    }
+    return [];
+  });
+}
+
+function names(valueOf: Surroundings["valueOf"]): Pick<TailorSite, "hostname" | "machineName" | "ownNames"> {
+  const [firstLabel = "localhost", ...otherLabels] = systemHostname().split(".");
+  const name = valueOf("MLNAME") || firstLabel;
+  const domain = valueOf("MLDOMAIN") ?? otherLabels.join(".");
+  const hostname = domain ? `${name}.${domain}` : name;
+  const machine = valueOf("MLOCMACHINE");
+  const machineName = machine ? `${machine}.${hostname}` : hostname;
+  return { hostname, machineName, ownNames: [name, hostname, machine || name, machineName] };
+}
+
+/** In the file's order, which is the order of search. A channel declared again keeps its place. */
+function readTablesAndChannels(entries: Entry[], site: Surroundings): Map<string, TailorChannel> {
+  const channels = new Map<string, TailorChannel>();
+  for (const entry of entries) {
+    if (entry.keyword === "MTBL") site.tables.addTable(entry);
+    if (entry.keyword === "MDMN") site.tables.addDomain(entry);
+    if (entry.keyword === "ALIAS") site.tables.addAlias(entry);
+    const channel = entry.keyword === "MCHN" ? readChannel(entry, site) : undefined;
+    if (channel) channels.set(channel.name.toLowerCase(), channel);
+  }
+  return channels;
+}
+
+export function readTailor(file: string, text: string, diagnostics: Diagnostics): TailorSite {
+  const entries = knownEntries(file, text, diagnostics);
+  const lastEntry = (keyword: string): Entry | undefined =>
+    entries.findLast((entry) => entry.keyword === keyword && entry.args.length > 0);
+  const valueOf = (keyword: string): string | undefined => {
+    const first = lastEntry(keyword)?.args[0];
+    return first?.key === undefined ? first?.value : `${first.key}=${first.value}`;
+  };
+  const positive = (keyword: string): number | undefined =>
+    Math.max(decimal(valueOf(keyword) ?? ""), 0) || undefined;
+  const directory = (keyword: string, usual: string): string =>
+    resolve(dirname(file), valueOf(keyword) || usual);
+
+  const logDirectory = directory("MLOGDIR", "log");
+  const logs = readLogs(entries, logDirectory, diagnostics);
+  const tables = new TailorTables(directory("MTBLDIR", "table"), diagnostics);
+  const site = { valueOf, tables, logDirectory, channelLog: logs.channel, diagnostics };
+  const channels = readTablesAndChannels(entries, site);
+
+  const localName = valueOf("MDFLCHAN") || "local";
+  if (!channels.has(localName.toLowerCase())) {
+    const args = [{ value: localName }, { key: "pgm", value: "local" }];
+    const implied = readChannel({ keyword: "MCHN", args, place: { file } }, site);
+    if (implied) channels.set(localName.toLowerCase(), implied);
+  }
+  const unusedAliases = tables.aliases.length === 0 ? tables.declared("aliases") : undefined;
+  if (unusedAliases) diagnostics.warning(unusedAliases.place, 'no ALIAS entry uses the table "aliases"');
+
+  const own = names(valueOf);
+  const queueDirectory = valueOf("MQUEDIR") ? directory("MQUEDIR", "") : undefined;
+  const deadLetter = valueOf("DEADLETTER");
+  return {
+    ...own,
+    login: valueOf("MLOGIN") || "mmdf",
+    state: queueDirectory && resolve(queueDirectory, "state"),
+    signature: valueOf("MSIG") || "Mail System (MMDF)",
+    support: valueOf("MSUPPORT") || `Postmaster@${own.hostname}`,
+    orphanage: valueOf("ORPHANAGE"),
+    deadLetter:
+      deadLetter === "" ? "/dev/null" : deadLetter && resolve(queueDirectory ?? dirname(file), deadLetter),
+    domains: tables.domains,
+    aliases: tables.aliases,
+    mailIds: positive("MMAILID")
+      ? tables.use("mailids", lastEntry("MMAILID")?.place ?? { file }).table
+      : undefined,
+    channels: [...channels.values()],
+    localChannel: channels.get(localName.toLowerCase())?.name ?? localName,
+    tagCharacters: valueOf("TAGCHARS") || "=",
+    retry: { warn: (positive("MWARNTIME") ?? 48) * HOUR, fail: (positive("MFAILTIME") ?? 96) * HOUR },
+    limits: { hops: positive("MMAXHOPS") ?? 20, messageSize: positive("MSGSIZELIMIT") },
+    logs,
+  };
+}

@@ -1,0 +1,116 @@
+/** Makes the list of channels, and compiles `domains:` into the table of routes. */
+
+import type { LogSettings } from "../../system/log.ts";
+import { type Diagnostics, formatPlace } from "../diagnostics.ts";
+import type { ChannelConfig, Retry, TableEntry, TableSpec } from "../model.ts";
+import type { TailorChannel, TailorSite } from "../tailor/site.ts";
+import { type Layers, layered, logSettings } from "./layers.ts";
+import { type ChannelEntry, COMMON_CHANNEL_KEYS } from "./schema.ts";
+
+const sameName = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase();
+
+function writtenSettings({ document }: Layers, name: string): Record<string, unknown> {
+  const { channels } = document.content as { channels?: Record<string, object> }; // validated by now
+  const all = Object.entries(channels?.[name] ?? {});
+  return Object.fromEntries(
+    all.filter(([key, value]) => value !== undefined && !COMMON_CHANNEL_KEYS.includes(key)),
+  );
+}
+
+/** The name of the channel that means "this host". */
+export function localChannelName({ settings, tailor }: Layers): string {
+  const entries = Object.entries(settings.channels ?? {});
+  const written = entries.find(([, { program, domains }]) => program === "local" && !domains)?.[0];
+  return tailor?.localChannel ?? written ?? "local";
+}
+
+function channelEntries(layers: Layers): [string, ChannelEntry][] {
+  return Object.entries(layers.settings.channels ?? (layers.tailor ? {} : { smtp: { program: "smtp" } }));
+}
+
+function inheritedChannels(layers: Layers): TailorSite["channels"] {
+  const channels = [...(layers.tailor?.channels ?? [])];
+  const local = localChannelName(layers);
+  const add = (name: string, program: string): void => {
+    if (channels.some((each) => sameName(each.name, name))) return;
+    const style = { routes: "822", noDots: false, bigEndian: false } as const;
+    channels.push({
+      name,
+      program,
+      settings: {},
+      style,
+      retry: {},
+      place: layers.document.placeOf(["channels", name]),
+    });
+  };
+  add(local, "local");
+  for (const [name, { program }] of channelEntries(layers)) add(name, program);
+  add("delay", "delay");
+  return channels;
+}
+
+export function buildChannels(layers: Layers, retry: Retry, log: LogSettings): ChannelConfig[] {
+  return inheritedChannels(layers).map((inherited: TailorChannel) => {
+    const [name, entry] = channelEntries(layers).find(([each]) => sameName(each, inherited.name)) ?? [];
+    const program = entry?.program ?? inherited.program;
+    const settings = {
+      ...(program === inherited.program ? inherited.settings : {}),
+      ...(name === undefined ? {} : writtenSettings(layers, name)),
+    };
+    return {
+      name: inherited.name,
+      program,
+      settings,
+      table: inherited.table,
+      relay: typeof settings.relay === "string" ? settings.relay : inherited.host,
+      style: inherited.style,
+      retry: layered(retry, inherited.retry, entry?.retry),
+      longestRest: inherited.longestRest ?? Infinity,
+      log: logSettings(layers, layered(log, inherited.log), entry?.log),
+      place: name === undefined ? inherited.place : layers.document.placeOf(["channels", name]),
+    };
+  });
+}
+
+export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagnostics): TableSpec {
+  const { settings, document, tailor } = layers;
+  const local = localChannelName(layers);
+  const entries = new Map<string, TableEntry>();
+  const add = (key: string, value: string, ...path: PropertyKey[]): void => {
+    const place = document.placeOf(path);
+    const earlier = entries.get(key);
+    if (!earlier) entries.set(key, { key, value, place });
+    else if (earlier.value !== value) {
+      const what = key === "*" ? "mail that no channel lists" : key;
+      const hint = key === "*" ? "; give one of the two a list of domains" : "";
+      diagnostics.error(
+        place,
+        `${what} already goes to "${earlier.value}" (${formatPlace(earlier.place)})${hint}`,
+      );
+    }
+  };
+
+  const domains = settings.domains ?? (tailor ? [] : [hostname, "localhost"]);
+  domains.forEach((domain, index) => add(domain.toLowerCase(), local, "domains", index));
+  const names = new Set<string>();
+  for (const [name, entry] of channelEntries(layers)) {
+    const path = ["channels", name];
+    if (!/^\w[\w.-]*$/.test(name) || names.has(name.toLowerCase()) || sameName(name, "delay")) {
+      diagnostics.error(document.placeOf(path), `"${name}" is taken, or is not a name of letters and digits`);
+    }
+    names.add(name.toLowerCase());
+    const isRoutedAlready =
+      sameName(name, local) || tailor?.channels.some((each) => sameName(each.name, name));
+    if (entry.program === "local" && !isRoutedAlready) {
+      diagnostics.error(
+        document.placeOf(path),
+        `"${local}" is the local channel; list local domains in "domains"`,
+      );
+    } else if (entry.domains) {
+      entry.domains.forEach((pattern, index) => add(pattern, name, ...path, "domains", index));
+    } else if (!isRoutedAlready) {
+      add("*", name, ...path);
+    }
+  }
+  return { name: "routes", kind: "inline", entries: [...entries.values()], place: document.placeOf([]) };
+}

@@ -1,0 +1,34 @@
+/** A setting comes from mmdf.yaml, or else from the tailor file, or else from the defaults. */
+
+import { resolve } from "node:path";
+import type { LogSettings } from "../../system/log.ts";
+import type { TailorSite } from "../tailor/site.ts";
+import type { YamlDocument } from "./document.ts";
+import type { Settings } from "./schema.ts";
+
+export interface Layers {
+  settings: Settings;
+  document: YamlDocument;
+  /** Where the relative paths in `settings` start. */
+  directory: string;
+  tailor: TailorSite | undefined;
+}
+
+export type Overrides<T> = { [Key in keyof T]?: T[Key] | undefined };
+
+/** Later layers win, wherever they have a value. */
+export function layered<T extends object>(defaults: T, ...layers: (Overrides<T> | undefined)[]): T {
+  const given = layers
+    .flatMap((layer) => Object.entries(layer ?? {}))
+    .filter(([, value]) => value !== undefined);
+  return { ...defaults, ...Object.fromEntries(given) };
+}
+
+export function logSettings(
+  { directory }: Layers,
+  base: LogSettings,
+  written?: Overrides<LogSettings>,
+): LogSettings {
+  const { level, format, file } = written ?? {};
+  return layered(base, { level, format, file: file && resolve(directory, file) });
+}

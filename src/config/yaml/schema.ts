@@ -1,0 +1,112 @@
+/** Every key of mmdf.yaml. conf/mmdf.schema.json is generated from this. */
+
+import { z } from "zod";
+import type { LogLevel } from "../../system/log.ts";
+import * as is from "./values.ts";
+
+/** The keys that each channel program adds to its entry. */
+export type ProgramSchemas = Readonly<Record<string, { settings: z.ZodObject }>>;
+
+const LOG_LEVELS = [
+  "fatal",
+  "error",
+  "warn",
+  "notice",
+  "basic",
+  "info",
+  "debug",
+  "trace",
+] satisfies LogLevel[];
+
+const retry = z
+  .strictObject({
+    first: is.duration.describe("The wait after a first failure; it doubles each time. Default: 1m"),
+    max: is.duration.describe("The longest wait between attempts. Default: 1h"),
+    warn: is.duration.describe("When the sender is told of a delay. Default: 4h"),
+    fail: is.duration.describe("When the message is returned. Default: 5d"),
+  })
+  .partial();
+
+const log = z
+  .strictObject({
+    level: z.enum(LOG_LEVELS).describe("Default: info"),
+    file: is.path.describe("Default: standard output"),
+    format: z.enum(["json", "text"]).describe("Default: text on a terminal, otherwise json"),
+  })
+  .partial();
+
+const listener = z.strictObject({
+  address: is.listenAddress,
+  starttls: is.flag.optional().describe("Offer STARTTLS here. Default: true, if tls is set"),
+});
+
+const commonChannel = z.object({
+  program: z.string(),
+  domains: is
+    .listOf(is.domainPattern)
+    .optional()
+    .describe("The domains that it takes; .example.org means those below. With none, it takes the rest"),
+  retry: retry.optional().describe("Overrides the top-level retry"),
+  log: log.optional().describe("Overrides log.channel"),
+});
+
+const site = z
+  .strictObject({
+    $schema: z.string(),
+    hostname: is.domain.describe("This host's name. Default: the system's"),
+    origin: is.domain.describe("The domain given to addresses that have none. Default: hostname"),
+    domains: is.listOf(is.domain).describe("Domains delivered here. Default: hostname and localhost"),
+    state: is.path.describe("The directory of the queue"),
+    tailor: is.path.describe("An MMDF tailor file that supplies names, tables and channels"),
+    user: is.matching("a login", /^[\w.-]+$/).describe("The daemon's account; selects system mode"),
+    accounts: z
+      .union([z.literal("system"), z.array(is.matching("an account name", /^\w[\w.+'-]*$/, "integer"))])
+      .describe('Who has a mailbox: a list of names, or "system"'),
+    aliases: is.listOf(is.path).describe("Files in the syntax of /etc/aliases"),
+    tags: is.matching("characters such as + or -", /^[+=_.-]*$/).describe("What begins a tag. Default: +"),
+    listen: is
+      .listOf(
+        z.union([is.listenAddress.transform((address) => ({ address, starttls: undefined })), listener]),
+      )
+      .describe("Where to accept SMTP. Default: 127.0.0.1:2525"),
+    networks: is.listOf(is.network).describe("Clients that may relay. Default: loopback"),
+    tls: z.strictObject({ key: is.path, certificate: is.path }).describe("PEM files for STARTTLS"),
+    dns: z.strictObject({ servers: is.listOf(is.nameServer).optional().describe("Default: the system's") }),
+    retry,
+    limits: z
+      .strictObject({
+        messageSize: is.size.describe("Default: 25MB"),
+        headerSize: is.size.describe("Default: 1MB"),
+        recipients: is.count.describe("For one message over SMTP. Default: 1000"),
+        hops: is.count.describe("Received fields before a message counts as looping. Default: 50"),
+        connections: is.count.describe("SMTP clients at once. Default: 1000"),
+      })
+      .partial(),
+    log: log.extend({
+      channel: log.optional().describe("The outcome of each delivery"),
+      authorization: log.optional().describe("Refusals to relay"),
+    }),
+  })
+  .partial();
+
+export type ChannelEntry = z.output<typeof commonChannel>;
+
+export type Settings = z.output<typeof site> & { channels?: Record<string, ChannelEntry> | undefined };
+
+export const COMMON_CHANNEL_KEYS = Object.keys(commonChannel.shape);
+
+export function settingsSchema(programs: ProgramSchemas): z.ZodType<Settings> {
+  const [first, ...others] = Object.entries(programs).map(([name, { settings }]) =>
+    commonChannel.extend({ ...settings.shape, program: z.literal(name) }).strict(),
+  );
+  if (!first) throw new Error("no channel program is registered");
+  const channels = z.record(z.string(), z.discriminatedUnion("program", [first, ...others]));
+  return site.extend({ channels: channels.optional().describe("The ways out, by name") });
+}
+
+export function jsonSchema(programs: ProgramSchemas): object {
+  return z.toJSONSchema(settingsSchema(programs).meta({ title: "mmdf.yaml" }), {
+    io: "input",
+    target: "draft-7",
+  });
+}

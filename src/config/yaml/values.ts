@@ -1,0 +1,113 @@
+/**
+ * The kinds of value in mmdf.yaml. The reader hands over every scalar as it was typed, so that
+ * `no`, `007` and `1e3` stay what they look like; these schemas give them their meaning.
+ */
+
+import { isIP } from "node:net";
+import { z } from "zod";
+import { isDomain } from "../../address/address.ts";
+import { parseEndpoint, parseNetwork } from "../../system/network.ts";
+
+type Value<T> = z.ZodType<T, string>;
+
+/** `jsonType` is what an editor, which reads YAML's types, should also allow. */
+export function value<T>(
+  expected: string,
+  parse: (text: string) => T | undefined,
+  jsonType?: string,
+): Value<T> {
+  const typed = z.string({ error: `expected ${expected}` });
+  return (jsonType ? typed.meta({ type: ["string", jsonType] }) : typed).transform((written, context) => {
+    const parsed = parse(written);
+    if (parsed !== undefined) return parsed;
+    context.addIssue({ code: "custom", message: `expected ${expected}, not "${written}"` });
+    return z.NEVER;
+  });
+}
+
+export const matching = (expected: string, pattern: RegExp, jsonType?: string): Value<string> =>
+  value(expected, (written) => (pattern.test(written) ? written : undefined), jsonType);
+
+function quantity(units: Record<string, number>): (written: string) => number | undefined {
+  return (written) => {
+    const [, amount, unit = ""] = /^(\d[\d_]*(?:\.\d+)?) ?([a-z]*)$/.exec(written.toLowerCase()) ?? [];
+    const total = Math.round(Number(amount?.replaceAll("_", "")) * (units[unit] ?? NaN));
+    return Number.isSafeInteger(total) && total > 0 ? total : undefined;
+  };
+}
+
+export const duration = value(
+  "a time such as 30s, 5m, 4h or 5d",
+  quantity({ ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 }),
+);
+
+export const size = value(
+  "a size such as 25MB, or a number of bytes",
+  quantity({ "": 1, b: 1, kb: 1e3, mb: 1e6, gb: 1e9, kib: 2 ** 10, mib: 2 ** 20, gib: 2 ** 30 }),
+  "integer",
+);
+
+const wholeNumber = (written: string, most: number): number | undefined =>
+  /^\d+$/.test(written) && Number(written) >= 1 && Number(written) <= most ? Number(written) : undefined;
+
+export const count = value("a whole number above 0", (written) => wholeNumber(written, 1e9), "integer");
+
+export const port = value("a port from 1 to 65535", (written) => wholeNumber(written, 65_535), "integer");
+
+export const flag = value(
+  "true or false",
+  (written) =>
+    /^(true|yes|on)$/i.test(written) ? true : /^(false|no|off)$/i.test(written) ? false : undefined,
+  "boolean",
+);
+
+export const path = matching("a path", /^[^\0]+$/);
+
+export const domain = value("a domain name", (written) => {
+  const name = written.replace(/\.$/, "");
+  return isDomain(name) ? name : undefined;
+});
+
+export const domainPattern = value("a domain, or .domain for the names below it", (written) => {
+  const pattern = written.replace(/\.$/, "").toLowerCase();
+  return isDomain(pattern.replace(/^\./, "")) ? pattern : undefined;
+});
+
+export const endpoint = value("a host or host:port", parseEndpoint);
+
+export const listenAddress = value('an IP address and a port, such as "127.0.0.1:2525"', (written) => {
+  const parsed = parseEndpoint(written.replace(/^localhost:/i, "127.0.0.1:"));
+  return parsed?.port !== undefined && isIP(parsed.host)
+    ? { host: parsed.host, port: parsed.port }
+    : undefined;
+});
+
+export const nameServer = value("an IP address, with a port if it is not 53", (written) => {
+  const parsed = parseEndpoint(written);
+  return parsed && isIP(parsed.host) && parsed.port !== 0 ? parsed : undefined;
+});
+
+export const network = value("a network such as 192.0.2.0/24", parseNetwork);
+
+/** Text in which the named `{placeholders}`, and no others, are replaced later. */
+export function template(...names: string[]): z.ZodString {
+  return z
+    .string({ error: "expected text; put quotes around a value that begins with {" })
+    .superRefine((written, context) => {
+      const unknown = [...written.matchAll(/(?<!\$)\{(\w+)\}/g)].find(
+        ([, name = ""]) => !names.includes(name),
+      );
+      const known = names.map((name) => `{${name}}`).join(", ");
+      if (unknown) context.addIssue({ code: "custom", message: `${unknown[0]} is not one of ${known}` });
+    });
+}
+
+/** One pass, so that a value which looks like a placeholder stays as it is. */
+export function fillTemplate(written: string, values: Record<string, string>): string {
+  return written.replace(/(?<!\$)\{(\w+)\}/g, (placeholder, name: string) => values[name] ?? placeholder);
+}
+
+/** A list, or its only member on its own. */
+export function listOf<T>(member: z.ZodType<T>): z.ZodType<T[]> {
+  return z.union([z.array(member), member.transform((only) => [only])]);
+}

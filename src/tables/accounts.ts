@@ -1,0 +1,36 @@
+/** Who has a mailbox here. */
+
+import { join } from "node:path";
+import type { Config } from "../config/model.ts";
+import { LookupError } from "../system/dns.ts";
+import { errorText } from "../system/errors.ts";
+import { ownUid } from "../system/identity.ts";
+import { findUser } from "../system/posix.ts";
+
+export interface Account {
+  /** As the system or the configuration spells it. */
+  login: string;
+  home: string;
+}
+
+/** Ignores case. Rejects with LookupError. */
+export type FindAccount = (name: string) => Promise<Account | undefined>;
+
+export function accountFinder({ accounts, state }: Config): FindAccount {
+  // A personal instance keeps other people's mail with its own state, and stays out of their homes.
+  const lodger = (login: string): Account => ({ login, home: join(state, "home", login) });
+
+  if (accounts !== "system") {
+    const listed = new Map(accounts.map((login) => [login.toLowerCase(), lodger(login)]));
+    return (name) => Promise.resolve(listed.get(name.toLowerCase()));
+  }
+  return async (name) => {
+    try {
+      const lowerCase = name.toLowerCase();
+      const user = (await findUser(lowerCase)) ?? (name === lowerCase ? undefined : await findUser(name));
+      return user && (user.uid === ownUid() ? { login: user.name, home: user.home } : lodger(user.name));
+    } catch (error) {
+      throw new LookupError(errorText(error));
+    }
+  };
+}

@@ -1,0 +1,56 @@
+/** The two syntaxes of table files: MMDF's, and that of /etc/aliases. */
+
+import { skipEnclosed } from "../address/tokens.ts";
+import type { Diagnostics } from "../config/diagnostics.ts";
+import type { TableEntry } from "../config/model.ts";
+
+/** `key value` or `key:value`. A backslash makes the next character literal, even a line end. */
+export function parseMmdfTable(file: string, text: string): TableEntry[] {
+  const entries: TableEntry[] = [];
+  const plain = (escaped: string): string => escaped.replace(/\\(.?)/gs, "$1");
+  const lines = text.split("\n");
+  for (let index = 0; index < lines.length; index++) {
+    const place = { file, line: index + 1 };
+    let entry = lines[index] ?? "";
+    if (/^[#;]/.test(entry)) continue;
+    while (/(?<!\\)(\\\\)*\\$/.test(lines[index] ?? "")) entry += `\n${lines[++index] ?? ""}`;
+    const [, key = "", value = ""] = /^((?:[^\\: \t]+|\\.?)*)[: \t]?(.*)$/s.exec(entry) ?? [];
+    if (key !== "") entries.push({ key: plain(key), value: plain(value).trim().replace(/\s+/g, " "), place });
+  }
+  return entries;
+}
+
+/** Cuts a trailing ` # remark`, which sendmail would take for more recipients. */
+export function withoutComment(line: string): string {
+  for (let at = 0; at < line.length; at++) {
+    if (line[at] === '"') at = (skipEnclosed(line, at) ?? line.length) - 1;
+    else if (line[at] === "#" && /^\s?$/.test(line.charAt(at - 1))) return line.slice(0, at);
+  }
+  return line;
+}
+
+/** `name: value, value`, continued by indented lines. Of two equal names the first wins. */
+export function parseAliases(file: string, text: string, diagnostics: Diagnostics): TableEntry[] {
+  const joined: { text: string; line: number }[] = [];
+  for (const [index, written] of text.split("\n").entries()) {
+    const line = withoutComment(written).trimEnd();
+    const open = joined.at(-1);
+    if (open && /^\s/.test(line)) open.text += ` ${line.trim()}`;
+    else if (line !== "") joined.push({ text: line.trim(), line: index + 1 });
+  }
+
+  const entries = new Map<string, TableEntry>();
+  for (const { text: entry, line } of joined) {
+    const place = { file, line };
+    const [, quoted, bare, value = ""] = /^(?:"((?:[^"\\]|\\.)+)"|([^\s:"]+))\s*:\s*(.*)$/s.exec(entry) ?? [];
+    const key = quoted?.replace(/\\(.)/g, "$1") ?? bare;
+    const earlier = entries.get(key?.toLowerCase() ?? "");
+    if (key === undefined)
+      diagnostics.warning(place, 'ignoring this line: expected "name: address, address"');
+    else if (!/[^\s,]/.test(value)) diagnostics.warning(place, `ignoring "${key}": it lists nobody`);
+    else if (earlier) diagnostics.warning(place, `ignoring "${key}": line ${earlier.place.line} defines it`);
+    else entries.set(key.toLowerCase(), { key, value, place });
+    if (key?.includes("@")) diagnostics.warning(place, `"${key}" never matches: an alias has no domain`);
+  }
+  return [...entries.values()];
+}
