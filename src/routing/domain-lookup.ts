@@ -1,0 +1,92 @@
+/** MMDF's domain tables: from a host's name to its official name and the relays on the way to it. */
+
+import type { Place } from "../config/diagnostics.ts";
+import type { DomainTable } from "../config/model.ts";
+import { splitValue } from "../config/tailor/lexer.ts";
+import { LookupError } from "../system/dns.ts";
+import type { Site } from "./trail.ts";
+
+export interface DomainAnswer {
+  /** The official name, then any relays. The last is contacted first. */
+  hosts: [official: string, ...relays: string[]];
+  table: string;
+  place: Place;
+}
+
+/** Each way to cut a name at a dot, shortest left part first. */
+function cuts(name: string): [left: string, right: string][] {
+  const labels = name.split(".");
+  return labels.slice(1).map((_, at) => [labels.slice(0, at + 1).join("."), labels.slice(at + 1).join(".")]);
+}
+
+const dotted = (...parts: string[]): string => parts.filter((part) => part !== "").join(".");
+
+async function ask(
+  site: Site,
+  { table, suffix }: DomainTable,
+  key: string,
+): Promise<DomainAnswer | undefined> {
+  const entry = await site.tables.first(table, table.kind === "dns" ? dotted(key, suffix) : key);
+  if (!entry) return undefined;
+  const [official = dotted(key, suffix), ...relays] = splitValue(entry.value);
+  return { hosts: [official, ...relays], table: table.name, place: entry.place };
+}
+
+const throughGateway = (name: string, gateway: DomainAnswer): DomainAnswer => ({
+  ...gateway,
+  hosts: [name, ...gateway.hosts],
+});
+
+async function askWithGateways(
+  site: Site,
+  domain: DomainTable,
+  key: string,
+): Promise<DomainAnswer | undefined> {
+  const exact = await ask(site, domain, key);
+  if (exact || !domain.route) return exact;
+  for (const [, shorter] of cuts(key)) {
+    const gateway = await ask(site, domain, shorter);
+    if (gateway) return throughGateway(dotted(key, domain.suffix), gateway);
+  }
+  return undefined;
+}
+
+async function bySuffix(site: Site, name: string): Promise<DomainAnswer | undefined> {
+  let failure: LookupError | undefined;
+  for (const [key, suffix] of [...cuts(name), [name, ""] as const]) {
+    for (const domain of site.config.routing.domains) {
+      if (domain.suffix.toLowerCase() !== suffix.toLowerCase()) continue;
+      try {
+        const answer = await askWithGateways(site, domain, key);
+        if (answer) return answer;
+      } catch (error) {
+        if (!(error instanceof LookupError) || domain.table.kind !== "dns" || domain.abort) throw error;
+        failure = error;
+      }
+    }
+  }
+  if (failure) throw failure;
+  return undefined;
+}
+
+async function byShortName(site: Site, key: string): Promise<[DomainAnswer, DomainTable] | undefined> {
+  for (const domain of site.config.routing.domains) {
+    const answer = domain.table.kind !== "dns" || domain.partial ? await ask(site, domain, key) : undefined;
+    if (answer) return [answer, domain];
+  }
+  return undefined;
+}
+
+/** Tries the name by its suffix, then as a short name, then as a name below a short one. */
+export async function lookUpDomain(site: Site, name: string): Promise<DomainAnswer | undefined> {
+  if (site.config.routing.domains.length === 0) return undefined;
+  const whole = (await bySuffix(site, name)) ?? (await byShortName(site, name))?.[0];
+  if (whole) return whole;
+  for (const [dropped, rest] of cuts(name)) {
+    const [answer, domain] = (await byShortName(site, rest)) ?? [];
+    // A root table's entry is a gateway to a whole domain, whose hosts keep their names.
+    if (answer)
+      return throughGateway(domain?.suffix === "" ? name : dotted(dropped, answer.hosts[0]), answer);
+  }
+  return undefined;
+}

@@ -1,0 +1,183 @@
+/** Follows the hosts in an address until one of them picks a channel, or only a local part is left. */
+
+import { type Address, formatAddress, isDomain, putHost, takeHost } from "../address/address.ts";
+import type { ChannelConfig, TableEntry } from "../config/model.ts";
+import { lookUpDomain } from "./domain-lookup.ts";
+import { Refused, type Site, type Trail } from "./trail.ts";
+import type { Recipient } from "./types.ts";
+
+/** Either the address leaves by a channel, or there is another round to go. */
+type Turn = { recipient: Recipient } | { address: Address };
+
+const MOST_ROUNDS = 11;
+
+export function channelNamed({ config }: Site, name: string): ChannelConfig | undefined {
+  return config.channels.find((channel) => channel.name.toLowerCase() === name.toLowerCase());
+}
+
+/** `u%b`, `b!u` and `"u@b"` all mean `u@b`, once they have reached us. */
+function hiddenHost(local: string): Address | undefined {
+  const last = local.includes("@") ? local.lastIndexOf("@") : local.lastIndexOf("%");
+  const bang = local.indexOf("!");
+  if (last < 0 && bang < 0) return undefined;
+  const [user, domain] =
+    last >= 0 ? [local.slice(0, last), local.slice(last + 1)] : [local.slice(bang + 1), local.slice(0, bang)];
+  if (user === "" || !/^[^\s()<>@,;"\\]+$/.test(domain))
+    throw new Refused("PARSE", "5.1.3", "bad address syntax");
+  return { route: [], local: user, domain };
+}
+
+export class HostResolver {
+  readonly #site: Site;
+  readonly #trail: Trail;
+
+  constructor(site: Site, trail: Trail) {
+    this.#site = site;
+    this.#trail = trail;
+  }
+
+  /** A recipient on some channel, or the local part that is for this host. */
+  async resolve(original: Address): Promise<Recipient | string> {
+    let address = original;
+    for (let round = 0; round < MOST_ROUNDS; round++) {
+      const [host, rest] = takeHost(address);
+      if (host === undefined) break;
+      const turn = await this.#follow(host.replace(/(?<=.)\.$/, ""), rest);
+      if ("recipient" in turn) return turn.recipient;
+      address = turn.address;
+      const hidden = address.domain === undefined ? this.#reveal(address.local) : undefined;
+      address = hidden ?? address;
+    }
+    if (address.domain !== undefined) throw new Refused("BHST", "5.4.6", "the route goes round in circles");
+    const hidden = this.#reveal(address.local);
+    return hidden ? this.resolve(hidden) : address.local;
+  }
+
+  /** The way out for `address`, even if its domain is one of our own names. */
+  async sendOn(address: Address & { domain: string }): Promise<Recipient | string> {
+    const turn = await this.#lookUp(address.domain, { ...address, domain: undefined });
+    return "recipient" in turn ? turn.recipient : turn.address.local;
+  }
+
+  #reveal(local: string): Address | undefined {
+    const hidden = hiddenHost(local);
+    if (hidden) this.#trail.note(`${local} means ${formatAddress(hidden)}`);
+    return hidden;
+  }
+
+  async #follow(host: string, rest: Address): Promise<Turn> {
+    if (!this.#site.config.routing.ownNames.includes(host.toLowerCase())) return this.#lookUp(host, rest);
+    this.#trail.note(`${host} is this host`);
+    return { address: rest };
+  }
+
+  async #lookUp(host: string, rest: Address): Promise<Turn> {
+    const labels = host.split(".");
+    const suffixes = labels.slice(1).map((_, at) => `.${labels.slice(at + 1).join(".")}`);
+    for (const key of [host, ...suffixes]) {
+      const listed = await this.#route(key);
+      if (listed) return this.#byRoute(listed, host, rest);
+    }
+
+    const answer = await lookUpDomain(this.#site, host);
+    if (answer) {
+      const [official, ...relays] = answer.hosts;
+      const via = relays.length > 0 ? `, by way of ${relays.toReversed().join(", ")}` : "";
+      this.#trail.note(`domain table ${answer.table}: ${host} is ${official}${via}`, answer.place);
+      return this.#byChannelTable(answer.hosts, rest);
+    }
+    const forced = host.endsWith("#") ? channelNamed(this.#site, host.slice(0, -1)) : undefined;
+    return forced ? this.#force(forced, rest) : this.#unknown(host, rest);
+  }
+
+  #route(key: string): Promise<TableEntry | undefined> {
+    return this.#site.tables.first(this.#site.config.routing.routes, key);
+  }
+
+  /** A route picks the channel and leaves the address as it is. */
+  #byRoute({ key, value, place }: TableEntry, host: string, rest: Address): Turn {
+    const channel = channelNamed(this.#site, value);
+    if (!channel || this.#isUs(channel)) {
+      this.#trail.note(`${host} is delivered here`, place);
+      return { address: rest };
+    }
+    if (!isDomain(host)) throw new Refused("BHST", "5.1.2", `${host} is not a domain name`);
+    const why = key === "*" ? "takes what no other channel lists" : `lists ${key}`;
+    this.#trail.note(`channel ${channel.name} ${why}`, place);
+    const address = formatAddress(putHost(rest, host));
+    return { recipient: { channel: channel.name, nextHop: channel.relay ?? host.toLowerCase(), address } };
+  }
+
+  async #unknown(host: string, rest: Address): Promise<Turn> {
+    const fallback = await this.#route("*");
+    if (fallback) return this.#byRoute(fallback, host, rest);
+    const badhosts = channelNamed(this.#site, "badhosts");
+    if (!badhosts?.relay) throw new Refused("BHST", "5.1.2", `no route to the domain ${host}`);
+    this.#trail.note(`no table knows ${host}, so badhosts passes it to ${badhosts.relay}`, badhosts.place);
+    return this.#leave(badhosts, badhosts.relay, putHost(rest, host));
+  }
+
+  async #byChannelTable(hosts: [string, ...string[]], rest: Address): Promise<Turn> {
+    const hop = hosts.at(-1) ?? hosts[0];
+    const behind = hosts.slice(0, -1).reduce(putHost, rest);
+    const channel = await this.#channelFor(hop);
+    if (!channel) {
+      if (await lookUpDomain(this.#site, hop)) return { address: putHost(behind, hop) };
+      throw new Refused("BHST", "5.1.2", `no channel reaches ${hop}`);
+    }
+    if (!this.#isUs(channel)) return this.#leave(channel, hop, putHost(behind, hop));
+    if (hosts.length !== 2) return { address: behind };
+
+    // We are the gateway, so the host behind it must be on one of our channels.
+    const onward = await this.#channelFor(hosts[0]);
+    if (!onward || this.#isUs(onward)) throw new Refused("BHST", "5.1.2", `no channel reaches ${hosts[0]}`);
+    return this.#leave(onward, hosts[0], behind);
+  }
+
+  async #channelFor(host: string): Promise<ChannelConfig | undefined> {
+    for (const channel of this.#site.config.channels) if (await this.#lists(channel, host)) return channel;
+    return undefined;
+  }
+
+  async #lists(channel: ChannelConfig, host: string): Promise<boolean> {
+    const entry = channel.table && (await this.#site.tables.first(channel.table, host));
+    const finding = this.#isUs(channel) ? "is this host" : `is on channel ${channel.name}`;
+    if (entry) this.#trail.note(`${host} ${finding}`, entry.place);
+    return entry !== undefined;
+  }
+
+  /** `@smtp#:u@host` */
+  async #force(channel: ChannelConfig, address: Address): Promise<Turn> {
+    const [host, rest] = takeHost(address);
+    if (host === undefined) throw new Refused("BHST", "5.1.2", `no host follows ${channel.name}#`);
+    this.#trail.note(`the address asks for channel ${channel.name}`);
+    const take = (hop: string): Promise<Turn> | Turn =>
+      this.#isUs(channel) ? { address: rest } : this.#leave(channel, hop, putHost(rest, hop));
+    if (await this.#lists(channel, host)) return take(host);
+
+    const answer = await lookUpDomain(this.#site, host);
+    if (!answer) return this.#unknown(host, rest);
+    if (answer.hosts.length === 1 && (await this.#lists(channel, answer.hosts[0])))
+      return take(answer.hosts[0]);
+    throw new Refused("BHST", "5.1.2", `channel ${channel.name} does not reach ${host}`);
+  }
+
+  #isUs(channel: ChannelConfig): boolean {
+    return channel.name === this.#site.config.routing.localChannel;
+  }
+
+  /** Writes the address in the channel's style. */
+  async #leave({ name, style }: ChannelConfig, nextHop: string, address: Address): Promise<Turn> {
+    const respell = async (host: string, index: number): Promise<string> => {
+      const shorten = style.noDots && index === 0;
+      const official =
+        shorten || style.bigEndian ? (await lookUpDomain(this.#site, host))?.hosts[0] : undefined;
+      const labels = official?.split(".");
+      return (shorten ? labels?.[0] : labels?.reverse().join(".")) ?? host;
+    };
+    const route = style.routes === "none" ? [] : address.route;
+    const hosts = await Promise.all([...route, address.domain ?? nextHop].map(respell));
+    const styled = { local: address.local, route: hosts.slice(0, -1), domain: hosts.at(-1) };
+    return { recipient: { channel: name, nextHop, address: formatAddress(styled, style.routes) } };
+  }
+}

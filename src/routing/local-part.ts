@@ -1,0 +1,19 @@
+/** Takes a local part apart: `~name=tag`, `name/file`, `name|command`. */
+
+export interface LocalPart {
+  /** Written with a leading `~`, which skips the alias tables that allow it. */
+  bypass: boolean;
+  name: string;
+  /** From the first tag character, `/` or `|` on; "" if there is none. */
+  suffix: string;
+}
+
+export function splitLocalPart(local: string, tagCharacters: string): LocalPart {
+  const bypass = local.startsWith("~");
+  const text = bypass ? local.slice(1) : local;
+  let cut = 0;
+  while (cut < text.length && !`/|${tagCharacters}`.includes(text.charAt(cut))) cut++;
+  return { bypass, name: text.slice(0, cut), suffix: text.slice(cut) };
+}
+
+export const namesTarget = ({ suffix }: LocalPart): boolean => /^[/|]/.test(suffix);

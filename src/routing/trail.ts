@@ -1,0 +1,34 @@
+/** The record of one address on its way through the router. */
+
+import type { Place } from "../config/diagnostics.ts";
+import type { Config } from "../config/model.ts";
+import type { FindAccount } from "../tables/accounts.ts";
+import type { Tables } from "../tables/tables.ts";
+import type { Step, Verdict } from "./types.ts";
+
+/** Ends the routing of one address, or of one member of an alias. */
+export class Refused extends Error {
+  readonly verdict: Verdict;
+  readonly status: string;
+
+  constructor(verdict: Verdict, status: string, text: string) {
+    super(text);
+    this.verdict = verdict;
+    this.status = status;
+  }
+}
+
+export interface Site {
+  config: Config;
+  tables: Tables;
+  findAccount: FindAccount;
+}
+
+export class Trail {
+  readonly steps: Step[] = [];
+  depth = 0;
+
+  note(text: string, place?: Place): void {
+    this.steps.push({ text, depth: this.depth, file: place?.file, line: place?.line });
+  }
+}

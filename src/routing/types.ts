@@ -1,0 +1,58 @@
+/** What the router answers. Recipients and steps are stored in the queue, so they may only grow. */
+
+import type { Reason } from "../message/status.ts";
+
+/** Made only from an alias that is trusted with it, and never from an address that was submitted. */
+export type Target =
+  | { kind: "pipe"; command: string; alias: string }
+  | { kind: "file"; path: string; alias: string };
+
+export interface Recipient {
+  channel: string;
+  /** "" for local mail. */
+  nextHop: string;
+  address: string;
+  /** Local mail: whose it is. */
+  account?: string | undefined;
+  /** Local mail: where it goes in place of a mailbox. */
+  target?: Target | undefined;
+  /** Replaces the envelope sender, so that a list's owner gets its bounces. */
+  sender?: string | undefined;
+}
+
+/** MMDF's names: unknown user, bad host, not authorized, lookup failed, bad syntax. */
+export type Verdict = "USER" | "BHST" | "NAUTH" | "NS" | "PARSE";
+
+export interface Refusal {
+  verdict: Verdict;
+  address: string;
+  reason: Reason;
+  /** Who should hear of it, if not the sender. */
+  sender?: string | undefined;
+}
+
+export interface Step {
+  text: string;
+  /** How many aliases deep. */
+  depth: number;
+  file?: string | undefined;
+  line?: number | undefined;
+}
+
+export type Routing = { steps: Step[] } & (
+  | { verdict: "OK"; recipients: Recipient[]; badMembers: Refusal[] }
+  | Refusal
+);
+
+export interface Source {
+  /** False for a stranger, who reaches only this host and whatever its aliases lead to. */
+  mayRelay: boolean;
+}
+
+/** Equal for two recipients that are one and the same. A remote host may tell `Bob` from `bob`. */
+export function recipientKey({ channel, nextHop, address, account, target }: Recipient): string {
+  if (target) return `${account}\0${target.kind === "pipe" ? `|${target.command}` : target.path}`;
+  const spelling =
+    nextHop === "" ? address.toLowerCase() : address.replace(/@[^@]*$/, (at) => at.toLowerCase());
+  return `${channel}\0${nextHop.toLowerCase()}\0${spelling}`;
+}
