@@ -1,0 +1,25 @@
+/**
+ * Queue ids: fourteen upper-case hex digits, the first eight being the time, so that ids sort by age.
+ * The daemon counts through the lower half of the last six; sendmail draws from the upper half.
+ */
+
+const HALF = 0x80_0000;
+
+const hex = (number: number, digits: number): string =>
+  number.toString(16).toUpperCase().padStart(digits, "0");
+const anywhere = (): number => Math.floor(Math.random() * HALF);
+
+let counter = anywhere();
+
+/** Sorts before every id made at `time` or later. */
+export const idPrefix = (time: number): string => hex(Math.floor(time / 1000), 8);
+
+export function newId(): string {
+  counter = (counter + 1) % HALF;
+  return idPrefix(Date.now()) + hex(counter, 6);
+}
+
+/** Only a proposal: if it is taken by the time of pickup, the message gets another. */
+export const newDropId = (): string => idPrefix(Date.now()) + hex(HALF + anywhere(), 6);
+
+export const isDropId = (id: string): boolean => /^[\dA-F]{8}[89A-F][\dA-F]{5}$/.test(id);

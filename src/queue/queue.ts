@@ -1,0 +1,179 @@
+/**
+ * The queue: messages, their recipients, and all that has happened to them.
+ *
+ * Every method that changes something resolves only when the change is synced to disk, and makes
+ * all of its change or none. A recipient moves like this:
+ *
+ *     waiting <--> held
+ *        |           |
+ *        +-----------+--> reporting --> done       (a notice is owed, then it is queued)
+ *        +-----------+----------------> done       (delivered, or deleted)
+ *
+ * When all its recipients are done a message is finished: its text goes, its history stays a while.
+ */
+
+import type { MailOptions, Origin, RecipientOptions } from "../message/envelope.ts";
+import type { Reason } from "../message/status.ts";
+import type { Text } from "../message/text.ts";
+import type { Recipient, Step } from "../routing/types.ts";
+import type { Chunks } from "../system/durable.ts";
+
+export interface Envelope {
+  id: string;
+  arrivedAt: number;
+  /** "" is the null sender. */
+  sender: string;
+  origin: Origin;
+  options: MailOptions;
+}
+
+export interface Addressee extends Recipient, RecipientOptions {
+  /** The submitted address that led here. */
+  submitted: string;
+}
+
+/** What the scheduler takes turns among: a next hop, or a local mailbox. */
+export interface Destination {
+  channel: string;
+  name: string;
+}
+
+export interface NewMessage extends Envelope {
+  /** From storeText. */
+  text: Text;
+  /** One with a `refusal` is not tried, only reported. */
+  recipients: (Addressee & { refusal?: Reason | undefined })[];
+  steps: Step[];
+  /** When the message should first be looked at for a notice. */
+  reviewAt: number;
+  /** Names the file that it was picked up from; no two messages have the same. */
+  submission?: string | undefined;
+}
+
+/** "relayed" is delivered to somewhere that will send no report of its own (RFC 3464 §2.3.3). */
+export type Fate = "delivered" | "relayed" | "failed" | "expired" | "returned" | "deleted";
+
+export interface QueuedRecipient extends Addressee {
+  position: number;
+  state: "waiting" | "held" | "reporting" | "done";
+  /** Set once it is reporting or done. */
+  fate: Fate | undefined;
+  /** A channel has it now. */
+  active: boolean;
+  attempts: number;
+  dueAt: number;
+  /** From its last attempt or, if that is more recent, from its destination's. */
+  reason: Reason | undefined;
+  reasonAt: number | undefined;
+  checkpoint: string | undefined;
+}
+
+export interface QueuedMessage extends Envelope {
+  size: number;
+  recipients: QueuedRecipient[];
+  warned: boolean;
+  finishedAt: number | undefined;
+  /** Rises whenever something happens that calls for a review. */
+  revision: number;
+}
+
+/** The sole right to deliver some recipients of one message, all with one sender and destination. */
+export interface Lease extends Envelope {
+  /** Fences off a holder whose lease has been voided. */
+  token: number;
+  destination: Destination;
+  text: Text;
+  recipients: QueuedRecipient[];
+}
+
+export type Result = { position: number; reason: Reason } & (
+  | { kind: "deferred"; retryAt: number }
+  | { kind: "delivered" | "relayed" | "failed"; report: boolean }
+);
+
+export type OperatorAction = "hold" | "release" | "delete" | "return";
+
+export type Event = { at: number } & (
+  | { kind: "attempt"; results: Result[]; followOns: string[] }
+  | { kind: "expiry"; positions: number[] }
+  | { kind: "notice"; id: string; about: "failure" | "delay" | "success"; to: string }
+  | { kind: "operator"; action: OperatorAction; uid: number }
+);
+
+export interface History extends QueuedMessage {
+  steps: Step[];
+  events: Event[];
+}
+
+/** The decisions of one review (see deliver/review.ts). */
+export interface Conclusion {
+  expired: { position: number; reason: Reason }[];
+  /** Positions that go from reporting to done. */
+  reported: number[];
+  notices: { message: NewMessage; about: "failure" | "delay" | "success" }[];
+  warned: boolean;
+  reviewAt: number | undefined;
+}
+
+/** A destination that is left alone for a while, so that its mail need not fail piece by piece. */
+export interface DeadMark {
+  until: number;
+  reason: Reason;
+}
+
+export interface Watcher {
+  /** The destination has mail that is due at this time. */
+  due(destination: Destination, at: number): void;
+  /** An operator wants it tried now, dead or not. */
+  revived(destination: Destination): void;
+  reviewDue(at: number): void;
+}
+
+export interface Queue {
+  /** Takes in a text ahead of `add`. If `chunks` throws, nothing is kept. */
+  storeText(id: string, chunks: Chunks, headerSize: number): Promise<Text>;
+  /** Discards the text if it fails. */
+  add(message: NewMessage): Promise<void>;
+  /** For a stored text that will not be added after all. */
+  discardText(text: Text): Promise<void>;
+  hasSubmission(submission: string): Promise<boolean>;
+
+  watch(watcher: Watcher): void;
+  /** Every destination with waiting mail. */
+  destinations(): Promise<(Destination & { dueAt: number; deadUntil: number | undefined })[]>;
+  /** Up to `count` leases, longest due first. If there are fewer, `nextDueAt` says when to ask again. */
+  lease(
+    destination: Destination,
+    count: number,
+    recipients: number,
+  ): Promise<{ leases: Lease[]; nextDueAt?: number }>;
+  saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void>;
+  /** Ends a lease, and queues `followOns` with it. If this fails the lease stands, and it can be repeated. */
+  settle(lease: Lease, results: Result[], followOns: NewMessage[]): Promise<void>;
+  markDead(destination: Destination, mark: DeadMark | undefined): Promise<void>;
+
+  /** Up to `count` messages whose review is due, and when the next after those is. */
+  dueReviews(count: number): Promise<{ messages: QueuedMessage[]; nextDueAt?: number }>;
+  /** False, with nothing changed or kept, if an operator has overtaken the review. */
+  conclude(message: QueuedMessage, conclusion: Conclusion): Promise<boolean>;
+
+  /** Unfinished messages in order of id, beginning after `after`. */
+  list(after: string, count: number): Promise<QueuedMessage[]>;
+  history(id: string): Promise<History | undefined>;
+  /** Undefined once the message is finished. */
+  text(id: string): Promise<Text | undefined>;
+  /** False if the message is not in the queue. */
+  act(id: string, action: OperatorAction, uid: number): Promise<boolean>;
+  /** Makes waiting mail due now: all of it, one message's, or one domain's. Says how many recipients. */
+  flush(only: { id?: string | undefined; domain?: string | undefined }): Promise<number>;
+  /** Forgets the history of messages that finished before this time. */
+  prune(before: number): Promise<void>;
+  close(): Promise<void>;
+}
+
+export function destinationOf({ channel, nextHop, account, target }: Recipient): Destination {
+  // An alias's files and commands wait for each other, and hold up nobody's mailbox.
+  return { channel, name: nextHop.toLowerCase() || (target ? `alias ${target.alias}` : (account ?? "")) };
+}
+
+export const destinationKey = ({ channel, name }: Destination): string => `${channel}\0${name}`;

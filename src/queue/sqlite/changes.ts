@@ -1,0 +1,296 @@
+/** Every change to the queue's tables. Each method runs inside a transaction (see database.ts). */
+
+import type { Reason } from "../../message/status.ts";
+import { idPrefix } from "../id.ts";
+import {
+  type Conclusion,
+  type DeadMark,
+  type Destination,
+  destinationOf,
+  type Event,
+  type NewMessage,
+  type OperatorAction,
+  type QueuedMessage,
+  type Result,
+} from "../queue.ts";
+import type { Statements } from "./statements.ts";
+import { StoredText } from "./texts.ts";
+
+const RETURNED: Reason = { status: "5.0.0", text: "the mail administrator returned it" };
+
+/** What must be done or announced once the transaction has been committed. */
+export class Changes {
+  readonly due: [Destination, number][] = [];
+  readonly revived: Destination[] = [];
+  readonly filesToRemove: string[] = [];
+  reviewAt = Infinity;
+  readonly #sql: Statements;
+  readonly #now = Date.now();
+
+  constructor(sql: Statements) {
+    this.#sql = sql;
+  }
+
+  add({ id, text, recipients, reviewAt, ...message }: NewMessage): void {
+    if (!(text instanceof StoredText)) throw new Error("the text was not stored in this queue");
+    this.#sql.run(
+      `INSERT INTO messages
+         (id, arrived_at, sender, origin, options, steps, size, header_size, eight_bit, submission, review_at)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      id,
+      message.arrivedAt,
+      message.sender,
+      JSON.stringify(message.origin),
+      JSON.stringify(message.options),
+      JSON.stringify(message.steps),
+      text.size,
+      text.headerSize,
+      Number(text.eightBit),
+      message.submission ?? null,
+      reviewAt,
+    );
+    this.#sql.run(
+      "INSERT INTO texts VALUES (?, ?)",
+      id,
+      typeof text.content === "string" ? null : text.content,
+    );
+    this.reviewAt = Math.min(this.reviewAt, reviewAt);
+
+    for (const [position, { refusal, ...addressee }] of recipients.entries()) {
+      const destination = destinationOf(addressee);
+      this.#sql.run(
+        `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at)
+         VALUES (?, ?, ?, ?, ?, 'waiting', ?)`,
+        id,
+        position,
+        destination.channel,
+        destination.name,
+        JSON.stringify(addressee),
+        this.#now,
+      );
+      if (refusal) this.#giveUp(id, position, "failed", refusal);
+      else this.due.push([destination, this.#now]);
+    }
+  }
+
+  /** An operator may have acted during the attempt. What really happened to the mail wins. */
+  settle(id: string, results: Result[], followOns: NewMessage[]): void {
+    for (const result of results) {
+      const reason = JSON.stringify(result.reason);
+      if (result.kind === "deferred") {
+        this.#sql.run(
+          `UPDATE recipients SET attempts = attempts + 1, due_at = ?, reason = ?, reason_at = ?
+           WHERE message = ? AND position = ? AND state IN ('waiting', 'held')`,
+          result.retryAt,
+          reason,
+          this.#now,
+          id,
+          result.position,
+        );
+      } else {
+        this.#sql.run(
+          `UPDATE recipients
+           SET attempts = attempts + 1, state = iif(state = 'done', state, ?), fate = ?, reason = ?, reason_at = ?
+           WHERE message = ? AND position = ?`,
+          result.report ? "reporting" : "done",
+          result.kind,
+          reason,
+          this.#now,
+          id,
+          result.position,
+        );
+      }
+    }
+    for (const message of followOns) this.add(message);
+    this.#record(id, {
+      at: this.#now,
+      kind: "attempt",
+      results,
+      followOns: followOns.map((each) => each.id),
+    });
+    if (this.#wrapUp(id) === "reporting") this.#callForReview(id);
+  }
+
+  saveCheckpoint(id: string, position: number, checkpoint: string): void {
+    this.#sql.run(
+      "UPDATE recipients SET checkpoint = ? WHERE message = ? AND position = ?",
+      checkpoint,
+      id,
+      position,
+    );
+  }
+
+  markDead({ channel, name }: Destination, mark: DeadMark | undefined): void {
+    this.#sql.run("DELETE FROM dead_marks WHERE channel = ? AND destination = ?", channel, name);
+    if (!mark) return;
+    const reason = JSON.stringify(mark.reason);
+    this.#sql.run(
+      "INSERT INTO dead_marks VALUES (?, ?, ?, ?, ?)",
+      channel,
+      name,
+      this.#now,
+      mark.until,
+      reason,
+    );
+  }
+
+  conclude(
+    { id, revision }: QueuedMessage,
+    { expired, reported, notices, warned, reviewAt }: Conclusion,
+  ): boolean {
+    const stillReporting = (position: number): boolean =>
+      this.#sql.one(
+        "SELECT 1 FROM recipients WHERE message = ? AND position = ? AND state = 'reporting'",
+        id,
+        position,
+      ) !== undefined;
+    if (!this.#isQueued(id) || !reported.every(stillReporting)) return false;
+
+    // If something has called for another review meanwhile, that call stands.
+    this.#sql.run(
+      "UPDATE messages SET warned = warned OR ?, review_at = iif(revision = ?, ?, review_at) WHERE id = ?",
+      Number(warned),
+      revision,
+      reviewAt ?? null,
+      id,
+    );
+    for (const position of reported) {
+      this.#sql.run("UPDATE recipients SET state = 'done' WHERE message = ? AND position = ?", id, position);
+    }
+    for (const { message, about } of notices) {
+      this.add(message);
+      const to = message.recipients[0]?.submitted ?? "";
+      this.#record(id, { at: this.#now, kind: "notice", id: message.id, about, to });
+    }
+    const positions = expired
+      .filter(({ position, reason }) => this.#giveUp(id, position, "expired", reason))
+      .map(({ position }) => position);
+    if (positions.length > 0) {
+      this.#record(id, { at: this.#now, kind: "expiry", positions });
+      this.#callForReview(id);
+    }
+    this.#wrapUp(id);
+    return true;
+  }
+
+  act(id: string, action: OperatorAction, uid: number): boolean {
+    if (!this.#isQueued(id)) return false;
+    this.#record(id, { at: this.#now, kind: "operator", action, uid });
+    switch (action) {
+      case "hold":
+        this.#sql.run("UPDATE recipients SET state = 'held' WHERE message = ? AND state = 'waiting'", id);
+        break;
+      case "release":
+        this.#sql.run("UPDATE recipients SET state = 'waiting' WHERE message = ? AND state = 'held'", id);
+        this.flush({ id });
+        this.#callForReview(id);
+        break;
+      case "delete":
+        this.#sql.run(
+          `UPDATE recipients SET state = 'done', fate = coalesce(fate, 'deleted')
+           WHERE message = ? AND state != 'done'`,
+          id,
+        );
+        this.#wrapUp(id);
+        break;
+      case "return":
+        this.#sql.run(
+          `UPDATE recipients SET state = 'reporting', fate = 'returned', reason = coalesce(reason, ?)
+           WHERE message = ? AND state IN ('waiting', 'held')`,
+          JSON.stringify(RETURNED),
+          id,
+        );
+        this.#callForReview(id);
+        break;
+    }
+    return true;
+  }
+
+  flush({ id, domain }: { id?: string | undefined; domain?: string | undefined }): number {
+    const atDomain = "instr(lower(addressee ->> 'address') || '>', '@' || lower(?) || '>')";
+    const [where, value] =
+      id !== undefined ? ["message = ?", id] : domain !== undefined ? [atDomain, domain] : ["?", 1];
+    const waiting = `state = 'waiting' AND ${where}`;
+    const destinations = this.#sql.all<Destination & { count: number }>(
+      `SELECT channel, destination AS name, count(*) AS count FROM recipients WHERE ${waiting} GROUP BY 1, 2`,
+      value,
+    );
+    this.#sql.run(
+      `UPDATE recipients SET due_at = ? WHERE due_at > ? AND ${waiting}`,
+      this.#now,
+      this.#now,
+      value,
+    );
+    for (const { channel, name } of destinations) {
+      this.markDead({ channel, name }, undefined);
+      this.revived.push({ channel, name });
+    }
+    return destinations.reduce((total, { count }) => total + count, 0);
+  }
+
+  /** Forgets up to `count` messages, and says how many. */
+  prune(before: number, count: number): number {
+    const old = this.#sql.all<{ id: string }>(
+      "SELECT id FROM messages WHERE id < ? AND finished_at < ? LIMIT ?",
+      idPrefix(before + 1000),
+      before,
+      count,
+    );
+    for (const { id } of old) {
+      this.#sql.run("DELETE FROM events WHERE message = ?", id);
+      this.#sql.run("DELETE FROM recipients WHERE message = ?", id);
+      this.#sql.run("DELETE FROM messages WHERE id = ?", id);
+    }
+    this.#sql.run("DELETE FROM dead_marks WHERE until < ?", before);
+    return old.length;
+  }
+
+  #isQueued(id: string): boolean {
+    return this.#sql.one("SELECT 1 FROM texts WHERE message = ?", id) !== undefined;
+  }
+
+  #giveUp(id: string, position: number, fate: "failed" | "expired", reason: Reason): boolean {
+    const changed = this.#sql.run(
+      `UPDATE recipients SET state = 'reporting', fate = ?, reason = ?, reason_at = ?
+       WHERE message = ? AND position = ? AND state = 'waiting'`,
+      fate,
+      JSON.stringify(reason),
+      this.#now,
+      id,
+      position,
+    );
+    return changed > 0;
+  }
+
+  #record(id: string, event: Event): void {
+    this.#sql.run(
+      "INSERT INTO events VALUES (?, coalesce((SELECT max(number) FROM events WHERE message = ?), 0) + 1, ?)",
+      id,
+      id,
+      JSON.stringify(event),
+    );
+  }
+
+  #callForReview(id: string): void {
+    this.#sql.run("UPDATE messages SET review_at = ?, revision = revision + 1 WHERE id = ?", this.#now, id);
+    this.reviewAt = this.#now;
+  }
+
+  /** Finishes the message if all its recipients are done. */
+  #wrapUp(id: string): "finished" | "reporting" | "pending" {
+    const left = this.#sql.one<{ reporting: number | null }>(
+      "SELECT max(state = 'reporting') AS reporting FROM recipients WHERE message = ? AND state != 'done'",
+      id,
+    );
+    if (left && left.reporting !== null) return left.reporting ? "reporting" : "pending";
+
+    const text = this.#sql.one<{ inFile: number }>(
+      "SELECT bytes IS NULL AS inFile FROM texts WHERE message = ?",
+      id,
+    );
+    if (text?.inFile) this.filesToRemove.push(id);
+    this.#sql.run("DELETE FROM texts WHERE message = ?", id);
+    this.#sql.run("UPDATE messages SET finished_at = ?, review_at = NULL WHERE id = ?", this.#now, id);
+    return "finished";
+  }
+}

@@ -1,0 +1,74 @@
+/** Opens the SQLite file so that a commit means "on disk", and groups writes into few commits. */
+
+import Sqlite, { type Database } from "better-sqlite3";
+import { CommandError, errorCode, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
+import { migrate } from "./migrations.ts";
+
+export function openDatabase(path: string): Database {
+  let database: Database | undefined;
+  try {
+    database = new Sqlite(path);
+    // This one counts only before the first table exists.
+    if (database.pragma("page_count", { simple: true }) === 0) database.pragma("auto_vacuum = INCREMENTAL");
+    database.pragma("journal_mode = WAL");
+    database.pragma("synchronous = FULL"); // WAL alone would lower it to NORMAL, which skips syncs
+    database.pragma("temp_store = MEMORY");
+    database.pragma("journal_size_limit = 67108864");
+    migrate(database);
+    return database;
+  } catch (error) {
+    database?.close();
+    if (exitStatusOf(error) !== undefined) throw error;
+    if (errorCode(error) === "ERR_DLOPEN_FAILED" || errorText(error).includes("bindings file")) {
+      throw new CommandError(
+        Exit.software,
+        'SQLite is not built for this version of Node: run "npm rebuild"',
+      );
+    }
+    throw new CommandError(Exit.ioError, `cannot open the queue ${path}: ${errorText(error)}`);
+  }
+}
+
+interface Write {
+  /** Runs inside the transaction, and returns what to call after the commit. */
+  run(): () => void;
+  reject(error: unknown): void;
+}
+
+/** A sync costs the same for one row as for a hundred, so one turn of the event loop shares one. */
+export class GroupCommit {
+  readonly #commit: (writes: Write[]) => (() => void)[];
+  #waiting: Write[] = [];
+
+  constructor(database: Database) {
+    const transaction = database.transaction((writes: Write[]) => writes.map((write) => write.run()));
+    this.#commit = (writes) => transaction.immediate(writes);
+  }
+
+  /** `change` may be run more than once, so it must touch nothing but the database. */
+  write<T>(change: () => T): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const run = (): (() => void) => {
+        const result = change();
+        return () => resolve(result);
+      };
+      if (this.#waiting.push({ run, reject }) === 1) setImmediate(() => this.flush());
+    });
+  }
+
+  flush(): void {
+    const writes = this.#waiting;
+    this.#waiting = [];
+    if (writes.length > 0) this.#attempt(writes);
+  }
+
+  #attempt(writes: Write[]): void {
+    try {
+      for (const resolve of this.#commit(writes)) resolve();
+    } catch (error) {
+      // One bad write must not fail its neighbours.
+      if (writes.length === 1) writes[0]?.reject(error);
+      else for (const write of writes) this.#attempt([write]);
+    }
+  }
+}

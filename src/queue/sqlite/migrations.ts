@@ -1,0 +1,86 @@
+/**
+ * The queue's schema. `user_version` counts the steps that a file has been through.
+ * A released step is never edited: a change is a new step at the end.
+ */
+
+import type { Database } from "better-sqlite3";
+import { CommandError, Exit } from "../../system/errors.ts";
+
+export const MIGRATIONS: readonly string[] = [
+  `
+  CREATE TABLE messages (
+    id          TEXT PRIMARY KEY,
+    arrived_at  INTEGER NOT NULL,           -- all times are in milliseconds since 1970
+    sender      TEXT NOT NULL,
+    origin      TEXT NOT NULL,              -- JSON
+    options     TEXT NOT NULL,              -- JSON
+    steps       TEXT NOT NULL,              -- JSON
+    size        INTEGER NOT NULL,
+    header_size INTEGER NOT NULL,
+    eight_bit   INTEGER NOT NULL,
+    submission  TEXT,
+    warned      INTEGER NOT NULL DEFAULT 0,
+    revision    INTEGER NOT NULL DEFAULT 0,
+    review_at   INTEGER,
+    finished_at INTEGER
+  ) STRICT, WITHOUT ROWID;
+  CREATE INDEX messages_by_review ON messages (review_at) WHERE review_at IS NOT NULL;
+  CREATE UNIQUE INDEX messages_by_submission ON messages (submission) WHERE submission IS NOT NULL;
+
+  -- One row for each unfinished message.
+  CREATE TABLE texts (
+    message TEXT PRIMARY KEY,
+    bytes   BLOB                            -- NULL: in the file texts/<message>
+  ) STRICT;
+
+  CREATE TABLE recipients (
+    message     TEXT NOT NULL,
+    position    INTEGER NOT NULL,
+    channel     TEXT NOT NULL,
+    destination TEXT NOT NULL,
+    addressee   TEXT NOT NULL,              -- JSON
+    node        TEXT,                       -- NULL: any node may deliver it
+    state       TEXT NOT NULL,
+    fate        TEXT,
+    due_at      INTEGER NOT NULL,
+    attempts    INTEGER NOT NULL DEFAULT 0,
+    reason      TEXT,                       -- JSON
+    reason_at   INTEGER,
+    checkpoint  TEXT,
+    PRIMARY KEY (message, position)
+  ) STRICT, WITHOUT ROWID;
+  CREATE INDEX recipients_by_due ON recipients (channel, destination, due_at, message) WHERE state = 'waiting';
+
+  CREATE TABLE events (
+    message TEXT NOT NULL,
+    number  INTEGER NOT NULL,
+    event   TEXT NOT NULL,                  -- JSON
+    PRIMARY KEY (message, number)
+  ) STRICT, WITHOUT ROWID;
+
+  CREATE TABLE dead_marks (
+    channel     TEXT NOT NULL,
+    destination TEXT NOT NULL,
+    marked_at   INTEGER NOT NULL,
+    until       INTEGER NOT NULL,
+    reason      TEXT NOT NULL,              -- JSON
+    PRIMARY KEY (channel, destination)
+  ) STRICT, WITHOUT ROWID;
+  `,
+];
+
+/** Brings a file up to date in one transaction, so that a crash leaves it old or new. */
+export function migrate(database: Database, steps: readonly string[] = MIGRATIONS): void {
+  const version = (): number => Number(database.pragma("user_version", { simple: true }));
+  if (version() > steps.length) {
+    const versions = `its format is ${version()}, and this mmdf knows up to ${steps.length}`;
+    throw new CommandError(Exit.config, `${database.name} was written by a newer mmdf: ${versions}`);
+  }
+  if (version() === steps.length) return;
+  database
+    .transaction(() => {
+      for (const step of steps.slice(version())) database.exec(step);
+      database.pragma(`user_version = ${steps.length}`);
+    })
+    .immediate();
+}

@@ -1,0 +1,110 @@
+/**
+ * Where message texts are kept: small ones in their row, large ones in a file each.
+ *
+ * A file is synced before its row is committed, and removed after its row is deleted. A crash on
+ * either side leaves a file with no row, and `removeStrays` clears those at the next start.
+ */
+
+import { isAscii } from "node:buffer";
+import { open, readdir, rm } from "node:fs/promises";
+import { basename, join } from "node:path";
+import type { Text } from "../../message/text.ts";
+import { type Chunks, createFile, readChunks, syncDirectory } from "../../system/durable.ts";
+
+const LARGEST_IN_ROW = 65_536;
+
+type Measures = Omit<Text, "read">;
+
+export class StoredText implements Text {
+  readonly size: number;
+  readonly headerSize: number;
+  readonly eightBit: boolean;
+  /** The text itself, or the path of its file. */
+  readonly content: Buffer | string;
+
+  constructor({ size, headerSize, eightBit }: Measures, content: Buffer | string) {
+    this.size = size;
+    this.headerSize = headerSize;
+    this.eightBit = eightBit;
+    this.content = content;
+  }
+
+  read(): Chunks {
+    return typeof this.content === "string" ? this.#readFile(this.content) : [this.content];
+  }
+
+  async *#readFile(path: string): AsyncGenerator<Buffer> {
+    const file = await open(path, "r");
+    try {
+      // Half a message must never pass for a whole one.
+      if ((await file.stat()).size !== this.size)
+        throw new Error(`the queued text ${basename(path)} is damaged`);
+      yield* readChunks(file);
+    } finally {
+      await file.close();
+    }
+  }
+}
+
+export class TextFiles {
+  readonly #directory: string;
+
+  constructor(directory: string) {
+    this.#directory = directory;
+  }
+
+  async store(id: string, chunks: Chunks, headerSize: number): Promise<StoredText> {
+    const measures = { size: 0, headerSize, eightBit: false };
+    const source =
+      Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
+    /** The next 64 KB or more, or else all that is left. */
+    async function batch(): Promise<Buffer> {
+      const held: Buffer[] = [];
+      for (let size = 0; size <= LARGEST_IN_ROW;) {
+        const next = await source.next();
+        if (next.done) break;
+        held.push(next.value);
+        size += next.value.length;
+      }
+      const bytes = Buffer.concat(held);
+      measures.size += bytes.length;
+      measures.eightBit ||= !isAscii(bytes);
+      return bytes;
+    }
+
+    const first = await batch();
+    if (first.length <= LARGEST_IN_ROW) return new StoredText(measures, first);
+    async function* batches(): AsyncGenerator<Buffer> {
+      for (let bytes = first; bytes.length > 0; bytes = await batch()) yield bytes;
+    }
+    try {
+      await createFile(this.#path(id), batches());
+    } finally {
+      await source.return?.();
+    }
+    await syncDirectory(this.#directory);
+    return new StoredText(measures, this.#path(id));
+  }
+
+  load(id: string, measures: Measures, bytes: Buffer | null): StoredText {
+    return new StoredText(measures, bytes ?? this.#path(id));
+  }
+
+  /** Never fails: at worst the file stays as a stray. */
+  async discard(text: Text): Promise<void> {
+    if (text instanceof StoredText && typeof text.content === "string")
+      await this.remove(basename(text.content));
+  }
+
+  async remove(id: string): Promise<void> {
+    await rm(this.#path(id), { force: true }).catch(() => {});
+  }
+
+  async removeStrays(isQueued: (id: string) => boolean): Promise<void> {
+    for (const id of await readdir(this.#directory)) if (!isQueued(id)) await this.remove(id);
+  }
+
+  #path(id: string): string {
+    return join(this.#directory, id);
+  }
+}

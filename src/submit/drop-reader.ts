@@ -1,0 +1,136 @@
+/** The reading side of the drop directory. Anybody can write there, so nothing in it is trusted. */
+
+import { constants, type FileHandle, open } from "node:fs/promises";
+import { z } from "zod";
+import { formatAddress, tryParseAddress } from "../address/address.ts";
+import { mapPieces, withCrlf } from "../message/lines.ts";
+import { isDropId } from "../queue/id.ts";
+import { readChunks } from "../system/durable.ts";
+import { errorCode } from "../system/errors.ts";
+import { findUser } from "../system/posix.ts";
+import { oneLine } from "../system/words.ts";
+import { DROP_FORMAT, type DropEnvelope } from "./drop.ts";
+
+/** The file will never be any good. */
+export class MalformedDrop extends Error {}
+
+export interface DropFile {
+  uid: number;
+  writtenAt: number;
+  content: { complaint: string } | DropEnvelope;
+  textSize: number;
+  text(): AsyncIterable<Buffer>;
+  close(): Promise<void>;
+}
+
+const LONGEST_ENVELOPE = 16_000_000;
+
+const printable = z.string().regex(/^[ -~]{1,500}$/);
+const recipient = z.object({
+  address: z.string().transform((address) => address.replace(/[\r\n]/g, " ")),
+  notify: z.array(z.enum(["success", "failure", "delay"])).optional(),
+  originalRecipient: printable.optional(),
+});
+const contentSchema = z.union([
+  z.object({ complaint: z.string().transform((text) => oneLine(text, 500)) }),
+  z.object({
+    sender: z
+      .string()
+      .refine((sender) => sender === "" || tryParseAddress(sender))
+      .optional(),
+    fullName: z
+      .string()
+      .transform((name) => oneLine(name, 200))
+      .optional(),
+    relayed: z.boolean().optional(),
+    verp: z
+      .string()
+      .regex(/^[-+=]{2}$/)
+      .optional(),
+    recipients: z.array(recipient).min(1),
+    options: z.object({
+      returnContent: z.enum(["full", "headers"]).optional(),
+      envelopeId: printable.optional(),
+      requireTls: z.boolean().optional(),
+    }),
+  }),
+]);
+
+/** The queue id that a file's name proposes, if it is a message's name. */
+export function proposedId(name: string): string | undefined {
+  const id = /^(\w+)-\w+$/.exec(name)?.[1];
+  return id !== undefined && isDropId(id) ? id : undefined;
+}
+
+async function firstLine(file: FileHandle): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of readChunks(file)) {
+    const end = chunk.indexOf(0x0a) + 1;
+    if (end > 0) return Buffer.concat([...chunks, chunk.subarray(0, end)]);
+    chunks.push(chunk);
+    if ((size += chunk.length) > LONGEST_ENVELOPE) break;
+  }
+  throw new MalformedDrop("it has no envelope");
+}
+
+function parseContent(line: Buffer): DropFile["content"] {
+  let json: unknown;
+  try {
+    json = JSON.parse(line.toString());
+  } catch {
+    throw new MalformedDrop("its envelope is not JSON");
+  }
+  const format = z.object({ format: z.number() }).safeParse(json).data?.format ?? 0;
+  if (format > DROP_FORMAT) throw new Error(`its format, ${format}, needs a newer mmdf`);
+  const content = format === DROP_FORMAT ? contentSchema.safeParse(json).data : undefined;
+  if (!content) throw new MalformedDrop("its envelope is not valid");
+  return content;
+}
+
+/** Follows no link, and does not wait on a FIFO. */
+export async function openDrop(path: string): Promise<DropFile> {
+  const { O_RDONLY, O_NOFOLLOW, O_NONBLOCK } = constants;
+  const file = await open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK).catch((error: unknown) => {
+    throw ["ELOOP", "ENXIO"].includes(errorCode(error) ?? "")
+      ? new MalformedDrop("it is not a plain file")
+      : error;
+  });
+  try {
+    const status = await file.stat();
+    if (!status.isFile()) throw new MalformedDrop("it is not a plain file");
+    const line = await firstLine(file);
+    return {
+      uid: status.uid,
+      writtenAt: Math.max(0, Math.min(Math.floor(status.mtimeMs), Date.now())),
+      content: parseContent(line),
+      textSize: status.size - line.length,
+      text: () => mapPieces(readChunks(file, line.length), ({ text }) => withCrlf(text)),
+      close: () => file.close(),
+    };
+  } catch (error) {
+    await file.close();
+    throw error;
+  }
+}
+
+/** Fills in what the submitter left to us: the sender, its domain, and the name for a missing From. */
+export async function identify(
+  envelope: DropEnvelope,
+  uid: number,
+  origin: string,
+): Promise<{ sender: string; fullName: string | undefined }> {
+  const user = await findUser(uid);
+  const login = user?.name ?? `uid${uid}`;
+  // In GECOS, "&" stands for the login with a capital.
+  const gecosName = user?.gecos
+    .split(",")[0]
+    ?.replaceAll("&", login.charAt(0).toUpperCase() + login.slice(1));
+  const fullName = envelope.fullName ?? (gecosName && oneLine(gecosName, 200));
+  const address =
+    envelope.sender === undefined ? { local: login, domain: undefined } : tryParseAddress(envelope.sender);
+  const sender = address
+    ? formatAddress({ route: [], local: address.local, domain: address.domain ?? origin })
+    : "";
+  return { sender, fullName };
+}

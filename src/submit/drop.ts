@@ -1,0 +1,58 @@
+/**
+ * The writing side of the drop directory, which is how a local program submits with no privilege
+ * and no daemon. A drop file is one line of JSON, then the text with CRLF line ends.
+ *
+ *   draft-<random>   being written, or left by a writer that died. Never read.
+ *   <id>-<random>    complete and synced. The daemon queues it, then removes it.
+ */
+
+import { rename, rm } from "node:fs/promises";
+import { join } from "node:path";
+import type { MailOptions } from "../message/envelope.ts";
+import { concatenate } from "../message/lines.ts";
+import { newDropId } from "../queue/id.ts";
+import { type Chunks, createFile, makeDirectory, syncDirectory } from "../system/durable.ts";
+import type { Author } from "./fix-ups.ts";
+import type { Submitted } from "./recipients.ts";
+
+export const DROP_FORMAT = 1;
+export const DRAFT_PREFIX = "draft-";
+
+/** It does not say who wrote it: the file's owner does. */
+export interface DropEnvelope extends Author {
+  /** If absent, the owner's login. */
+  sender?: string | undefined;
+  recipients: Submitted[];
+  options: MailOptions;
+  verp?: string | undefined;
+}
+
+/** Only has to be unique, since a name that is taken is an error and never an overwrite. */
+const randomPart = (): string => [0, 1].map(() => Math.random().toString(36).slice(2, 10)).join("");
+
+async function dropFile(directory: string, name: () => string, first: object, text: Chunks): Promise<string> {
+  await makeDirectory(directory);
+  const draft = join(directory, DRAFT_PREFIX + randomPart());
+  const line = Buffer.from(`${JSON.stringify({ format: DROP_FORMAT, ...first })}\n`);
+  await createFile(draft, concatenate([line], text), 0o640);
+  const prefix = name();
+  const path = join(directory, `${prefix}-${randomPart()}`);
+  try {
+    await rename(draft, path);
+    await syncDirectory(directory);
+  } catch (error) {
+    await Promise.all([draft, path].map((each) => rm(each, { force: true })));
+    throw error;
+  }
+  return prefix;
+}
+
+/** Resolves to the queue id once the message is safe on disk. If it rejects, nothing is left behind. */
+export function dropMessage(directory: string, envelope: DropEnvelope, text: Chunks): Promise<string> {
+  return dropFile(directory, newDropId, envelope, text);
+}
+
+/** Leaves a line for the daemon's log: many callers of sendmail throw its errors away. */
+export async function dropComplaint(directory: string, complaint: string): Promise<void> {
+  await dropFile(directory, () => "complaint", { complaint }, []);
+}

@@ -1,0 +1,153 @@
+/**
+ * Moves mail from the drop directory into the queue.
+ *
+ * A file is removed only after its message is committed. The commit records the file's owner and
+ * name, so a file that a crash left behind is recognised and not queued twice.
+ */
+
+import { type FSWatcher, watch } from "node:fs";
+import { lstat, readdir, rename, unlink } from "node:fs/promises";
+import { join } from "node:path";
+import type { Config } from "../config/model.ts";
+import { newId } from "../queue/id.ts";
+import type { Queue } from "../queue/queue.ts";
+import { Alarm } from "../system/alarm.ts";
+import { Chore } from "../system/chore.ts";
+import { errorCode, errorText, ignoring } from "../system/errors.ts";
+import type { Log } from "../system/log.ts";
+import { type DropFile, identify, MalformedDrop, openDrop, proposedId } from "./drop-reader.ts";
+import { DRAFT_PREFIX, type DropEnvelope } from "./drop.ts";
+import { tooLarge } from "./size-limit.ts";
+import type { Submitter } from "./submit.ts";
+
+export interface PickupSite {
+  config: Config;
+  submitter: Submitter;
+  log: Log;
+}
+
+const AT_ONCE = 16;
+const RETRY_AFTER = 10_000;
+const POLL_EVERY = 1000;
+// Generous, because a cron job may hold its draft open for as long as it runs.
+const DRAFT_ABANDONED_AFTER = 30 * 86_400_000;
+const SET_ASIDE_PREFIX = "malformed-";
+
+export class Pickup {
+  readonly #directory: string;
+  readonly #queue: Queue;
+  readonly #site: () => PickupSite;
+  readonly #chore = new Chore(
+    () => this.#sweep(),
+    (error) => this.#tryLater(this.#directory, error),
+  );
+  readonly #alarm = new Alarm(() => this.#chore.request());
+  /** Files that have just failed, and when to try them again. */
+  readonly #resting = new Map<string, number>();
+  #watcher: FSWatcher | undefined;
+  #started = false;
+
+  constructor(directory: string, queue: Queue, site: () => PickupSite) {
+    this.#directory = directory;
+    this.#queue = queue;
+    this.#site = site;
+  }
+
+  start(): void {
+    this.#started = true;
+    const poll = (error: unknown): void => {
+      this.#site().log.warn({ reason: errorText(error) }, "cannot watch the drop directory, so polling it");
+      this.#watcher = undefined;
+      this.#chore.request();
+    };
+    try {
+      this.#watcher = watch(
+        this.#directory,
+        (_, name) => name?.startsWith(DRAFT_PREFIX) || this.#chore.request(),
+      );
+      this.#watcher.on("error", poll);
+    } catch (error) {
+      poll(error);
+    }
+    this.#chore.request();
+  }
+
+  /** Resolves when whatever was in the directory has had its turn. */
+  catchUp(): Promise<void> {
+    return this.#chore.complete();
+  }
+
+  async stop(): Promise<void> {
+    this.#watcher?.close();
+    await this.#chore.stop();
+    this.#alarm.cancel();
+  }
+
+  async #sweep(): Promise<void> {
+    if (this.#started && !this.#watcher) this.#alarm.ringBy(Date.now() + POLL_EVERY);
+    for (const [name, until] of this.#resting) {
+      if (until <= Date.now()) this.#resting.delete(name);
+      else this.#alarm.ringBy(until);
+    }
+    const names = (await readdir(this.#directory)).filter((name) => !this.#resting.has(name)).sort();
+    while (names.length > 0 && !this.#chore.stopped) {
+      const batch = names.splice(0, AT_ONCE);
+      await Promise.all(
+        batch.map((name) => this.#take(name).catch((error: unknown) => this.#tryLater(name, error))),
+      );
+    }
+  }
+
+  #tryLater(name: string, error: unknown): void {
+    this.#site().log.warn({ file: name, reason: errorText(error) }, "cannot pick up; will try again");
+    this.#resting.set(name, Date.now() + RETRY_AFTER);
+    this.#alarm.ringBy(Date.now() + RETRY_AFTER);
+  }
+
+  async #take(name: string): Promise<void> {
+    const path = join(this.#directory, name);
+    if (name.startsWith(SET_ASIDE_PREFIX)) return;
+    if (name.startsWith(DRAFT_PREFIX)) {
+      const status = await lstat(path).catch(ignoring("ENOENT"));
+      if (status && Date.now() - status.mtimeMs > DRAFT_ABANDONED_AFTER) await unlink(path);
+      return;
+    }
+
+    const { log } = this.#site();
+    let file: DropFile | undefined;
+    try {
+      file = await openDrop(path);
+      if ("complaint" in file.content)
+        log.warn({ uid: file.uid, reason: file.content.complaint }, "sendmail failed");
+      else await this.#queueOnce(name, file, file.content);
+      await unlink(path).catch(ignoring("ENOENT"));
+    } catch (error) {
+      if (!file && errorCode(error) === "ENOENT") return;
+      if (!(error instanceof MalformedDrop)) throw error;
+      const aside = join(this.#directory, SET_ASIDE_PREFIX + newId());
+      await rename(path, aside);
+      log.error({ file: aside, reason: error.message }, "set aside a file from the drop directory");
+    } finally {
+      await file?.close();
+    }
+  }
+
+  async #queueOnce(name: string, file: DropFile, envelope: DropEnvelope): Promise<void> {
+    const { config, submitter } = this.#site();
+    const { uid } = file;
+    const submission = `${uid}:${name}`;
+    if (await this.#queue.hasSubmission(submission)) return;
+
+    const proposed = proposedId(name);
+    const id = proposed === undefined || (await this.#queue.history(proposed)) ? newId() : proposed;
+    const limit = config.limits.messageSize;
+    await submitter.submit({
+      ...envelope,
+      ...(await identify(envelope, uid, config.origin)),
+      origin: { kind: "local", uid },
+      text: file.text(),
+      refusal: file.textSize > limit ? tooLarge(limit).reason : undefined,
+      dropped: { id, at: file.writtenAt, submission },
+    });
+  }
+}

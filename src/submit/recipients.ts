@@ -1,0 +1,61 @@
+/** From the addresses of a submission to the recipients that are queued. */
+
+import { formatAddress, tryParseAddress } from "../address/address.ts";
+import type { RecipientOptions } from "../message/envelope.ts";
+import type { Reason } from "../message/status.ts";
+import type { NewMessage } from "../queue/queue.ts";
+import { type Recipient, recipientKey, type Refusal, type Routing } from "../routing/types.ts";
+
+export interface Submitted extends RecipientOptions {
+  address: string;
+}
+
+export interface Routed extends Submitted {
+  routing: Routing;
+}
+
+type Queued = NewMessage["recipients"][number];
+
+function refused({ address, reason, sender }: Refusal): Recipient & { refusal: Reason } {
+  return { channel: "", nextHop: "", address, sender, refusal: reason };
+}
+
+function outcomeOf({ address, routing }: Routed): (Recipient & { refusal?: Reason })[] {
+  if (routing.verdict === "OK") return [...routing.recipients, ...routing.badMembers.map(refused)];
+  // No answer yet: the delay channel asks again until there is one.
+  return routing.verdict === "NS" ? [{ channel: "delay", nextHop: "", address }] : [refused(routing)];
+}
+
+/** With delimiters "+=", mail from `list@a` to `ann@b` is sent by `list+ann=b@a`. */
+function verpSender(sender: string, recipient: string, [plus, equals]: string): string {
+  const [from, to] = [tryParseAddress(sender), tryParseAddress(recipient)];
+  if (!from || !to) return sender;
+  return formatAddress({
+    ...from,
+    local: `${from.local}${plus}${to.local}${to.domain ? `${equals}${to.domain}` : ""}`,
+  });
+}
+
+/** Each person once, however many addresses lead to them. */
+export function queuedRecipients(routed: Routed[], sender: string, verp: string | undefined): Queued[] {
+  const recipients = new Map<string, Queued>();
+  for (const each of routed) {
+    const { address: submitted, notify, originalRecipient } = each;
+    for (const [index, recipient] of outcomeOf(each).entries()) {
+      const key = recipientKey(recipient);
+      if (recipients.has(key)) continue;
+      const ownSender =
+        recipient.sender ?? (verp && !recipient.refusal ? verpSender(sender, submitted, verp) : undefined);
+      recipients.set(key, {
+        ...recipient,
+        submitted,
+        // A notice keeps the null sender through any alias, or notices could answer each other for ever.
+        sender: sender === "" ? undefined : ownSender,
+        // RFC 3461 §5.2.7.3: of an alias's members, only one reports success.
+        notify: index === 0 ? notify : notify?.filter((event) => event !== "success"),
+        originalRecipient,
+      });
+    }
+  }
+  return [...recipients.values()];
+}
