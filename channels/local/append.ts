@@ -1,0 +1,79 @@
+/**
+ * Appends to an mbox or MMDF file, in place and under both locks.
+ *
+ * If a write fails, the file is cut back. If we die instead, the next attempt finds in its checkpoint
+ * where the entry began: a torn one is cut off, and a whole one is not written twice.
+ */
+
+import type { FileHandle } from "node:fs/promises";
+import { dirname } from "node:path";
+import { coalesced, concatenate } from "../../src/message/lines.ts";
+import { type Chunks, makeDirectory, syncDirectory, writeAll } from "../../src/system/durable.ts";
+import { fileEntry, type FileFormat, type Letter, separatorAfter } from "./formats.ts";
+import { openLocked } from "./locks.ts";
+
+export interface Append {
+  path: string;
+  format: FileFormat;
+  mode: number;
+  letter: Letter;
+  signal: AbortSignal;
+  checkpoint: string | undefined;
+  saveCheckpoint(checkpoint: string): Promise<void>;
+}
+
+async function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
+  const { buffer, bytesRead } = await file.read(Buffer.alloc(length), 0, length, position);
+  return buffer.subarray(0, bytesRead);
+}
+
+/** "torn" only if the file ends within the entry, so that nothing but our own bytes is ever cut. */
+async function findEntry(
+  file: FileHandle,
+  start: number,
+  entry: Chunks,
+): Promise<"whole" | "torn" | "absent"> {
+  let position = start;
+  for await (const chunk of entry) {
+    const stored = await readAt(file, position, chunk.length);
+    if (!stored.equals(chunk.subarray(0, stored.length))) return "absent";
+    position += stored.length;
+    if (stored.length < chunk.length) return position > start ? "torn" : "absent";
+  }
+  return "whole";
+}
+
+async function isAlreadyThere(file: FileHandle, { checkpoint, format, letter }: Append): Promise<boolean> {
+  const [start, time] = checkpoint?.split(" ").map(Number) ?? [];
+  if (start === undefined || time === undefined) return false;
+  const found = await findEntry(file, start, fileEntry(format, letter, time));
+  if (found === "torn") await file.truncate(start);
+  return found === "whole";
+}
+
+async function appendEntry(file: FileHandle, append: Append): Promise<void> {
+  const { size } = await file.stat();
+  const tail = await readAt(file, Math.max(size - 8, 0), 8);
+  const separator = separatorAfter(append.format, tail.toString("latin1"));
+  const time = Date.now();
+  await append.saveCheckpoint(`${size + separator.length} ${time}`);
+  try {
+    await writeAll(file, coalesced(concatenate(separator, fileEntry(append.format, append.letter, time))));
+    await file.sync();
+    if (size === 0) await syncDirectory(dirname(append.path));
+  } catch (error) {
+    await file.truncate(size);
+    throw error;
+  }
+}
+
+export async function appendToFile(append: Append): Promise<void> {
+  await makeDirectory(dirname(append.path));
+  const locked = await openLocked(append.path, append.mode, append.signal);
+  try {
+    if (await isAlreadyThere(locked.file, append)) await locked.file.sync();
+    else await appendEntry(locked.file, append);
+  } finally {
+    await locked.release();
+  }
+}

@@ -1,0 +1,70 @@
+/** Delivers to a command, and reads its exit status by sysexits.h. */
+
+import { basename } from "node:path";
+import { statePaths } from "../../src/config/locate.ts";
+import type { Config } from "../../src/config/model.ts";
+import { deferred, failed, type Outcome } from "../../src/deliver/channel.ts";
+import { type Command, type Ending, runCommand } from "../../src/system/run-command.ts";
+import { oneLine, roughDuration } from "../../src/system/words.ts";
+import { SEARCH_PATH } from "./program.ts";
+
+const DEFAULT_TIMEOUT = 15 * 60_000;
+
+/** Any other status says nothing that we can rely on, and so defers. */
+const STATUSES: Record<number, [status: string, meaning: string]> = {
+  64: ["5.3.0", "wrong usage"],
+  65: ["5.6.0", "bad message"],
+  66: ["5.3.0", "no input"],
+  67: ["5.1.1", "no such user"],
+  68: ["5.1.2", "no such host"],
+  69: ["5.3.0", "service unavailable"],
+  70: ["5.3.0", "internal error"],
+  71: ["4.3.0", "system error"],
+  72: ["5.3.0", "system file missing"],
+  73: ["5.2.0", "cannot create output"],
+  74: ["4.3.0", "input or output error"],
+  75: ["4.3.0", "try again later"],
+  76: ["5.5.0", "protocol error"],
+  77: ["5.7.0", "permission denied"],
+  78: ["4.3.5", "configuration error"],
+};
+
+export interface Job extends Pick<Command, "argv" | "input" | "signal"> {
+  /** What to call it in reasons, which senders get to read. */
+  name?: string;
+  timeout?: number | undefined;
+  directory?: string | undefined;
+  environment?: Record<string, string>;
+  handover: "final" | "silent";
+}
+
+function outcomeOf(ending: Ending, name: string, timeout: number, handover: Job["handover"]): Outcome {
+  const said = oneLine(ending.output) === "" ? "" : `: ${oneLine(ending.output)}`;
+  switch (ending.kind) {
+    case "not-started":
+      return deferred("4.3.5", `cannot run ${name}: ${ending.cause}`);
+    case "timed-out":
+      return deferred("4.3.0", `${name} was killed after its time limit of ${roughDuration(timeout)}${said}`);
+    case "killed":
+      return deferred("4.3.0", `${name} was killed by ${ending.signal}${said}`);
+    case "exited": {
+      if (ending.status === 0)
+        return { kind: "delivered", reason: { status: "2.0.0", text: `given to ${name}${said}` }, handover };
+      const [status = "4.3.0", meaning] = STATUSES[ending.status] ?? [];
+      const text = `${name} ended with status ${ending.status}${meaning ? ` (${meaning})` : ""}${said}`;
+      return status.startsWith("4") ? deferred(status, text) : failed(status, text);
+    }
+  }
+}
+
+export async function deliverToCommand(job: Job, config: Config): Promise<Outcome> {
+  const timeout = job.timeout ?? DEFAULT_TIMEOUT;
+  const ending = await runCommand({
+    ...job,
+    timeout,
+    directory: job.directory ?? config.directory,
+    environment: { PATH: SEARCH_PATH, ...job.environment },
+    scratchDirectory: statePaths(config.state).scratch,
+  });
+  return outcomeOf(ending, job.name ?? basename(job.argv[0] ?? ""), timeout, job.handover);
+}

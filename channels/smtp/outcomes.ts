@@ -1,0 +1,66 @@
+/** What a server's replies mean for each recipient. When in doubt, it is a deferral. */
+
+import type { Outcome } from "../../src/deliver/channel.ts";
+import type { Reason } from "../../src/message/status.ts";
+import type { SetupFailure, Transcript } from "./client.ts";
+import type { Server } from "./servers.ts";
+
+export const serverName = ({ name, address, port }: Server): string =>
+  `${name === address ? "" : name}[${address}]:${port}`;
+
+/** A multi-line reply on one line, with its code once. */
+const flattened = (reply: string): string =>
+  reply.replace(/^(\d{3})-/, "$1 ").replace(/\n\d{3}[- ]?(\d\.\d+\.\d+ )?/g, " ");
+
+function quoting(server: Server, raw: string, stage: string, kind: "2" | "4" | "5"): Reason {
+  const reply = flattened(raw);
+  // RFC 3463 §2; the class is ours to say, since not every 5xx is taken at its word.
+  const detail = /^\d{3} [245](\.\d{1,3}\.\d{1,3})\b/.exec(reply)?.[1] ?? ".0.0";
+  const text = `${serverName(server)} said${stage && ` to ${stage}`}: ${reply}`;
+  return { status: kind + detail, text, remote: server.name, reply };
+}
+
+export function setupOutcome(server: Server, { stage, message, reply }: SetupFailure): Outcome {
+  const what = { connect: "connect to", greeting: "start a session with", tls: "start TLS with" }[stage];
+  const status = { connect: "4.4.1", greeting: "4.4.2", tls: "4.7.5" }[stage];
+  // Even a 554 greeting is about us or about the server, and says nothing of this message.
+  const reason = reply
+    ? quoting(server, reply, "", "4")
+    : { status, text: `cannot ${what} ${serverName(server)}: ${message}` };
+  return { kind: "deferred", reason, scope: "destination" };
+}
+
+/** RFC 5321 §4.5.3.1.10: old servers say 552 where they mean 452. */
+export const isTooMany = (reply: string): boolean =>
+  /^[45]52[ -]([45]\.5\.3|.*too many rec)/i.test(reply) || /^452[ -](?!\d\.)/.test(reply);
+
+function refusal(server: Server, reply: string, stage: string): Outcome {
+  if (/^5\d\d/.test(reply) && !isTooMany(reply))
+    return { kind: "failed", reason: quoting(server, reply, stage, "5") };
+  const scope = reply.startsWith("421") ? "destination" : "recipient";
+  return { kind: "deferred", reason: quoting(server, reply, stage, "4"), scope };
+}
+
+export function recipientOutcome(
+  server: Server,
+  transcript: Transcript,
+  index: number,
+  takesDsn: boolean,
+): Outcome {
+  const stages = [
+    ["MAIL", transcript.mail, "2"],
+    ["RCPT", transcript.rcpts[index], "2"],
+    ["DATA", transcript.data, "3"],
+    ["the message", transcript.end, "2"],
+  ] as const;
+  for (const [stage, reply, wanted] of stages) {
+    if (reply === undefined) {
+      const doubt = stage === "the message" ? ", which it may have taken" : "";
+      const text = `no answer from ${serverName(server)} to ${stage}${doubt}: ${transcript.lost ?? "it gave up"}`;
+      return { kind: "deferred", reason: { status: "4.4.2", text }, scope: "destination" };
+    }
+    if (!/^\d{3}/.test(reply) || !reply.startsWith(wanted)) return refusal(server, reply, stage);
+  }
+  const reason = quoting(server, transcript.end ?? "", "", "2");
+  return { kind: "delivered", reason, handover: takesDsn ? "reports" : "silent" };
+}

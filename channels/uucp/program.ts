@@ -1,0 +1,25 @@
+/** The settings of the uucp channel, a preset of pipe. */
+
+import { z } from "zod";
+import * as is from "../../src/config/yaml/values.ts";
+import { defineProgram } from "../../src/deliver/channel.ts";
+import { auditProgram, commandLimits } from "../pipe/program.ts";
+
+const node = is.matching("a UUCP node name", /^\w[\w.-]*$/);
+
+const settings = z.object({
+  relay: node.optional().describe("The node that gets everything. Default: the domain, less any .uucp"),
+  name: node.optional().describe("Our own node name. Default: the first label of hostname"),
+  uux: z.array(z.string()).min(1).optional().describe('The start of the command. Default: [uux, "-", -r]'),
+  messageSize: is.size.optional().describe("Larger messages are returned. Default: no limit"),
+  recipients: is.count.optional().describe("Recipients in one job. Default: 10"),
+  ...commandLimits,
+});
+
+export type UucpSettings = z.output<typeof settings>;
+
+export const uucp = defineProgram(
+  settings,
+  () => import("./channel.ts"),
+  ({ uux }, config) => auditProgram(uux?.[0] ?? "uux", config),
+);

@@ -1,0 +1,118 @@
+/** One lease, from handing it to a channel to committing what came of it. */
+
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Reason } from "../message/status.ts";
+import type { Lease, NewMessage, Queue, QueuedRecipient, Result } from "../queue/queue.ts";
+import { errorText } from "../system/errors.ts";
+import { oneLine } from "../system/words.ts";
+import { backoff } from "./backoff.ts";
+import { deferred, type Outcome } from "./channel.ts";
+import type { DeliverySite, OpenChannel } from "./site.ts";
+
+const COMMIT_RETRY = 1000;
+
+async function runChannel(
+  lease: Lease,
+  { channel, log }: OpenChannel,
+  queue: Queue,
+  signal: AbortSignal,
+): Promise<Outcome[]> {
+  const [first, ...others] = lease.recipients;
+  if (!first) return [];
+  try {
+    return await channel.deliver({
+      ...lease,
+      nextHop: first.nextHop,
+      recipients: [first, ...others],
+      signal,
+      saveCheckpoint: (recipient, checkpoint) => {
+        const position = lease.recipients.find((each) => each === recipient)?.position ?? -1;
+        return queue.saveCheckpoint(lease, position, checkpoint);
+      },
+    });
+  } catch (error) {
+    log.debug({ id: lease.id, err: error }, "the channel threw");
+    return lease.recipients.map(() =>
+      deferred("4.3.0", signal.aborted ? "interrupted by a shutdown" : errorText(error)),
+    );
+  }
+}
+
+function toResult({ position, notify }: QueuedRecipient, outcome: Outcome, retryAt: number): Result {
+  const { text, reply } = outcome.reason;
+  const reason = { ...outcome.reason, text: oneLine(text), reply: reply && oneLine(reply) };
+  if (outcome.kind === "deferred") return { position, reason, kind: "deferred", retryAt };
+  if (outcome.kind === "failed") return { position, reason, kind: "failed", report: true };
+  // RFC 3461 §5.2.2, §5.2.3: success is reported by the last system that understood the request.
+  const report = outcome.handover !== "reports" && notify?.includes("success") === true;
+  return { position, reason, kind: outcome.handover === "silent" ? "relayed" : "delivered", report };
+}
+
+/** The mail has gone, so giving up here would mean sending it again. */
+async function settle(
+  lease: Lease,
+  results: Result[],
+  followOns: NewMessage[],
+  site: DeliverySite,
+  queue: Queue,
+): Promise<void> {
+  for (let tries = 0; ; tries++) {
+    try {
+      return await queue.settle(lease, results, followOns);
+    } catch (error) {
+      if (tries % 60 === 0)
+        site.log.error({ id: lease.id, reason: errorText(error) }, "cannot record an outcome yet");
+      await sleep(COMMIT_RETRY, undefined, { ref: false });
+    }
+  }
+}
+
+/** Never rejects. Resolves to a reason if the destination as a whole has failed. */
+export async function attempt(
+  lease: Lease,
+  site: DeliverySite,
+  queue: Queue,
+  signal: AbortSignal,
+): Promise<Reason | undefined> {
+  const { id, sender, options, destination, recipients } = lease;
+  const open = site.channel(destination.channel);
+  const outcomes = await runChannel(lease, open, queue, signal);
+
+  // One draw for all, so that recipients deferred together are tried again together.
+  const random = Math.random();
+  const followOns: NewMessage[] = [];
+  const results: Result[] = [];
+  const now = Date.now();
+  for (const [index, recipient] of recipients.entries()) {
+    let outcome = outcomes[index] ?? deferred("4.3.0", "the channel gave no outcome");
+    if (outcome.kind === "delivered" && outcome.followOn) {
+      try {
+        const origin = { kind: "forward", parent: id } as const;
+        const text = lease.text.read();
+        followOns.push(await site.submitter.prepare({ ...outcome.followOn, sender, options, origin, text }));
+      } catch (error) {
+        outcome = deferred("4.3.0", errorText(error));
+      }
+    }
+    const wait = signal.aborted ? 0 : backoff(open.retry, recipient.attempts, random);
+    results.push(toResult(recipient, outcome, now + wait));
+  }
+  await settle(lease, results, followOns, site, queue);
+
+  for (const [index, { kind, reason }] of results.entries()) {
+    const line = {
+      id,
+      to: recipients[index]?.address,
+      channel: destination.channel,
+      delay: now - lease.arrivedAt,
+    };
+    const level = kind === "deferred" ? "warn" : "info";
+    open.log[level](
+      { ...line, status: reason.status, reason: reason.text },
+      kind === "relayed" ? "delivered" : kind,
+    );
+  }
+  for (const message of followOns) site.submitter.announce(message);
+  const isDown = outcomes.every((outcome) => outcome.kind === "deferred" && outcome.scope === "destination");
+  return isDown && outcomes.length > 0 && !signal.aborted ? results[0]?.reason : undefined;
+}

@@ -1,0 +1,130 @@
+/**
+ * A channel turns one message and some of its recipients into an outcome for each.
+ * It knows nothing of the queue, of retries or of notices.
+ */
+
+import type { z } from "zod";
+import type { ChannelConfig, Config } from "../config/model.ts";
+import type { Reason } from "../message/status.ts";
+import type { Text } from "../message/text.ts";
+import type { Addressee, Envelope } from "../queue/queue.ts";
+import type { Router } from "../routing/router.ts";
+import type { Submitted } from "../submit/recipients.ts";
+import type { Dns } from "../system/dns.ts";
+import type { Log } from "../system/log.ts";
+import type { Tables } from "../tables/tables.ts";
+
+export interface DeliveryRecipient extends Addressee {
+  /** What an earlier attempt saved. */
+  checkpoint: string | undefined;
+}
+
+export interface Delivery extends Envelope {
+  nextHop: string;
+  recipients: readonly [DeliveryRecipient, ...DeliveryRecipient[]];
+  text: Text;
+  /** The daemon is stopping: give up and defer. */
+  signal: AbortSignal;
+  /** Durably keeps a few bytes for this recipient's next attempt, should there be one. */
+  saveCheckpoint(recipient: DeliveryRecipient, checkpoint: string): Promise<void>;
+}
+
+/** The same text, submitted anew in the transaction that finishes the recipient. */
+export interface FollowOn {
+  recipients: Submitted[];
+}
+
+export type Outcome =
+  | {
+      kind: "delivered";
+      reason: Reason;
+      /** "final" if it has arrived; else whether whoever has it now will report as DSN asked. */
+      handover: "final" | "reports" | "silent";
+      followOn?: FollowOn;
+    }
+  | {
+      kind: "deferred";
+      reason: Reason;
+      /** "destination" if other mail for this next hop would fare no better just now. */
+      scope: "recipient" | "destination";
+    }
+  | { kind: "failed"; reason: Reason };
+
+export interface Capacity {
+  /** Deliveries at once: to one destination, and to all together. */
+  perDestination: number;
+  total: number;
+  /** Recipients in one delivery. */
+  recipients: number;
+}
+
+export interface Channel {
+  capacity: Capacity;
+  /** One outcome for each recipient, in order. Whatever it throws defers them all. */
+  deliver(delivery: Delivery): Promise<Outcome[]>;
+  /** Lets go of what is idle. Deliveries in progress run to their end. */
+  close?(): void;
+}
+
+export interface ChannelContext {
+  config: Config;
+  channel: ChannelConfig;
+  dns: Dns;
+  tables: Tables;
+  router: Router;
+  log: Log;
+}
+
+/** What `program:` names. */
+export interface Program {
+  settings: z.ZodObject;
+  open(context: ChannelContext): Promise<Channel>;
+  /** What `check` should warn of. */
+  audit(channel: ChannelConfig, config: Config): string[];
+}
+
+/** `load` is called only when mail is to be delivered, so reading a configuration stays cheap. */
+export function defineProgram<Schema extends z.ZodObject>(
+  settings: Schema,
+  load: () => Promise<{ open: (settings: z.output<Schema>, context: ChannelContext) => Channel }>,
+  audit?: (settings: z.output<Schema>, config: Config) => string[],
+): Program {
+  // Settings from YAML were checked when it was read, but those from a tailor file were not.
+  function parse(channel: ChannelConfig): z.output<Schema> {
+    const { data, error } = settings.safeParse(channel.settings);
+    if (error)
+      throw new Error(error.issues.map(({ path, message }) => `${path.join(".")}: ${message}`).join("; "));
+    return data;
+  }
+  return {
+    settings,
+    open: async (context) => (await load()).open(parse(context.channel), context),
+    audit(channel, config) {
+      const parsed = parse(channel);
+      return audit?.(parsed, config) ?? [];
+    },
+  };
+}
+
+export const deferred = (
+  status: string,
+  text: string,
+  scope: "recipient" | "destination" = "recipient",
+): Outcome => ({
+  kind: "deferred",
+  reason: { status, text },
+  scope,
+});
+
+export const failed = (status: string, text: string): Outcome => ({
+  kind: "failed",
+  reason: { status, text },
+});
+
+/** Stands in for a channel that cannot run. Its mail waits, and says why. */
+export function unavailableChannel(why: string): Channel {
+  return {
+    capacity: { perDestination: 1, total: 4, recipients: 100 },
+    deliver: async ({ recipients }) => recipients.map(() => deferred("4.3.5", why, "destination")),
+  };
+}

@@ -1,0 +1,95 @@
+/**
+ * Reviews messages when their time comes: reports failures, warns of delay, gives up.
+ * A notice is committed in the transaction that finishes the recipients it speaks of.
+ */
+
+import type { Conclusion, Queue, QueuedMessage } from "../queue/queue.ts";
+import { Alarm } from "../system/alarm.ts";
+import { Chore } from "../system/chore.ts";
+import { errorText } from "../system/errors.ts";
+import { noticesFor, noticeSubmission } from "./notices.ts";
+import { planReview } from "./review-plan.ts";
+import type { DeliverySite } from "./site.ts";
+
+const AT_ONCE = 32;
+const RETRY_AFTER = 10_000;
+
+export class Reviewer {
+  readonly #queue: Queue;
+  readonly #site: () => DeliverySite;
+  readonly #alarm = new Alarm(() => this.#chore.request());
+  readonly #chore = new Chore(
+    () => this.#reviewDue(),
+    (error) => {
+      this.#site().log.error({ reason: errorText(error) }, "cannot review the queue; will try again");
+      this.due(Date.now() + RETRY_AFTER);
+    },
+  );
+
+  constructor(queue: Queue, site: () => DeliverySite) {
+    this.#queue = queue;
+    this.#site = site;
+  }
+
+  due(at: number): void {
+    if (!this.#chore.stopped) this.#alarm.ringBy(at);
+  }
+
+  async stop(): Promise<void> {
+    await this.#chore.stop();
+    this.#alarm.cancel();
+  }
+
+  async #reviewDue(): Promise<void> {
+    const { messages, nextDueAt } = await this.#queue.dueReviews(AT_ONCE);
+    const reviews = await Promise.allSettled(messages.map((message) => this.#review(message)));
+    const failure = reviews.find((review) => review.status === "rejected");
+    if (failure) throw failure.reason;
+    if (messages.length > 0) this.#chore.request();
+    else if (nextDueAt !== undefined) this.due(nextDueAt);
+  }
+
+  async #review(message: QueuedMessage): Promise<void> {
+    const site = this.#site();
+    const { id } = message;
+    const plan = planReview(message, (channel) => site.channel(channel).retry, Date.now());
+    const notices: Conclusion["notices"] = [];
+    try {
+      for (const notice of noticesFor(message, plan)) {
+        const text = await this.#queue.text(id);
+        if (!text) break;
+        const prepared = await site.submitter.prepare(noticeSubmission(notice, message, text, site));
+        notices.push({ about: notice.about, message: prepared });
+      }
+    } catch (error) {
+      // Step aside, so that one message cannot keep all others from their review.
+      site.log.error({ id, reason: errorText(error) }, "cannot write a notice; will try again");
+      for (const notice of notices) await this.#queue.discardText(notice.message.text);
+      const reviewAt = Date.now() + RETRY_AFTER;
+      await this.#queue.conclude(message, {
+        expired: [],
+        reported: [],
+        notices: [],
+        warned: false,
+        reviewAt,
+      });
+      return;
+    }
+
+    const concluded = await this.#queue.conclude(message, {
+      expired: plan.expire,
+      reported: plan.report.map(({ position }) => position),
+      notices,
+      warned: plan.warn.length > 0,
+      reviewAt: plan.reviewAt,
+    });
+    if (!concluded) return;
+    for (const { position, reason } of plan.expire) {
+      site.log.info(
+        { id, to: message.recipients[position]?.address, status: reason.status, reason: reason.text },
+        "expired",
+      );
+    }
+    for (const notice of notices) site.submitter.announce(notice.message);
+  }
+}

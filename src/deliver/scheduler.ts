@@ -1,0 +1,163 @@
+/**
+ * Decides what is delivered when. It sleeps until the queue or a timer says that something is due,
+ * and holds one small record for each destination that has mail, never one for each message.
+ */
+
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Reason } from "../message/status.ts";
+import { type DeadMark, type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
+import { Alarm } from "../system/alarm.ts";
+import { Chore } from "../system/chore.ts";
+import { errorText } from "../system/errors.ts";
+import { attempt } from "./attempt.ts";
+import { backoff } from "./backoff.ts";
+import { Health } from "./health.ts";
+import type { DeliverySite } from "./site.ts";
+
+interface Turn {
+  destination: Destination;
+  health: Health;
+  alarm: Alarm;
+}
+
+/** One channel's share. A Set keeps its order, so destinations that rejoin it take turns. */
+interface Lane {
+  ready: Set<Turn>;
+  inFlight: number;
+}
+
+const QUEUE_RETRY = 5000;
+const LAST_WORDS = 2000;
+
+export class Scheduler {
+  readonly #queue: Queue;
+  readonly #site: () => DeliverySite;
+  readonly #turns = new Map<string, Turn>();
+  readonly #lanes = new Map<string, Lane>();
+  readonly #attempts = new Set<Promise<void>>();
+  readonly #shutdown = new AbortController();
+  readonly #dispatch = new Chore(
+    () => this.#dispatchAll(),
+    (error) => this.#site().log.error({ err: error }, "the scheduler failed"),
+  );
+
+  constructor(queue: Queue, site: () => DeliverySite) {
+    this.#queue = queue;
+    this.#site = site;
+    setMaxListeners(0, this.#shutdown.signal);
+  }
+
+  async start(): Promise<void> {
+    for (const { dueAt, deadUntil, ...destination } of await this.#queue.destinations()) {
+      if (deadUntil !== undefined) this.#turnOf(destination).health.rest(() => deadUntil);
+      this.due(destination, dueAt);
+    }
+  }
+
+  due(destination: Destination, at: number): void {
+    if (this.#dispatch.stopped) return;
+    const turn = this.#turnOf(destination);
+    const earliest = Math.max(at, turn.health.restsUntil);
+    if (earliest > Date.now()) return turn.alarm.ringBy(earliest);
+    this.#laneOf(destination.channel).ready.add(turn);
+    this.#dispatch.request();
+  }
+
+  revived(destination: Destination): void {
+    this.#turnOf(destination).health.revive();
+    this.due(destination, 0);
+  }
+
+  /** Starts nothing more, and gives deliveries in flight `grace` milliseconds before cutting them off. */
+  async stop(grace: number): Promise<void> {
+    await this.#dispatch.stop();
+    for (const { alarm } of this.#turns.values()) alarm.cancel();
+    const finished = Promise.all(this.#attempts);
+    await Promise.race([finished, sleep(grace, undefined, { ref: false })]);
+    this.#shutdown.abort();
+    await Promise.race([finished, sleep(LAST_WORDS, undefined, { ref: false })]);
+  }
+
+  #turnOf(destination: Destination): Turn {
+    const key = destinationKey(destination);
+    let turn = this.#turns.get(key);
+    if (!turn) {
+      turn = { destination, health: new Health(), alarm: new Alarm(() => this.due(destination, 0)) };
+      this.#turns.set(key, turn);
+    }
+    return turn;
+  }
+
+  #laneOf(channel: string): Lane {
+    let lane = this.#lanes.get(channel);
+    if (!lane) this.#lanes.set(channel, (lane = { ready: new Set(), inFlight: 0 }));
+    return lane;
+  }
+
+  async #dispatchAll(): Promise<void> {
+    for (const [name, lane] of this.#lanes) {
+      const { total } = this.#site().channel(name).channel.capacity;
+      for (const turn of lane.ready) {
+        if (lane.inFlight >= total) break;
+        // It is back whenever a delivery of its own ends or more mail falls due.
+        lane.ready.delete(turn);
+        await this.#serve(turn, lane).catch((error: unknown) => {
+          this.#site().log.error({ reason: errorText(error) }, "cannot read the queue");
+          turn.alarm.ringBy(Date.now() + QUEUE_RETRY);
+        });
+      }
+    }
+  }
+
+  async #serve(turn: Turn, lane: Lane): Promise<void> {
+    const { destination, health, alarm } = turn;
+    const { capacity } = this.#site().channel(destination.channel).channel;
+    // Half of a channel is kept for destinations with nothing in flight, so slow ones cannot fill it.
+    const share = Math.max(Math.floor(capacity.total / 2) - lane.inFlight, health.inFlight === 0 ? 1 : 0);
+    const count = Math.min(health.room(capacity.perDestination, Date.now()), share);
+    if (count === 0) return health.inFlight === 0 ? alarm.ringBy(health.restsUntil) : undefined;
+
+    const { leases, nextDueAt } = await this.#queue.lease(destination, count, capacity.recipients);
+    for (const lease of leases) this.#launch(lease, turn, lane);
+    if (nextDueAt !== undefined) return alarm.ringBy(nextDueAt);
+    if (health.inFlight > 0 || lane.ready.has(turn)) return;
+    alarm.cancel();
+    this.#turns.delete(destinationKey(destination));
+    if (health.isMarked) await this.#queue.markDead(destination, undefined);
+  }
+
+  #launch(lease: Lease, turn: Turn, lane: Lane): void {
+    turn.health.inFlight++;
+    lane.inFlight++;
+    const running = attempt(lease, this.#site(), this.#queue, this.#shutdown.signal).then((failure) => {
+      turn.health.inFlight--;
+      lane.inFlight--;
+      this.#attempts.delete(running);
+      if (!this.#shutdown.signal.aborted) this.#learn(turn, failure);
+      this.due(turn.destination, 0);
+      this.#dispatch.request();
+    });
+    this.#attempts.add(running);
+  }
+
+  #learn({ destination, health }: Turn, failure: Reason | undefined): void {
+    const { channel, retry, longestRest, log } = this.#site().channel(destination.channel);
+    const mark = (dead: DeadMark | undefined): void => {
+      // The mark in memory is what counts; the stored one is for listings and restarts.
+      this.#queue.markDead(destination, dead).catch(() => {});
+    };
+    if (!failure) {
+      if (health.isMarked) mark(undefined);
+      health.answered(channel.capacity.perDestination);
+    } else if (health.failed()) {
+      health.rest((earlier) => Date.now() + Math.min(backoff(retry, earlier), longestRest));
+      mark({ until: health.restsUntil, reason: failure });
+      const until = new Date(health.restsUntil).toISOString();
+      log.warn(
+        { channel: destination.channel, destination: destination.name, until, reason: failure.text },
+        "resting",
+      );
+    }
+  }
+}

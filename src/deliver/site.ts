@@ -1,0 +1,21 @@
+/** What delivery needs of the configuration. A reload replaces all of it at once. */
+
+import type { Config, Retry } from "../config/model.ts";
+import type { Submitter } from "../submit/submit.ts";
+import type { Log } from "../system/log.ts";
+import type { Channel } from "./channel.ts";
+
+export interface OpenChannel {
+  channel: Channel;
+  retry: Retry;
+  longestRest: number;
+  log: Log;
+}
+
+export interface DeliverySite {
+  config: Config;
+  submitter: Submitter;
+  log: Log;
+  /** Answers for any name, even one that has left the configuration. */
+  channel(name: string): OpenChannel;
+}
