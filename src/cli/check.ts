@@ -1,0 +1,42 @@
+/** `mmdf check` and `newaliases`. */
+
+import { resolve } from "node:path";
+import { programs } from "../../channels/index.ts";
+import { type Diagnostic, Diagnostics, formatDiagnostic } from "../config/diagnostics.ts";
+import { loadConfig } from "../config/load.ts";
+import type { Config, TableSpec } from "../config/model.ts";
+import { audit, auditAliases, auditTable } from "../daemon/audit.ts";
+import { routerFor } from "../daemon/configure.ts";
+import { Exit } from "../system/errors.ts";
+import { plural } from "../system/words.ts";
+import { printLines } from "./output.ts";
+
+const byPlace = (a: Diagnostic, b: Diagnostic): number =>
+  a.file.localeCompare(b.file) || (a.line ?? 0) - (b.line ?? 0);
+
+const statusOf = ({ errors }: Diagnostics): number => (errors.length > 0 ? Exit.config : Exit.ok);
+
+export async function check(file: string | undefined): Promise<number> {
+  const diagnostics = new Diagnostics();
+  const config = loadConfig(file, programs, diagnostics);
+  if (config) audit(config, diagnostics);
+  if (config && diagnostics.errors.length === 0) await auditAliases(config, routerFor(config), diagnostics);
+
+  const count = (severity: string): string =>
+    plural(diagnostics.all.filter((each) => each.severity === severity).length, severity);
+  const total = `${file ?? "no configuration file, so the defaults"}: ${count("error")}, ${count("warning")}`;
+  await printLines([...diagnostics.all.toSorted(byPlace).map(formatDiagnostic), total]);
+  return statusOf(diagnostics);
+}
+
+/** There is nothing to rebuild, so this only checks. It is silent if all is well. */
+export function checkAliases(config: Config, named: string | undefined): number {
+  const diagnostics = new Diagnostics();
+  const tables: TableSpec[] =
+    named === undefined
+      ? config.routing.aliases.map(({ table }) => table)
+      : [{ name: "aliases", kind: "aliases", file: resolve(named), place: { file: named } }];
+  for (const table of tables) auditTable(table, diagnostics);
+  for (const each of diagnostics.all) process.stderr.write(`${formatDiagnostic(each)}\n`);
+  return statusOf(diagnostics);
+}

@@ -1,0 +1,45 @@
+/** The queue listing, in the layout that monitoring scripts expect of mailq. */
+
+import type { Config } from "../config/model.ts";
+import type { Listed } from "../daemon/listing.ts";
+import { shortDate } from "../message/dates.ts";
+import { plural } from "../system/words.ts";
+import { ask } from "./ask.ts";
+import { printJson, printLines } from "./output.ts";
+
+const HEADING = "-Queue ID-       --Size-- ----Arrival Time---- -Sender/Recipient-------";
+const INDENT = " ".repeat(HEADING.indexOf("-Sender"));
+
+export function entryLines(entry: Listed): string[] {
+  const marks =
+    (entry.queue_name === "active" ? "*" : entry.queue_name === "hold" ? "!" : "") +
+    (entry.forced_expire ? "#" : "");
+  const id = (entry.queue_id + marks).padEnd(16);
+  const lines = [
+    `${id} ${String(entry.message_size).padStart(8)} ${shortDate(entry.arrival_time * 1000)}  ${entry.sender}`,
+  ];
+  // Those with no reason go first, or they would seem to stand under somebody else's.
+  const byReason = new Map<string | undefined, string[]>([[undefined, []]]);
+  for (const { delay_reason, address } of entry.recipients) {
+    byReason.set(delay_reason, [...(byReason.get(delay_reason) ?? []), INDENT + address]);
+  }
+  for (const [reason, addresses] of byReason)
+    lines.push(...(reason === undefined ? [] : [`    (${reason})`]), ...addresses);
+  return [...lines, ""];
+}
+
+export async function listQueue(config: Config, json: boolean): Promise<void> {
+  let count = 0;
+  let bytes = 0;
+  for await (const entry of ask(config, { op: "list" })) {
+    await (json ? printJson(entry) : printLines([...(count === 0 ? [HEADING] : []), ...entryLines(entry)]));
+    count++;
+    bytes += entry.message_size;
+  }
+  if (json) return;
+  await printLines([
+    count === 0
+      ? "Mail queue is empty"
+      : `-- ${Math.floor(bytes / 1024)} Kbytes in ${plural(count, "Request")}.`,
+  ]);
+}

@@ -1,0 +1,130 @@
+/** The `mmdf` command and its subcommands. */
+
+import { readFileSync } from "node:fs";
+import { Command, CommanderError } from "commander";
+import { locateConfig } from "../config/locate.ts";
+import type { Config } from "../config/model.ts";
+import { summarize, type Summary } from "../config/summary.ts";
+import { configure } from "../daemon/configure.ts";
+import type { OperatorAction } from "../queue/queue.ts";
+import { Exit } from "../system/errors.ts";
+import { askAll } from "./ask.ts";
+import { check, checkAliases } from "./check.ts";
+import { listQueue } from "./mailq.ts";
+import { packageFile } from "./package.ts";
+import { act, show, why } from "./queue.ts";
+import { route } from "./route.ts";
+import { SENDMAIL_HELP } from "./sendmail/help.ts";
+
+export { runSendmailMode } from "./sendmail-modes.ts";
+
+export const loadSummary = (file: string | undefined): Summary => summarize(configure(file));
+
+const EXAMPLE_ID = "6B2C8F0A1D42E7";
+
+const ACTIONS: [OperatorAction, string][] = [
+  ["hold", "keep messages from being delivered or expiring"],
+  ["release", "let held messages go, and try them now"],
+  ["delete", "remove messages, telling nobody"],
+  ["return", "give up on messages, and return them to their senders"],
+];
+
+function subcommand(parent: Command, usage: string, description: string, example: string): Command {
+  return parent.command(usage).description(description).addHelpText("after", `\nExample:\n  ${example}`);
+}
+
+function addQueueCommands(program: Command, config: () => Config, finish: (status: number) => void): void {
+  const queue = subcommand(program, "queue", "list queued mail, and act on it", "mmdf queue list");
+  subcommand(queue, "list", "list what is waiting, and why", "mmdf queue list --json")
+    .option("--json", "one object a line, as postqueue -j")
+    .action((options: { json?: true }) => listQueue(config(), options.json === true));
+  subcommand(queue, "show <id>", "print a message and its recipients", `mmdf queue show ${EXAMPLE_ID}`)
+    .option("--raw", "only the text, byte for byte")
+    .action((id: string, options: { raw?: true }) => show(config(), id, options.raw === true));
+  subcommand(
+    queue,
+    "flush [id]",
+    "retry now, even hosts that seem dead",
+    "mmdf queue flush --domain example.net",
+  )
+    .option("--domain <domain>", "only mail for this domain")
+    .action(async (id: string | undefined, { domain }: { domain?: string }) => {
+      await askAll(config(), { op: "flush", id, domain });
+    });
+  for (const [action, description] of ACTIONS) {
+    subcommand(queue, `${action} <id...>`, description, `mmdf queue ${action} ${EXAMPLE_ID}`).action(
+      async (ids: string[]) => finish(await act(config(), action, ids)),
+    );
+  }
+}
+
+function buildProgram(finish: (status: number) => void): Command {
+  const { version } = JSON.parse(readFileSync(packageFile("package.json"), "utf8")) as { version: string };
+  const program = new Command("mmdf")
+    .description("A mail transport agent: one door in, one queue, many channels out.")
+    .version(version)
+    .option("--config <file>", "an mmdf.yaml or a tailor file (default: $MMDF_CONFIG)")
+    .configureHelp({ showGlobalOptions: true })
+    .addHelpText("after", "\nExample:\n  mmdf route postmaster")
+    .exitOverride();
+  const flag = (): string | undefined => program.opts<{ config?: string }>().config;
+  const config = (): Config => configure(locateConfig(flag()));
+
+  subcommand(program, "start", "set up and run a personal instance", "mmdf start").action(async () => {
+    await (await import("./start.ts")).start(flag());
+  });
+  subcommand(
+    program,
+    "serve",
+    "run the daemon; SIGHUP reloads, SIGTERM stops",
+    "mmdf --config mmdf.yaml serve",
+  ).action(async () => {
+    await (await import("./serve.ts")).serve(locateConfig(flag()));
+  });
+  // Listed only: main.ts runs it.
+  program
+    .command("sendmail")
+    .description("queue a message, with sendmail's flags")
+    .configureHelp({ formatHelp: () => SENDMAIL_HELP });
+  subcommand(program, "mailq", "list what is waiting, and why", "mmdf mailq").action(() =>
+    listQueue(config(), false),
+  );
+  subcommand(
+    program,
+    "why <id>",
+    "tell a message's story, also after it has left",
+    `mmdf why ${EXAMPLE_ID}`,
+  ).action((id: string) => why(config(), id));
+  addQueueCommands(program, config, finish);
+  subcommand(
+    program,
+    "route <address...>",
+    "show where mail would go, step by step",
+    "mmdf route staff ann@example.net",
+  )
+    .option("--json", "one object for each address")
+    .action(async (addresses: string[], options: { json?: true }) =>
+      finish(await route(config(), addresses, options.json === true)),
+    );
+  subcommand(program, "check", "find mistakes in the configuration", "mmdf --config mmdf.yaml check").action(
+    async () => finish(await check(locateConfig(flag()))),
+  );
+  subcommand(
+    program,
+    "newaliases",
+    "check the aliases; edits take effect without it",
+    "mmdf newaliases",
+  ).action(() => finish(checkAliases(config(), undefined)));
+  return program;
+}
+
+export async function runProgram(args: string[]): Promise<number> {
+  let status: number = Exit.ok;
+  try {
+    await buildProgram((given) => (status = given)).parseAsync(args, { from: "user" });
+    return status;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? Exit.ok : Exit.usage;
+    throw error;
+  }
+}

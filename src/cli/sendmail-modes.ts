@@ -1,0 +1,52 @@
+/** What sendmail does when it is not sending. These need the whole program. */
+
+import { spawn } from "node:child_process";
+import { mkdirSync, openSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { splitAddressList } from "../address/list.ts";
+import type { Config } from "../config/model.ts";
+import { configure } from "../daemon/configure.ts";
+import { connectControl } from "../daemon/control.ts";
+import { CommandError, Exit } from "../system/errors.ts";
+import { askAll } from "./ask.ts";
+import { checkAliases } from "./check.ts";
+import { listQueue } from "./mailq.ts";
+import { packageFile } from "./package.ts";
+import { route } from "./route.ts";
+import type { Flags } from "./sendmail/flags.ts";
+
+/** Resolves when the daemon answers. What it would print goes to a file in its state directory. */
+async function startInBackground({ file, state }: Config): Promise<void> {
+  const isUp = async (): Promise<boolean> => (await connectControl(state))?.destroy() !== undefined;
+  if (await isUp()) throw new CommandError(Exit.tempFail, `another mmdf is already running on ${state}`);
+  mkdirSync(state, { recursive: true, mode: 0o700 });
+  const output = join(state, "daemon.log");
+  const fd = openSync(output, "a", 0o600);
+  const args = [packageFile("bin/mmdf"), ...(file === undefined ? [] : ["--config", file]), "serve"];
+  const daemon = spawn(process.execPath, args, { detached: true, stdio: ["ignore", fd, fd], cwd: "/" });
+  daemon.unref();
+  for (; !(await isUp()); await sleep(50)) {
+    if (daemon.exitCode !== null || daemon.signalCode !== null) {
+      throw new CommandError(daemon.exitCode || Exit.unavailable, `the daemon did not start; see ${output}`);
+    }
+  }
+}
+
+export async function runSendmailMode(flags: Flags, file: string | undefined): Promise<number> {
+  const { mode, operands } = flags;
+  if ((mode === "verify") !== operands.length > 0) {
+    throw new CommandError(
+      Exit.usage,
+      mode === "verify" ? "-bv needs an address" : `unexpected argument ${operands[0]}`,
+    );
+  }
+  const config = configure(file);
+  if (mode === "verify") return route(config, operands.flatMap(splitAddressList), false);
+  if (mode === "aliases") return checkAliases(config, flags.aliasFile);
+  if (mode === "list") await listQueue(config, false);
+  if (mode === "flush") await askAll(config, { op: "flush", ...flags.flush });
+  if (mode === "smtp") await (await import("./stdio-smtp.ts")).serveStdio(config);
+  if (mode === "daemon") await startInBackground(config);
+  return Exit.ok;
+}

@@ -1,0 +1,51 @@
+/** The sendmail command. It prints nothing on success, since some callers take any output for failure. */
+
+import { once } from "node:events";
+import { locateConfig, statePaths } from "../../config/locate.ts";
+import { readSummary, type Summary } from "../../config/summary.ts";
+import { dropComplaint } from "../../submit/drop.ts";
+import { errorText, Exit } from "../../system/errors.ts";
+import { type Flags, parseFlags } from "./flags.ts";
+import { SENDMAIL_HELP } from "./help.ts";
+import { send } from "./send.ts";
+
+async function summaryOf(file: string | undefined): Promise<Summary> {
+  return (file !== undefined && readSummary(file)) || (await import("../program.ts")).loadSummary(file);
+}
+
+/** Many callers throw our status and our stderr away, so a failure goes into the daemon's log too. */
+async function complain(file: string | undefined, error: unknown): Promise<void> {
+  const { control, drop } = statePaths((await summaryOf(file)).state);
+  const complaint = errorText(error);
+  try {
+    const socket = await (await import("../../system/unix-socket.ts")).connectUnix(control);
+    await once(socket.end(`${JSON.stringify({ op: "complain", complaint })}\n`), "finish");
+    socket.destroy();
+  } catch {
+    await dropComplaint(drop, complaint);
+  }
+}
+
+async function run(flags: Flags, file: string | undefined): Promise<number> {
+  for (const warning of flags.warnings) process.stderr.write(`sendmail: ${warning}\n`);
+  if (flags.mode === "help") process.stdout.write(SENDMAIL_HELP);
+  else if (flags.mode === "send") {
+    const id = await send(flags, await summaryOf(file));
+    if (flags.verbose) process.stderr.write(`queued as ${id}\n`);
+  } else if (flags.mode !== "nothing") {
+    return (await import("../program.ts")).runSendmailMode(flags, file);
+  }
+  return Exit.ok;
+}
+
+export async function sendmail(args: string[], configFlag: string | undefined): Promise<number> {
+  let flags: Flags | undefined;
+  try {
+    flags = parseFlags(args);
+    return await run(flags, locateConfig(flags.config ?? configFlag));
+  } catch (error) {
+    const wasSending = flags === undefined || flags.mode === "send";
+    if (wasSending) await complain(locateConfig(flags?.config ?? configFlag), error).catch(() => {});
+    throw error;
+  }
+}

@@ -1,0 +1,95 @@
+/** `mmdf start`: a personal instance for a newcomer, which sets itself up and says how to use it. */
+
+import { once } from "node:events";
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
+import { dirname, join, resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { locateConfig, namedConfig, personalConfig, personalState, statePaths } from "../config/locate.ts";
+import type { Config } from "../config/model.ts";
+import { fillTemplate } from "../config/yaml/values.ts";
+import type { Daemon } from "../daemon/daemon.ts";
+import { toBytes, withCrlf } from "../message/lines.ts";
+import { dropMessage } from "../submit/drop.ts";
+import { ownLogin } from "../system/identity.ts";
+import { printLines } from "./output.ts";
+import { packageFile } from "./package.ts";
+import { serve } from "./serve.ts";
+
+const USUAL_PORT = 2525;
+const WELCOME_PATIENCE = 30_000;
+
+const WELCOME = `Subject: Welcome to mmdf
+
+This message went the way that all mail goes: into the drop directory,
+through the router and the queue, and out by the local channel.
+`;
+
+async function isFree(port: number): Promise<boolean> {
+  const server = createServer().listen(port, "127.0.0.1");
+  const free = await once(server, "listening").then(
+    () => true,
+    () => false,
+  );
+  if (free) await once(server.close(), "close");
+  return free;
+}
+
+async function writeFirstConfig(file: string): Promise<void> {
+  let port = USUAL_PORT;
+  while (port < USUAL_PORT + 100 && !(await isFree(port))) port++;
+  const values = {
+    SCHEMA: packageFile("conf/mmdf.schema.json"),
+    STATE: JSON.stringify(personalState()),
+    LOGIN: JSON.stringify(ownLogin()),
+    PORT: String(port),
+  };
+  mkdirSync(dirname(file), { recursive: true });
+  writeFileSync(file, fillTemplate(readFileSync(packageFile("conf/personal.yaml"), "utf8"), values), {
+    flag: "wx",
+  });
+}
+
+const shellWord = (word: string): string =>
+  /^[\w./@+-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+
+function mailboxPlace({ channels, routing, directory, state }: Config, user: string): string {
+  const path = channels.find(({ name }) => name === routing.localChannel)?.settings.path;
+  return typeof path === "string"
+    ? resolve(directory, fillTemplate(path, { user }))
+    : join(state, "mail", user);
+}
+
+async function welcome({ site, queue }: Daemon, user: string): Promise<string> {
+  const envelope = { recipients: [{ address: user }], options: {}, fullName: "mmdf" };
+  const id = await dropMessage(statePaths(site.config.state).drop, envelope, [toBytes(withCrlf(WELCOME))]);
+  for (const deadline = Date.now() + WELCOME_PATIENCE; Date.now() < deadline; await sleep(20)) {
+    const [recipient] = (await queue.history(id))?.recipients ?? [];
+    if (recipient?.fate === "delivered") return `A welcome message was ${recipient.reason?.text}`;
+    if (recipient?.reason) break;
+  }
+  return `The welcome message has not arrived; see: mmdf why ${id}`;
+}
+
+export async function start(configFlag: string | undefined): Promise<never> {
+  const file = namedConfig(configFlag) ?? personalConfig();
+  const isFirst = !existsSync(file);
+  if (isFirst) await writeFirstConfig(file);
+
+  return serve(file, async (daemon) => {
+    const { config } = daemon.site;
+    const user = (config.accounts === "system" ? undefined : config.accounts[0]) ?? ownLogin();
+    const isFoundAnyway = locateConfig("") === file && !process.env.XDG_CONFIG_HOME;
+    const command = [packageFile("bin/mmdf"), ...(isFoundAnyway ? [] : ["--config", file]), "sendmail", user];
+    await printLines([
+      "",
+      "mmdf is running. Ctrl-C stops it.",
+      `  SMTP:           ${daemon.addresses.join(", ") || "not listening"}`,
+      `  Mail lands in:  ${mailboxPlace(config, user)}`,
+      `  Configuration:  ${file}`,
+      `  Send some:      echo 'Subject: Hello' | ${command.map(shellWord).join(" ")}`,
+      "",
+    ]);
+    if (isFirst) await printLines([await welcome(daemon, user)]);
+  });
+}

@@ -1,0 +1,48 @@
+/** `sendmail -bs`: SMTP on standard input and output, into the drop directory. */
+
+import { once } from "node:events";
+import type { Socket } from "node:net";
+import { Duplex, Readable, Writable } from "node:stream";
+import { statePaths } from "../config/locate.ts";
+import type { Config } from "../config/model.ts";
+import { routerFor } from "../daemon/configure.ts";
+import { mapPieces, withCrlf } from "../message/lines.ts";
+import { SmtpServer } from "../smtpd/server.ts";
+import type { Intake } from "../smtpd/session.ts";
+import { dropComplaint, dropMessage } from "../submit/drop.ts";
+
+function dropIntake(config: Config): Intake {
+  const { drop } = statePaths(config.state);
+  const silent = (): void => {}; // the caller reads each refusal in our replies
+  const error = (details: unknown): void => void dropComplaint(drop, JSON.stringify(details)).catch(silent);
+  return {
+    config,
+    router: routerFor(config),
+    log: { info: silent, warn: silent, error },
+    authorizationLog: { info: silent },
+    mayRelay: () => true,
+    submit({ sender, options, text, ...submission }) {
+      const recipients = submission.recipients.map(({ routing: _routing, ...recipient }) => recipient);
+      return dropMessage(drop, { sender, options, recipients }, text);
+    },
+  };
+}
+
+export async function serveStdio(config: Config): Promise<void> {
+  const intake = dropIntake(config);
+  // Scripts end their lines with LF alone. With the caller trusted, there is nothing to smuggle.
+  const readable = Readable.from(
+    mapPieces(process.stdin, ({ text }) => withCrlf(text)),
+    { objectMode: false },
+  );
+  const write = (chunk: Buffer, _: unknown, done: (error?: Error | null) => void): void =>
+    void process.stdout.write(chunk, done);
+  const stream = Object.assign(Duplex.from({ readable, writable: new Writable({ write }) }), {
+    setTimeout: () => {},
+  });
+  const flushed = once(stream, "finish").catch(() => {});
+  // smtp-server uses nothing of a socket but its stream and setTimeout.
+  await new SmtpServer(() => intake).accept(stream as unknown as Socket, false);
+  await flushed;
+  process.stdin.destroy();
+}

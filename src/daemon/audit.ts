@@ -1,0 +1,90 @@
+/** Looks beyond the syntax of a configuration, at the files and programs that it names. */
+
+import { readFileSync } from "node:fs";
+import { createSecureContext } from "node:tls";
+import { programs } from "../../channels/index.ts";
+import { quoteLocal } from "../address/address.ts";
+import { Diagnostics } from "../config/diagnostics.ts";
+import type { Config, TableEntry, TableSpec } from "../config/model.ts";
+import { type Router, THIS_HOST } from "../routing/router.ts";
+import type { Credentials } from "../smtpd/server.ts";
+import { errorText } from "../system/errors.ts";
+import { readEntries } from "../tables/tables.ts";
+
+/** Throws if the files cannot be read, or do not belong together. */
+export function readCredentials({ tls }: Config): Credentials | undefined {
+  if (!tls) return undefined;
+  const credentials = { key: readFileSync(tls.key, "utf8"), cert: readFileSync(tls.certificate, "utf8") };
+  if (credentials.key === "" || credentials.cert === "")
+    throw new Error("the key or the certificate is empty");
+  createSecureContext(credentials);
+  return credentials;
+}
+
+export function auditTable(table: TableSpec, diagnostics: Diagnostics): TableEntry[] {
+  try {
+    return table.kind === "dns" ? [] : readEntries(table, diagnostics);
+  } catch (error) {
+    diagnostics.error(table.place, errorText(error));
+    return [];
+  }
+}
+
+function auditChannels(config: Config, diagnostics: Diagnostics): void {
+  for (const channel of config.channels) {
+    const { name, program, place, retry, relay } = channel;
+    const warn = (text: string): void => diagnostics.warning(place, `channel ${name}: ${text}`);
+    try {
+      const warnings = programs[program]?.audit(channel, config) ?? [
+        `there is no program "${program}", so mail will wait`,
+      ];
+      warnings.forEach(warn);
+    } catch (error) {
+      warn(`${errorText(error)}; its mail will wait`);
+    }
+    if (/^bad(hosts|users)$/i.test(name) && !relay) warn("it needs host=, and is not used without");
+    if (name !== "delay" && retry.fail <= retry.first)
+      warn("retry.fail is no later than retry.first, so nothing is retried");
+  }
+}
+
+/** What a daemon checks before it starts or reloads. */
+export function audit(config: Config, diagnostics: Diagnostics): void {
+  const { routing, hostname } = config;
+  const place = { file: config.file ?? "(defaults)" };
+  const tables = [...routing.domains, ...routing.aliases, ...config.channels].map(({ table }) => table);
+  for (const table of new Set([...tables, routing.mailIds])) if (table) auditTable(table, diagnostics);
+  auditChannels(config, diagnostics);
+
+  try {
+    readCredentials(config);
+  } catch (error) {
+    diagnostics.error(config.tls?.place ?? place, `tls: ${errorText(error)}`);
+  }
+  if (config.networks.some(({ prefix }) => prefix === 0)) {
+    diagnostics.warning(place, "networks holds the whole Internet, so anybody may relay");
+  }
+  const routes = auditTable(routing.routes, diagnostics);
+  if (routing.ownNames.length === 0 && !routes.some(({ key }) => key === hostname.toLowerCase())) {
+    diagnostics.warning(
+      place,
+      `${hostname} is not in domains, so mail to postmaster@${hostname} leaves this host`,
+    );
+  }
+}
+
+/** Routes every alias, to find the members that lead nowhere. */
+export async function auditAliases(config: Config, router: Router, diagnostics: Diagnostics): Promise<void> {
+  for (const { key, place } of config.routing.aliases.flatMap(({ table }) =>
+    auditTable(table, new Diagnostics()),
+  )) {
+    const routing = await router.route(quoteLocal(key), THIS_HOST);
+    const problems = routing.verdict === "OK" ? routing.badMembers : [routing];
+    for (const { address, reason } of problems) {
+      diagnostics.warning(
+        place,
+        `alias ${key}: ${address === quoteLocal(key) ? "" : `${address}: `}${reason.text}`,
+      );
+    }
+  }
+}

@@ -1,0 +1,89 @@
+/**
+ * The daemon's Unix socket. A client sends one request as a line of JSON, and gets lines back:
+ * `{"answer": ...}` any number of times, then `{"status": 0}` or `{"status": N, "error": "..."}`.
+ */
+
+import { once } from "node:events";
+import { rmSync } from "node:fs";
+import { createServer, type Server, type Socket } from "node:net";
+import { createInterface } from "node:readline";
+import { pipeline } from "node:stream/promises";
+import { statePaths } from "../config/locate.ts";
+import { CommandError, errorCause, errorCode, errorText, Exit, exitStatusOf } from "../system/errors.ts";
+import { peerUid } from "../system/posix.ts";
+import { connectUnix, listenUnix } from "../system/unix-socket.ts";
+import { type Office, perform, type Request, requestSchema } from "./operations.ts";
+
+type Line = { answer: unknown } | { status: number; error?: string };
+
+const LONGEST_REQUEST = 10_000;
+const REQUEST_TIMEOUT = 10_000;
+const MOST_CLIENTS = 200;
+
+async function readRequest(socket: Socket): Promise<Request> {
+  const signal = AbortSignal.timeout(REQUEST_TIMEOUT);
+  let text = "";
+  while (!text.includes("\n") && text.length < LONGEST_REQUEST)
+    text += String(await once(socket, "data", { signal }));
+  const request = requestSchema.safeParse(JSON.parse(text)).data;
+  if (!request)
+    throw new CommandError(Exit.unavailable, "the daemon does not know this request; is it an older mmdf?");
+  return request;
+}
+
+async function* respond(socket: Socket, office: () => Office): AsyncGenerator<string> {
+  const format = (line: Line): string => `${JSON.stringify(line)}\n`;
+  try {
+    const uid = peerUid(socket);
+    for await (const answer of perform(await readRequest(socket), uid, office())) yield format({ answer });
+    yield format({ status: Exit.ok });
+  } catch (error) {
+    yield format({ status: exitStatusOf(error) ?? Exit.software, error: errorText(error) });
+  }
+}
+
+/** For the holder of the instance lock, so any socket that is there already is a dead daemon's. */
+export async function serveControl(state: string, office: () => Office): Promise<Server> {
+  const server = createServer({ allowHalfOpen: true }, (socket) => {
+    socket.setEncoding("utf8");
+    // A client that leaves early, as `mailq | head` does, is no news.
+    void pipeline(respond(socket, office), socket)
+      .catch(() => {})
+      .finally(() => socket.destroy());
+  });
+  server.maxConnections = MOST_CLIENTS;
+  rmSync(statePaths(state).control, { force: true });
+  await listenUnix(server, statePaths(state).control);
+  return server.on("error", (error) =>
+    office().log.error({ reason: errorText(error) }, "the control socket failed"),
+  );
+}
+
+/** Undefined if no daemon is running. */
+export async function connectControl(state: string): Promise<Socket | undefined> {
+  try {
+    return await connectUnix(statePaths(state).control);
+  } catch (error) {
+    if (errorCode(error) === "ENOENT" || errorCode(error) === "ECONNREFUSED") return undefined;
+    const status = errorCode(error) === "EACCES" ? Exit.noPermission : Exit.unavailable;
+    throw new CommandError(status, `cannot reach the daemon in ${state}: ${errorCause(error)}`);
+  }
+}
+
+export async function* askDaemon(socket: Socket, request: Request): AsyncGenerator {
+  const lines = createInterface({ input: socket });
+  socket.on("error", () => lines.close());
+  lines.on("error", () => {});
+  socket.write(`${JSON.stringify(request)}\n`);
+  try {
+    for await (const text of lines) {
+      const line = JSON.parse(text) as Line;
+      if ("answer" in line) yield line.answer;
+      else if (line.status === Exit.ok) return;
+      else throw new CommandError(line.status, line.error ?? "");
+    }
+    throw new CommandError(Exit.tempFail, "the daemon stopped before it had answered");
+  } finally {
+    socket.destroy();
+  }
+}

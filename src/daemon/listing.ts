@@ -1,0 +1,104 @@
+/** Queued and dropped mail as `postqueue -j` lists it. The members' names are a promise to scripts. */
+
+import { readdir } from "node:fs/promises";
+import { join } from "node:path";
+import { statePaths } from "../config/locate.ts";
+import type { Config } from "../config/model.ts";
+import type { Queue, QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
+import { identify, openDrop, proposedId } from "../submit/drop-reader.ts";
+import { ignoring } from "../system/errors.ts";
+
+export interface ListedRecipient {
+  address: string;
+  orig_address: string;
+  delay_reason?: string | undefined;
+  status?: string | undefined;
+  channel?: string;
+  next_hop?: string;
+  attempts: number;
+  next_attempt_time?: number | undefined;
+}
+
+export interface Listed {
+  queue_name: "maildrop" | "incoming" | "active" | "deferred" | "hold";
+  queue_id: string;
+  arrival_time: number;
+  message_size: number;
+  forced_expire: boolean;
+  sender: string;
+  recipients: ListedRecipient[];
+}
+
+const PAGE = 500;
+
+const seconds = (time: number): number => Math.floor(time / 1000);
+
+function queueName(pending: QueuedRecipient[]): Listed["queue_name"] {
+  if (pending.some(({ state }) => state === "held")) return "hold";
+  if (pending.some(({ active }) => active)) return "active";
+  return pending.some(({ reason }) => reason) ? "deferred" : "incoming";
+}
+
+function listed({ id, arrivedAt, size, sender, recipients }: QueuedMessage): Listed {
+  const pending = recipients.filter(({ state }) => state !== "done");
+  return {
+    queue_name: queueName(pending),
+    queue_id: id,
+    arrival_time: seconds(arrivedAt),
+    message_size: size,
+    forced_expire: pending.some(({ fate }) => fate === "returned"),
+    sender: sender || "MAILER-DAEMON",
+    recipients: pending.map((each) => ({
+      address: each.target ? each.submitted : each.address,
+      orig_address: each.submitted,
+      delay_reason: each.reason?.text,
+      status: each.reason?.status,
+      channel: each.channel,
+      next_hop: each.nextHop,
+      attempts: each.attempts,
+      next_attempt_time: each.state === "waiting" ? seconds(each.dueAt) : undefined,
+    })),
+  };
+}
+
+async function listedDrop(path: string, id: string, origin: string): Promise<Listed | undefined> {
+  // It may have been picked up this moment. If it is faulty instead, the daemon's log says so.
+  const file = await openDrop(path).catch(() => undefined);
+  await file?.close();
+  if (!file || "complaint" in file.content) return undefined;
+  const { sender } = await identify(file.content, file.uid, origin);
+  return {
+    queue_name: "maildrop",
+    queue_id: id,
+    arrival_time: seconds(file.writtenAt),
+    message_size: file.textSize,
+    forced_expire: false,
+    sender: sender || "MAILER-DAEMON",
+    recipients: file.content.recipients.map(({ address }) => ({
+      address,
+      orig_address: address,
+      attempts: 0,
+    })),
+  };
+}
+
+/** The drop directory comes first, so that a message on its way from there to the queue is not missed. */
+export async function* listQueue(config: Config, queue: Queue | undefined): AsyncGenerator<Listed> {
+  const { drop } = statePaths(config.state);
+  const seen = new Set<string>();
+  for (const name of ((await readdir(drop).catch(ignoring("ENOENT"))) ?? []).sort()) {
+    const id = proposedId(name);
+    const entry = id === undefined ? undefined : await listedDrop(join(drop, name), id, config.origin);
+    if (!entry) continue;
+    seen.add(entry.queue_id);
+    yield entry;
+  }
+  for (
+    let page = await queue?.list("", PAGE);
+    page?.length;
+    page = await queue?.list(page.at(-1)?.id ?? "", PAGE)
+  ) {
+    yield* page.filter(({ id }) => !seen.has(id)).map(listed);
+    await new Promise(setImmediate); // a long listing must not hold up mail
+  }
+}

@@ -1,0 +1,64 @@
+/** Queue commands while no daemon is running. */
+
+import { existsSync, statSync } from "node:fs";
+import { statePaths } from "../config/locate.ts";
+import type { Config } from "../config/model.ts";
+import { databasePath, SqliteQueue } from "../queue/sqlite/sqlite-queue.ts";
+import { Pickup } from "../submit/pickup.ts";
+import { Submitter } from "../submit/submit.ts";
+import { CommandError, Exit } from "../system/errors.ts";
+import { ownUid } from "../system/identity.ts";
+import { LogFiles } from "../system/log.ts";
+import { routerFor } from "./configure.ts";
+import { lockInstance } from "./instance.ts";
+import { listQueue } from "./listing.ts";
+import { perform, type Request } from "./operations.ts";
+
+/** Files that root left in somebody's queue would be of no use to their daemon. */
+function becomeOwner(state: string): void {
+  const owner = statSync(state, { throwIfNoEntry: false });
+  if (!owner || owner.uid === ownUid()) return;
+  if (ownUid() !== 0)
+    throw new CommandError(
+      Exit.unavailable,
+      "the daemon is not running, and only its owner can read the queue",
+    );
+  process.setgroups?.([]);
+  process.setgid?.(owner.gid);
+  process.setuid?.(owner.uid);
+}
+
+/** Takes no lock, and creates nothing where there is no queue yet. */
+async function* list(config: Config): AsyncGenerator {
+  const queue = existsSync(databasePath(config.state)) ? SqliteQueue.inspect(config.state) : undefined;
+  try {
+    yield* listQueue(config, queue);
+  } finally {
+    await queue?.close();
+  }
+}
+
+export async function* performOffline(request: Request, config: Config): AsyncGenerator {
+  if (request.op === "flush")
+    throw new CommandError(Exit.unavailable, 'the daemon is not running; start it with "mmdf serve"');
+  const uid = ownUid();
+  becomeOwner(config.state);
+  process.umask(0o077);
+  if (request.op === "list") return yield* list(config);
+  if (!existsSync(config.state)) throw new CommandError(Exit.noInput, `there is no queue in ${config.state}`);
+
+  const unlock = await lockInstance(config.state);
+  const queue = await SqliteQueue.open(config.state);
+  // A log on standard output is the daemon's; here it would be mixed into the command's answer.
+  const { message } = config.logs;
+  const log = new LogFiles().open("message", message.file === undefined ? { level: "fatal" } : message);
+  const submitter = new Submitter(config, routerFor(config), queue, log);
+  const pickup = new Pickup(statePaths(config.state).drop, queue, () => ({ config, submitter, log }));
+  try {
+    yield* perform(request, uid, { config, queue, log, catchUp: () => pickup.catchUp() });
+  } finally {
+    await pickup.stop();
+    await queue.close();
+    unlock();
+  }
+}

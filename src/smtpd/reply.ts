@@ -1,0 +1,42 @@
+/** SMTP replies. */
+
+import { isTemporary, type Reason } from "../message/status.ts";
+
+export interface Reply {
+  code: number;
+  /** RFC 2034 §3: absent only from the greeting, from the answer to HELO or EHLO, and from 354. */
+  status: string | undefined;
+  lines: string[];
+}
+
+export const reply = (code: number, status: string | undefined, ...lines: string[]): Reply => ({
+  code,
+  status,
+  lines,
+});
+
+const CODES: Record<string, number> = {
+  "4.3.1": 452,
+  "4.5.3": 452,
+  "5.1.3": 501,
+  "5.1.7": 501,
+  "5.3.4": 552,
+  "5.4.6": 554,
+  "5.5.1": 503,
+  "5.5.2": 501,
+  "5.6.7": 553,
+  "5.7.1": 554,
+};
+
+export function refusal(reason: Reason): Reply {
+  return reply(CODES[reason.status] ?? (isTemporary(reason) ? 451 : 550), reason.status, reason.text);
+}
+
+/** RFC 5321 §4.2: printable ASCII, and §4.5.3.1.5: at most 512 bytes a line. */
+export function formatReply({ code, status, lines }: Reply): string {
+  const format = (line: string, index: number): string => {
+    const start = `${code}${index < lines.length - 1 ? "-" : " "}${status ? `${status} ` : ""}`;
+    return `${start}${line.replace(/[^ -~]/g, "?").slice(0, 490)}\r\n`;
+  };
+  return lines.map(format).join("");
+}
