@@ -73,7 +73,10 @@ const SWITCHES: Record<string, (flags: Flags) => unknown> = {
   v: (flags) => (flags.verbose = true),
   G: (flags) => (flags.relayed = true),
   I: (flags) => (flags.mode = "aliases"),
-  ...{ m: nothing, U: nothing, c: nothing, x: nothing },
+  m: nothing,
+  U: nothing,
+  c: nothing,
+  x: nothing,
 };
 
 const WITH_VALUE: Record<string, (flags: Flags, value: string) => unknown> = {
@@ -98,7 +101,11 @@ const WITH_VALUE: Record<string, (flags: Flags, value: string) => unknown> = {
     if (value === "i") flags.dotEnds = false;
     if (value.startsWith("A")) flags.aliasFile = value.slice(1) || usage("-oA needs a file");
   },
-  ...{ A: nothing, L: nothing, h: nothing, e: nothing, p: nothing },
+  A: nothing,
+  L: nothing,
+  h: nothing,
+  e: nothing,
+  p: nothing,
 };
 
 function readCluster(flags: Flags, cluster: string, rest: string[]): void {

@@ -1,0 +1,3 @@
+state: a
+state: b
+# => 2: error: not valid YAML: Map keys must be unique

@@ -1,0 +1,5 @@
+channels:
+  out:
+    program: smtp
+    realy: hub.test
+# => 4: error: unknown key "realy"; did you mean "relay"?

@@ -1,0 +1,3 @@
+hostname: oak.test
+lisen: []
+# => 2: error: unknown key "lisen"; did you mean "listen"?

@@ -1,0 +1,100 @@
+// An SMTP server on loopback that does as it is told.
+
+import { once } from "node:events";
+import { createServer } from "node:net";
+import { TLSSocket } from "node:tls";
+import { expect, onTestFinished } from "vitest";
+import { Wire } from "./wire.ts";
+
+export const HANG_UP = "hang up";
+
+/** A script that gives `reply` to the first line with this beginning, and only to that. */
+export function firstTime(start, reply) {
+  let used = false;
+  return (line) => (!used && line.startsWith(start) && (used = true) ? reply : undefined);
+}
+
+export const always = (start, reply) => (line) => (line.startsWith(start) ? reply : undefined);
+
+export class Peer {
+  port = 0;
+  connections = 0;
+  commands: string[] = [];
+  received: { sender: string; recipients: string[]; text: string; secure: boolean }[] = [];
+  extensions = ["PIPELINING", "8BITMIME", "DSN", "SIZE"];
+  /** A key and certificate, or "broken" to answer the handshake with rubbish. */
+  tls;
+  /** Asked about each command, "CONNECT" and the final ".". May give a reply or HANG_UP, and may take its time. */
+  script: (line: string) => unknown = () => undefined;
+  sockets = new Set<import("node:net").Socket>();
+
+  static async start(address = "127.0.0.1", port = 0) {
+    const peer = new Peer();
+    const server = createServer({ noDelay: true }, (socket) => {
+      peer.connections++;
+      peer.sockets.add(socket);
+      void peer.#converse(new Wire(socket)).finally(() => socket.destroySoon());
+    });
+    await once(server.listen(port, address), "listening");
+    peer.port = (server.address() as { port: number }).port;
+    onTestFinished(() => {
+      server.close();
+      for (const socket of peer.sockets) socket.destroy();
+    });
+    return peer;
+  }
+
+  get recipients() {
+    return this.received.flatMap(({ recipients }) => recipients).sort();
+  }
+
+  async wait(count = 1) {
+    await expect.poll(() => this.received.length).toBeGreaterThanOrEqual(count);
+    return this.received;
+  }
+
+  async #converse(wire) {
+    let open = true;
+    const answer = async (line, usual) => {
+      const reply = ((await this.script(line)) as string | undefined) ?? usual;
+      if (reply !== HANG_UP) wire.write(`${reply}\r\n`);
+      open = reply !== HANG_UP && !/^[24]21/.test(reply);
+      return /^[23]/.test(reply);
+    };
+    let mail: (typeof this.received)[number] | undefined;
+    await answer("CONNECT", "220 peer.test ESMTP");
+    while (open) {
+      const line = (await wire.line())?.trimEnd();
+      if (line === undefined) return;
+      this.commands.push(line);
+      const path = /<(.*)>/.exec(line)?.[1] ?? "";
+      const secure = wire.socket instanceof TLSSocket;
+      const verb = line.split(" ")[0];
+      if (verb === "EHLO") {
+        const offers = ["peer.test", ...this.extensions, ...(this.tls && !secure ? ["STARTTLS"] : [])];
+        await answer(line, `${offers.map((offer) => `250-${offer}\r\n`).join("")}250 HELP`);
+      } else if (verb === "STARTTLS") {
+        if (!(await answer(line, "220 go on"))) continue;
+        if (this.tls === "broken")
+          return void (await once(wire.socket, "data").then(() => wire.write("no TLS here\r\n")));
+        wire.use(new TLSSocket(wire.socket, { isServer: true, ...this.tls }));
+      } else if (verb === "MAIL") {
+        if (await answer(line, mail ? "503 nested MAIL" : "250 ok"))
+          mail = { sender: path, recipients: [], text: "", secure };
+      } else if (verb === "RCPT") {
+        if (await answer(line, mail ? "250 ok" : "503 MAIL first")) mail?.recipients.push(path);
+      } else if (verb === "DATA") {
+        if (!(await answer(line, mail?.recipients.length ? "354 go on" : "554 no recipients")) || !mail)
+          continue;
+        for (let text = await wire.line(); text !== ".\r\n"; text = await wire.line()) {
+          if (text === undefined) return;
+          mail.text += text.replace(/^\./, "");
+        }
+        if (await answer(".", "250 2.0.0 taken")) this.received.push(mail);
+        mail = undefined;
+      } else if (await answer(line, verb === "QUIT" ? "221 bye" : "250 ok")) {
+        mail = undefined;
+      }
+    }
+  }
+}

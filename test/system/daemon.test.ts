@@ -1,0 +1,185 @@
+import { once } from "node:events";
+import { renameSync, statSync } from "node:fs";
+import { expect, test } from "vitest";
+import { needs } from "../support/needs.ts";
+import { always, Peer } from "../support/peer.ts";
+import { bodyOf, fieldsOf, jsonLines, MMDF, run, Site } from "../support/site.ts";
+
+const A = "a@far.test";
+
+test("a second daemon on the same state is refused, and so is a port in use", async () => {
+  const site = await Site.start();
+  expect(await site.run(["serve"])).toMatchObject({
+    status: 75,
+    stderr: expect.stringContaining(`(process ${site.daemon.pid}) is already running`),
+  });
+  const other = await Site.create({ listen: `127.0.0.1:${site.port}` });
+  expect(await other.run(["serve"])).toMatchObject({
+    status: 69,
+    stderr: expect.stringMatching(/mmdf.yaml:\d+: cannot listen.*in use/),
+  });
+  expect(await site.queue()).toEqual([]);
+  expect(statSync(site.path("state")).mode & 0o777).toBe(0o700);
+});
+
+test("a state directory with a long path still has its socket", async () => {
+  const site = await Site.start({ state: "deep/".repeat(30) });
+  expect((await site.run(["queue", "flush"])).status).toBe(0);
+});
+
+test("SIGHUP takes a good configuration, and keeps the old one over a bad", async () => {
+  const site = await Site.start();
+  site.peer.script = always("RCPT", "451 later");
+  await site.send([A]);
+  await site.deferred();
+  const client = await site.client();
+
+  for (const bad of [
+    { lisen: [] },
+    { state: "elsewhere" },
+    { listen: ["127.0.0.1:0", `127.0.0.1:${site.peer.port}`] },
+  ]) {
+    site.configure(bad);
+    expect(await site.reload()).toBe(false);
+    await site.send(["bob"]);
+  }
+  const newRelay = await Peer.start();
+  site.configure({
+    accounts: ["carol"],
+    channels: { smtp: { program: "smtp", relay: `127.0.0.1:${newRelay.port}` } },
+  });
+  expect(await site.reload()).toBe(true);
+  expect(await client.send(["carol"])).toMatch(/^250/);
+  await newRelay.wait();
+});
+
+test("mail for a channel that is gone waits, and says so", async () => {
+  const site = await Site.start({
+    channels: { fax: { program: "pipe", domains: "fax.test", command: ["false"] } },
+  });
+  await site.send(["a@fax.test"]);
+  site.configure({});
+  await site.reload();
+  await expect.poll(() => site.deferred()).toContain('no channel "fax"');
+});
+
+test("logs keep their levels and files, and follow a rotation", async () => {
+  const site = await Site.start({ log: { channel: { file: "chan.log" }, level: "info" } });
+  const first = await site.send(["bob"]);
+  await site.drained();
+  renameSync(site.path("chan.log"), site.path("chan.log.1"));
+  site.configure({ log: { level: "notice", channel: { file: "chan.log", level: "info", format: "text" } } });
+  await site.reload();
+  const second = await site.send(["bob"]);
+  await expect
+    .poll(() => site.read("chan.log"))
+    .toMatch(new RegExp(`^[\\d:]{8} ${second} delivered to="bob"`));
+  expect(jsonLines(site.read("chan.log.1"))).toMatchObject([{ id: first, msg: "delivered" }]);
+  expect(site.logged("queued")).toMatchObject([{ id: first }]);
+});
+
+test("a log on a full disk stops no mail, and SIGUSR1 opens no debugger", async () => {
+  const site = await Site.start({ log: { channel: { file: "/dev/full" } } });
+  site.daemon.kill("SIGUSR1");
+  for (let count = 0; count < 3; count++) await site.send(["bob"]);
+  await site.drained();
+  await site.stop();
+  expect([site.mail("bob").length, /debugger|inspector/i.test(site.output)]).toEqual([3, false]);
+});
+
+test("SIGTERM lets a message in progress finish, and does not wait for a stalled peer", async () => {
+  const site = await Site.start({ retry: { first: "1h", max: "1h" } });
+  site.peer.script = () => new Promise(() => {});
+  await site.send([A]);
+  const [idle, busy] = [await site.client(), await site.client()];
+  await busy.begin(["bob"], "");
+  const exited = once(site.daemon, "close");
+  site.daemon.kill("SIGTERM");
+  expect(await idle.reply()).toMatch(/^421 4.3.2/);
+  expect([await busy.say("\r\nlast\r\n."), await busy.reply()]).toEqual([
+    expect.stringMatching(/^250/),
+    expect.stringMatching(/^421/),
+  ]);
+  expect(await exited).toEqual([0, null]);
+
+  site.peer.script = () => undefined;
+  await (await site.start()).drained();
+  expect([site.peer.recipients, site.mail("bob").length]).toEqual([[A], 1]);
+});
+
+test("when the queue cannot grow, mail is refused for now and nothing accepted is lost", async () => {
+  const site = await Site.create();
+  site.peer.script = always("RCPT", "451 later");
+  await site.start(["bash", "-c", 'ulimit -f 600; exec "$@"', "-"]);
+  const client = await site.client();
+  expect(await client.send([A], `\n${"line\n".repeat(200_000)}`)).toMatch(/^452 4.3.1/);
+  let accepted = 0;
+  let reply = "";
+  while ((reply = await client.send([A], `\n${"line\n".repeat(5000)}`)).startsWith("250")) accepted++;
+  expect([reply[0], accepted > 0]).toEqual(["4", true]);
+  await site.kill();
+  site.peer.script = () => undefined;
+  await (await site.start()).drained();
+  expect(site.peer.received).toHaveLength(accepted);
+});
+
+test("250 and exit 0 come after the sync", async (context) => {
+  needs(context, "strace");
+  const site = await Site.create();
+  const traced = (file) => [
+    "strace",
+    "-f",
+    "-y",
+    "-o",
+    site.path(file),
+    "-e",
+    "trace=fsync,fdatasync,write,writev,/rename",
+  ];
+  await site.start(traced("daemon.trace"));
+  await site.send([A], `\n${"line\n".repeat(50_000)}`);
+  await expect.poll(() => site.read("daemon.trace")).toContain("queued as");
+  expect(site.read("daemon.trace")).toMatch(
+    /"354 [^]*sync\(.*texts\/\w+>[^]*sync\(.*texts>[^]*sync\(.*sqlite-wal>[^]*queued as/,
+  );
+
+  await run([...traced("sendmail.trace"), MMDF, "sendmail", A], { env: site.env });
+  expect(site.read("sendmail.trace")).toMatch(/sync\(.*draft-[^]*rename[^]*sync\(.*drop>/);
+});
+
+test("SIGKILL under load loses nothing that was acknowledged", async () => {
+  const site = await Site.start({
+    channels: { local: { program: "local", format: "mbox", path: "mail/{user}" } },
+  });
+  const body = (number) => `line of ${number}\n`.repeat(number % 10 === 0 ? 10_000 : 20);
+  const acknowledged: number[] = [];
+  let next = 0;
+  async function feed() {
+    const client = await site.client();
+    for (let number = next++; ; number = next++) {
+      const reply = await client.send(["bob", A], `Subject: ${number}\n\n${body(number)}`);
+      if (reply.startsWith("250")) acknowledged.push(number);
+    }
+  }
+  for (let round = 1; round <= 5; round++) {
+    const feeders = Promise.allSettled([feed(), feed(), feed()]);
+    const target = acknowledged.length + 30;
+    await expect.poll(() => acknowledged.length).toBeGreaterThan(target);
+    await site.kill();
+    await feeders;
+    await site.start();
+  }
+  await site.drained();
+
+  const inMailbox = site
+    .read("mail/bob")
+    .split(/^From .*\n/m)
+    .slice(1)
+    .map((entry) => entry.slice(0, -1));
+  for (const messages of [inMailbox, site.peer.received.map(({ text }) => text)]) {
+    const numbers = messages.map((message) => Number(fieldsOf(message, "Subject")[0]));
+    expect(acknowledged.filter((number) => !numbers.includes(number))).toEqual([]);
+    expect(numbers.filter((number, index) => bodyOf(messages[index]) !== body(number))).toEqual([]);
+    // The checkpoint spares a mailbox any repeat. A peer may get again what was in flight.
+    expect(numbers.length - new Set(numbers).size).toBeLessThanOrEqual(messages === inMailbox ? 0 : 5 * 20);
+  }
+});

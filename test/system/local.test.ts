@@ -1,0 +1,165 @@
+import {
+  closeSync,
+  linkSync,
+  openSync,
+  readdirSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  truncateSync,
+  utimesSync,
+} from "node:fs";
+import { describe, expect, test } from "vitest";
+import { type Append, appendToFile } from "../../channels/local/append.ts";
+import { tryLock } from "../../src/system/posix.ts";
+import { needs } from "../support/needs.ts";
+import { bodyOf, run, Site } from "../support/site.ts";
+
+const inFormat = (format) => ({ channels: { local: { program: "local", format, path: "mail/{user}" } } });
+const AWKWARD = "above\n\nFrom here\n\x01\x01\x01\x01\nbelow\n";
+
+test("a Maildir is made, and a tag stays out of its path", async () => {
+  const site = await Site.start();
+  await site.send(["BOB+../../x@oak.test"], "\nhello\n", "");
+  expect((await site.waitForMail("bob"))[0]).toMatch(/^Return-Path: <>\nDelivered-To: /);
+  expect(readdirSync(site.path("mail"), { recursive: true }).sort().slice(0, 3)).toEqual([
+    "bob",
+    "bob/cur",
+    "bob/new",
+  ]);
+  expect(readdirSync(site.path("mail/bob/tmp"))).toEqual([]);
+});
+
+test.for([
+  ["mbox", "mbox"],
+  ["mmdf", "MMDF"],
+])("Python reads back our %s", async ([format, reader], context) => {
+  needs(context, "python3");
+  const site = await Site.start(inFormat(format));
+  await Promise.all(
+    ["0", "1", "2"].map((subject) => site.send(["bob"], `Subject: ${subject}\n\n${AWKWARD}`)),
+  );
+  await site.drained();
+  const script = `import mailbox, sys; print(sorted((m["Subject"], m.get_payload().split()[-1]) for m in mailbox.${reader}(sys.argv[1])))`;
+  const { stdout } = await run(["python3", "-c", script, site.path("mail/bob")]);
+  expect(stdout).toBe("[('0', 'below'), ('1', 'below'), ('2', 'below')]\n");
+  expect([statSync(site.path("mail/bob")).mode & 0o777, readdirSync(site.path("mail"))]).toEqual([
+    0o600,
+    ["bob"],
+  ]);
+});
+
+describe("a mailbox file", () => {
+  test.each(["fcntl", "dot"])("is not touched under a reader's %s lock", async (kind) => {
+    const site = await Site.start(inFormat("mbox"), {
+      "mail/bob": "",
+      ...(kind === "dot" && { "mail/bob.lock": "0" }),
+    });
+    const fd = openSync(site.path("mail/bob"), "r+");
+    if (kind === "fcntl") expect(tryLock(fd)).toBe(true);
+    await site.send(["bob"]);
+    await site.send(["ann"]);
+    await expect
+      .poll(() => site.queue())
+      .toMatchObject([{ queue_name: "active", recipients: [{ address: "bob" }] }]);
+    expect(site.read("mail/bob")).toBe("");
+    closeSync(fd);
+    if (kind === "dot") rmSync(site.path("mail/bob.lock"));
+    await expect.poll(() => site.read("mail/bob")).toContain("hello");
+  });
+
+  test("is delivered to past a stale lock, with its access time left alone", async () => {
+    const files = {
+      "mail/bob": "From old\n\nno blank line follows\n",
+      "mail/bob.lock": "",
+      "mail/ann.lock": "1 mmdf\n",
+    };
+    const site = await Site.start(inFormat("mbox"), files);
+    for (const name of ["bob", "bob.lock"]) utimesSync(site.path("mail", name), 1000, 1000);
+    await site.send(["bob", "ann"]);
+    await site.drained();
+    expect(statSync(site.path("mail/bob")).atimeMs).toBe(1_000_000);
+    expect(site.read("mail/bob")).toContain("follows\n\nFrom ann@oak.test ");
+  });
+
+  test("is cut back when a write fails", async () => {
+    const old = `From old\n\n${"x".repeat(1_990_000)}\n\n`;
+    const site = await Site.create(
+      { ...inFormat("mbox"), retry: { first: "1h", max: "1h" } },
+      { "mail/bob": old },
+    );
+    await site.start(["bash", "-c", 'ulimit -f 2000; exec "$@"', "-"]);
+    await site.send(["bob"], `\n${"line\n".repeat(40_000)}`);
+    expect(await site.deferred()).toContain("file too large");
+    expect(site.read("mail/bob") === old).toBe(true);
+  });
+
+  test.each([
+    ["a symbolic link", symlinkSync],
+    ["more than one name", linkSync],
+    ["not a plain file", (_, path) => run(["mkfifo", path])],
+  ])("is refused: %s", async (reason, make) => {
+    const site = await Site.start(inFormat("mbox"), { "mail/victim": "" });
+    await make(site.path("mail/victim"), site.path("mail/bob"));
+    await site.send(["bob"]);
+    expect(await site.deferred()).toContain(reason);
+    expect(site.read("mail/victim")).toBe("");
+  });
+
+  test.each(["mbox", "mmdf"] as const)(
+    "in %s format holds one whole copy after a crash at any point",
+    async (format) => {
+      const site = await Site.create();
+      const letter = (body) => ({
+        sender: "",
+        deliveredTo: "bob",
+        text: { size: 0, headerSize: 0, eightBit: false, read: () => [Buffer.from(`\r\n${body}\r\n`)] },
+      });
+      let saved: string | undefined;
+      const saveCheckpoint = async (checkpoint) => void (saved = checkpoint);
+      const common = {
+        path: site.path("box"),
+        format,
+        mode: 0o600,
+        signal: new AbortController().signal,
+        saveCheckpoint,
+      };
+      const append = (body, checkpoint: Append["checkpoint"] = undefined) =>
+        appendToFile({ ...common, letter: letter(body), checkpoint });
+      await append("earlier");
+      const start = site.read("box").length;
+      await append("ours");
+      const end = site.read("box").length;
+      for (let length = start; length <= end; length++) {
+        truncateSync(site.path("box"), length);
+        await append("ours", saved);
+        expect([site.read("box").length, site.read("box").match(/earlier|ours/g)]).toEqual([
+          end,
+          ["earlier", "ours"],
+        ]);
+      }
+
+      // A reader has emptied it meanwhile, and other mail now lies where ours began.
+      const ours = saved;
+      truncateSync(site.path("box"), 0);
+      await append("x".repeat(500));
+      await append("ours", ours);
+      expect(site.read("box")).toMatch(/x{500}[^]*ours/);
+    },
+  );
+});
+
+test("an alias delivers to files, Maildirs and commands", async () => {
+  const site = await Site.create();
+  const command = `{ echo $SENDER $RECIPIENT; cat; } > ${site.path("piped")}`;
+  site.write({
+    aliases: `all: ${site.path("file")}, ${site.path("mail/dir")}/, /dev/null, "|${command}"\nbad: "|echo no luck; exit 67"\n`,
+  });
+  await (await site.start()).send(["all"], "\nhello\n", "`id`@far.test");
+  await site.send(["bad"]);
+  await site.drained();
+  expect([site.read("file"), site.mail("dir")[0]].map(bodyOf)).toEqual(["hello\n\n", "hello\n"]);
+  expect(site.read("piped")).toMatch(/^`id`@far.test all@oak.test\nFrom /);
+  expect(site.mail("ann")[0]).toMatch(/no\s+luck[^]*Final-Recipient: rfc822; bad@oak.test/);
+  expect(site.mail("ann")[0]).not.toContain("exit 67");
+});

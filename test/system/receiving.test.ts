@@ -1,0 +1,137 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { certificate } from "../support/certificate.ts";
+import { bodyOf, fieldsOf, ROOT, Site } from "../support/site.ts";
+import { Client } from "../support/wire.ts";
+
+const STRANGER = "127.0.0.9";
+
+test.each(readdirSync(join(ROOT, "test/dialogues")))("the dialogue %s", async (name) => {
+  const client = await (await Site.start()).client();
+  for (const line of readFileSync(join(ROOT, "test/dialogues", name), "latin1")
+    .trimEnd()
+    .split("\n")) {
+    const text = line.slice(3);
+    if (line.startsWith("C:")) client.write(`${text}\r\n`);
+    else expect(((await client.reply()) || "(hangs up)").slice(0, text.length)).toBe(text);
+  }
+});
+
+test("a stranger's message gains a Received field and is otherwise untouched", async () => {
+  const site = await Site.start();
+  const bytes = String.fromCharCode(...Array(256).keys()).replace(/[\r\n]/g, "");
+  const text = `Subject: gr\xfc\xdfe\nBcc: kept\nTo: bare\n\n${bytes}\n${"x".repeat(100_000)}\n${".\n".repeat(30_000)}a\rb\n`;
+  expect(await (await site.client(STRANGER)).send(["bob@oak.test"], text, "s@far.test")).toMatch(/^250/);
+  const [message] = await site.waitForMail("bob");
+  const top = /^Return-Path: <s@far.test>\nDelivered-To: bob@oak.test\nReceived: (.*\n\t.*\n\t.*)\n/.exec(
+    message,
+  )!;
+  expect(top[1]).toMatch(
+    /^from client.test \(\[127.0.0.9]\)\s+by oak.test \(mmdf\) with ESMTP id \w+\s+for <bob@oak.test>; /,
+  );
+  expect(message.slice(top[0].length)).toBe(text);
+});
+
+test("a client of our own networks has its header completed", async () => {
+  const site = await Site.start();
+  await site.send(["bob@oak.test", "ann@oak.test"], "Subject: x\n\n");
+  const [message] = await site.waitForMail("bob");
+  expect(["Date", "Message-ID", "From"].map((name) => fieldsOf(message, name).length)).toEqual([1, 1, 1]);
+  expect(fieldsOf(message, "Received")[0]).not.toContain("for <");
+});
+
+test("a stranger may not relay, and the authorization log says so", async () => {
+  const site = await Site.start({ log: { authorization: { file: "auth.log" } } });
+  const client = await site.client(STRANGER);
+  await client.say("MAIL FROM:<ann@oak.test>");
+  expect(await client.say("RCPT TO:<u%far.test@oak.test>")).toBe(
+    "554 5.7.1 <u%far.test@oak.test>: relaying denied",
+  );
+  expect(JSON.parse(site.read("auth.log"))).toMatchObject({ client: STRANGER, to: "u%far.test@oak.test" });
+});
+
+test("limits refuse a message and leave the session usable", async () => {
+  const site = await Site.start({
+    limits: { messageSize: 100_000, headerSize: 2000, hops: 3, recipients: 2 },
+  });
+  const client = await site.client();
+  expect(await client.send(["a@far.test"], `\n${"RSET\n".repeat(50_000)}`)).toMatch(/^552 5.3.4/);
+  expect(await client.send(["a@far.test"], `${"A: b\n".repeat(1000)}\n`)).toMatch(/^552 5.3.4 the header/);
+  expect(await client.send(["a@far.test"], `${"Received: x\n".repeat(4)}\n`)).toMatch(/^554 5.4.6/);
+  expect(await client.send(["b@far.test"], `${"Received: x\n".repeat(3)}\n`)).toMatch(/^250/);
+  for (const line of ["MAIL FROM:<>", "RCPT TO:<ann>", "RCPT TO:<bob>"]) await client.say(line);
+  expect(await client.say("RCPT TO:<c@far.test>")).toMatch(/^452 4.5.3/);
+  await site.drained();
+  expect(site.peer.recipients).toEqual(["b@far.test"]);
+  expect(readdirSync(site.path("state/queue/texts"))).toEqual([]);
+});
+
+test("too many clients, mistakes or bytes in a command get 421", async () => {
+  const site = await Site.start({ limits: { connections: 2 } });
+  const [clumsy, endless] = [await site.client(), await site.client()];
+  expect(await (await Client.dial(site.port)).reply()).toMatch(/^421 4.3.2/);
+  for (let count = 0; count < 20; count++) expect(await clumsy.say("MAIL")).toMatch(/^501/);
+  expect(await clumsy.reply()).toMatch(/^421/);
+  endless.write("x".repeat(20_000));
+  expect(await endless.reply()).toMatch(/^421/);
+  await site.client();
+});
+
+test("a client that has closed its half still gets its answer", async () => {
+  const site = await Site.start();
+  const client = await site.client();
+  await client.begin(["a@far.test"], "");
+  client.socket.end("\r\nhello\r\n.\r\n");
+  expect([await client.reply(), await client.reply()]).toEqual([expect.stringMatching(/^250/), ""]);
+  await site.peer.wait();
+});
+
+test("a client that vanishes in mid-text leaves nothing behind", async () => {
+  const site = await Site.start();
+  const files = () => readdirSync(site.path("state/queue/texts"));
+  for (const vanish of ["resetAndDestroy", "end"]) {
+    const client = await site.client();
+    await client.begin(["a@far.test"], "");
+    client.write(`\r\n${"half a message\r\n".repeat(20_000)}`);
+    await expect.poll(files).toHaveLength(1);
+    client.socket[vanish]();
+    await expect.poll(files).toEqual([]);
+  }
+  expect([await site.queue(), site.peer.commands]).toEqual([[], []]);
+});
+
+test.each(["\n.\n", "\n.\r\n", "\r\n.\n", "\r.\r", "\r.\r\n"])(
+  "%j does not end a message, here or at the next hop",
+  async (ending) => {
+    const site = await Site.start();
+    const client = await site.client();
+    await client.begin(["a@far.test"], "");
+    await client.say(`\r\nouter${ending}MAIL FROM:<>\r\nRCPT TO:<inner@far.test>\r\nDATA\r\ninner\r\n.`);
+    await site.drained();
+    expect(site.peer.recipients).toEqual(["a@far.test"]);
+    expect(bodyOf(site.peer.received[0].text)).toContain("RCPT TO:<inner@far.test>");
+    expect(site.peer.received[0].text.replaceAll("\r\n", "")).not.toMatch(/[\r\n]/);
+  },
+);
+
+test("STARTTLS uses our key, and forgets all that came before it", async () => {
+  const { key, cert } = certificate("oak.test");
+  const site = await Site.start({ tls: { key: "key", certificate: "cert" } }, { key, cert });
+  const client = await site.client();
+  expect(await client.say("EHLO client.test")).toContain("STARTTLS");
+  await client.say("MAIL FROM:<>");
+  expect(await client.say("STARTTLS\r\nMAIL FROM:<injected@far.test>")).toMatch(/^220/);
+  await client.secure();
+  expect(client.socket.getPeerCertificate().subject.CN).toBe("oak.test");
+  expect(await client.say("RCPT TO:<bob>")).toMatch(/^503/);
+  expect(await client.say("EHLO client.test")).not.toContain("STARTTLS");
+  expect(await client.send(["bob"])).toMatch(/^250/);
+  expect(fieldsOf((await site.waitForMail("bob"))[0], "Received")[0]).toContain("with ESMTPS");
+
+  const clumsy = await site.client();
+  await clumsy.say("STARTTLS");
+  clumsy.write("this is no handshake\r\n");
+  await expect.poll(() => clumsy.line()).toBeUndefined();
+  await site.stop();
+});

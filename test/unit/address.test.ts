@@ -1,0 +1,85 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { formatAddress, parseAddress, tryParseAddress } from "../../src/address/address.ts";
+import { qualifyAddressList, splitAddressList } from "../../src/address/list.ts";
+
+test.each([
+  ["root", "root"],
+  ["Jo Doe <jo@a.test>", "jo@a.test"],
+  ["<jo@a.test>", "jo@a.test"],
+  ["jo@a.test (Jo (nested \\) here))", "jo@a.test"],
+  ['"Doe, Jo: <x>" <jo@a.test>', "jo@a.test"],
+  ["team: jo@a.test;", "jo@a.test"],
+  ["a b@h", '"a b"@h'],
+  ['a"b"@h', '"a b"@h'],
+  ['"a@b"@h', '"a@b"@h'],
+  ['"a\\"b"@h', '"a\\"b"@h'],
+  ['"plain"@h', "plain@h"],
+  ["a..b@h", '"a..b"@h'],
+  ["x!y%z/=|~#@h", "x!y%z/=|~#@h"],
+  ["@a,@b:u@c", "@a,@b:u@c"],
+  ["u@c@b@a", "@a,@b:u@c"],
+  ["u@[IPv6:2001:db8::1]", "u@[IPv6:2001:db8::1]"],
+])("%s is %s", (text, formatted) => {
+  expect(formatAddress(parseAddress(text))).toBe(formatted);
+});
+
+test.each([
+  ["", "names no mailbox"],
+  ["u@", "no host"],
+  ["u@@h", "no host"],
+  ["@h", "nothing comes before"],
+  ["Jo <jo@h", "not closed"],
+  ['"jo@h', "quote is not closed"],
+  ["jo(@h", "comment is not closed"],
+  ["a@h, b@h", 'unexpected ","'],
+  ["a\0b@h", "control character"],
+  ['"a\rb"@h', "control character"],
+])("%j is refused", (text, cause) => {
+  expect(() => parseAddress(text)).toThrow(cause);
+});
+
+test("a route is written in each style", () => {
+  const address = parseAddress("@a,@b:u@c");
+  expect([formatAddress(address, "733"), formatAddress(address, "none")]).toEqual(["u%c%b@a", "u@c"]);
+});
+
+test("any printable local part survives being written and read", () => {
+  fc.assert(
+    fc.property(fc.string({ minLength: 1 }), (local) => {
+      const address = { route: [], local, domain: "a.test" };
+      expect(parseAddress(formatAddress(address))).toEqual(address);
+    }),
+  );
+});
+
+test("no text crashes the parsers or gets a line end into an address", () => {
+  const text = fc.string({ unit: fc.constantFrom(...'ab@<>(),;:"\\ \r\n.[]'.split("")), maxLength: 30 });
+  fc.assert(
+    fc.property(text, (written) => {
+      for (const each of [written, ...splitAddressList(written)]) {
+        const address = tryParseAddress(each);
+        expect(address ? formatAddress(address) : "").not.toMatch(/[\r\n]/);
+      }
+    }),
+    { numRuns: 3000 },
+  );
+  expect(splitAddressList(`${"(".repeat(100_000)}${")".repeat(100_000)}a`)).toEqual(["a"]);
+});
+
+test.each([
+  ["root, bob", ["root", "bob"]],
+  ["root bob@h", ["root", "bob@h"]],
+  ['"Doe, Jo" <a@h>,\r\n\tcrew: b@h (the, other), c;', ["a@h", "b@h", "c"]],
+  ["undisclosed-recipients:;", []],
+  ["<@a,@b:u@c>, @a,@b:v@c", ["@a,@b:u@c", "@a,@b:v@c"]],
+  [",, a@h ,", ["a@h"]],
+])("the list %j", (text, addresses) => {
+  expect(splitAddressList(text)).toEqual(addresses);
+});
+
+test("qualifying touches only bare addresses", () => {
+  expect(qualifyAddressList(' root (Cron  Daemon),Jo <jo>, a@b, none:;, "A Name", Two Words\r\n', "h")).toBe(
+    ' root@h (Cron  Daemon),Jo <jo@h>, a@b, none:;, "A Name", Two Words\r\n',
+  );
+});

@@ -1,0 +1,43 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { dirname, join, relative } from "node:path";
+import { expect, test } from "vitest";
+import { ROOT } from "../support/site.ts";
+
+const LAYERS = [
+  "cli",
+  "daemon",
+  "smtpd channels",
+  "submit deliver",
+  "routing queue",
+  "config tables",
+  "address message system",
+];
+
+function layerOf(path) {
+  const [top, folder] = relative(ROOT, path).split("/");
+  return LAYERS.findIndex((layer) => layer.split(" ").includes(top === "src" ? folder : top));
+}
+
+test("imports point one way", () => {
+  const files = ["src", "channels"].flatMap((top) =>
+    readdirSync(join(ROOT, top), { recursive: true, encoding: "utf8" }).map((name) => join(ROOT, top, name)),
+  );
+  const imports = files
+    .filter((file) => file.endsWith(".ts"))
+    .flatMap((file) =>
+      [...readFileSync(file, "utf8").matchAll(/(?:from |import\()"(\.[^"]+)"/g)].map(([, to]) => [
+        file,
+        join(dirname(file), to),
+      ]),
+    );
+  expect(imports.length).toBeGreaterThan(100);
+  expect(imports.filter(([from, to]) => layerOf(from) < 0 || layerOf(to) < layerOf(from))).toEqual([]);
+});
+
+test("the sendmail bundle loads no package", () => {
+  const required = [...readFileSync(join(ROOT, "dist/main.cjs"), "utf8").matchAll(/require\("(.*?)"\)/g)].map(
+    ([, name]) => name,
+  );
+  expect(required).toContain("node:fs");
+  expect(required.filter((name) => !name.startsWith("node:"))).toEqual([]);
+});

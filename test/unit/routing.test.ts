@@ -1,0 +1,249 @@
+import { rmSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { configure, routerFor } from "../../src/daemon/configure.ts";
+import { startDns } from "../support/dns.ts";
+import { scratch, writeFiles } from "../support/scratch.ts";
+
+function site(yaml, files = {}) {
+  const folder = scratch({ "mmdf.yaml": `state: state\n${yaml}`, ...files });
+  const router = routerFor(configure(join(folder, "mmdf.yaml")));
+  const routing = (address, mayRelay = true) => router.route(address, { mayRelay });
+  async function route(address, mayRelay = true) {
+    const result = await routing(address, mayRelay);
+    if (result.verdict !== "OK") return result.verdict;
+    const found = result.recipients.map((each) =>
+      [each.channel, each.nextHop, each.address].filter(Boolean).join(" "),
+    );
+    return [...found, ...result.badMembers.map((bad) => `${bad.verdict} ${bad.address}`)].join("; ");
+  }
+  return { folder, route, routing };
+}
+
+const table = (text) => text.replaceAll(" ; ", "\n");
+
+describe("with MMDF's tables", () => {
+  const TAILOR = `MLNAME oak
+MLDOMAIN example
+MLOCMACHINE m1
+MTBL top, flags=route
+ALIAS table=aliases, trusted, nobypass
+ALIAS table=open
+MDMN example, table=ldom
+MDMN top, dmn=""
+MCHN local, tbl=lchn
+MCHN smtp, tbl=schn, ap=822
+MCHN uucp, tbl=uchn, ap=733
+MCHN badhosts, tbl=schn, ap=822, host=hub.example
+`;
+  const classic = (moreTailor = "", moreFiles = {}, moreYaml = "") =>
+    site(`tailor: mmdftailor\naccounts: [alice, bob, news]\n${moreYaml}`, {
+      mmdftailor: TAILOR + moreTailor,
+      "table/ldom": table(
+        "oak oak.example ; elm elm.example ; www elm.example ; hub hub.example ; yew yew.example ; " +
+          "ash ash.example hub.example ; box box.example ash.example ; in elm.example oak.example ; spin spin",
+      ),
+      "table/top": table("fir.uucp fir.uucp ; test hub.example ; bitnet fir.uucp"),
+      "table/lchn": "oak.example oak",
+      "table/schn": table("elm.example 192.0.2.1 ; hub.example 192.0.2.2"),
+      "table/uchn": "fir.uucp fir!%s",
+      "table/aliases": table(
+        "staff: alice, bob@elm ; boss: alice ; news: news, bob ; log: alice//tmp/log ; " +
+          'print: "alice|lpr -P a!b%c, d" ; some: alice, nobody ; list: <members ; ping: pong ; pong: ping',
+      ),
+      "table/open": table("bob: bob@elm ; run: alice|/bin/cat"),
+      "table/members": "# comment\nalice, u@elm\nalice|/bin/sh\n",
+      ...moreFiles,
+    });
+
+  test.each([
+    ["alice@m1", "local alice"],
+    ["alice@oak", "local alice"],
+    ["~boss", "local alice"],
+    ["boss=x", "local alice=x"],
+    ["staff=x", "USER"],
+    ["bob", "smtp elm.example bob@elm.example"],
+    ["~bob", "local bob"],
+    ["news", "local news; smtp elm.example bob@elm.example"],
+    ["log", "local alice//tmp/log"],
+    ["run", "NAUTH"],
+    ["u@elm", "smtp elm.example u@elm.example"],
+    ["u@www.example", "smtp elm.example u@elm.example"],
+    ["u%elm@oak", "smtp elm.example u@elm.example"],
+    ["elm!u", "smtp elm.example u@elm.example"],
+    ["u@ash", "smtp hub.example @hub.example:u@ash.example"],
+    ["u@box", "smtp hub.example @hub.example,@ash.example:u@box.example"],
+    ["u@yew", "BHST"],
+    ["u@a.b.test", "smtp hub.example @hub.example:u@a.b.test"],
+    ["u@test", "smtp hub.example u@hub.example"],
+    ["u@pc.elm", "smtp elm.example @elm.example:u@pc.elm.example"],
+    ["u@pc.elm.example", "badhosts hub.example u@pc.elm.example"],
+    ["u@x.bitnet", "uucp fir.uucp u%x.bitnet@fir.uucp"],
+    ["fir.uucp!x!u", "uucp fir.uucp x!u@fir.uucp"],
+    ["u%x%elm", "smtp elm.example u%x@elm.example"],
+    ["@elm,@p:u@x.y", "smtp elm.example @elm.example,@p:u@x.y"],
+    ["@fir.uucp,@p:u@x.y", "uucp fir.uucp u%x.y%p@fir.uucp"],
+    ["@smtp#:u@elm.example", "smtp elm.example u@elm.example"],
+    ["@uucp#:u@elm.example", "BHST"],
+    ["u@in", "smtp elm.example u@elm.example"],
+    ["u@spin", "BHST"],
+    ["print", 'local "alice|lpr -P a!b%c, d"'],
+    ["alice|/bin/sh", "NAUTH"],
+    ["boss=|/bin/sh", "local alice=|/bin/sh"],
+    ["some", "local alice; USER nobody"],
+    ["list", "local alice; smtp elm.example u@elm.example; NAUTH alice|/bin/sh"],
+    ["ping", "USER"],
+    ["u@@elm", "PARSE"],
+  ])("%s: %s", async (address, expected) => {
+    expect(await classic().route(address)).toBe(expected);
+  });
+
+  test("only a trusted alias makes a file or a command", async () => {
+    const target = async (address) =>
+      ((await classic().routing(address)) as { recipients }).recipients[0].target;
+    expect(await target("log")).toEqual({ kind: "file", path: "/tmp/log", alias: "log" });
+    expect(await target("print")).toEqual({ kind: "pipe", command: "lpr -P a!b%c, d", alias: "print" });
+    expect(await target("boss=|/bin/sh")).toBeUndefined();
+  });
+
+  test("badusers, Mail-IDs and address styles", async () => {
+    expect(await classic("MCHN badusers, tbl=schn, host=hub.example").route("~who=x")).toBe(
+      "badusers hub.example who=x",
+    );
+    const ids = classic("MMAILID 1", { "table/mailids": "A.Smith alice" });
+    expect([await ids.route("a.smith"), await ids.route("~news")]).toEqual(["local a.smith", "USER"]);
+    const styled = (ap) => classic(`MCHN smtp, tbl=schn, ap=822, ap=${ap}`).route("u@ash");
+    expect(await styled("nodots")).toBe("smtp hub.example @hub:u@ash.example");
+    expect(await styled("big")).toBe("smtp hub.example @example.hub:u@example.ash");
+    expect(await styled("nosrcrt")).toBe("smtp hub.example u@ash.example");
+  });
+
+  test("a table in DNS finds a host, misses it, or fails", async () => {
+    const dns = await startDns();
+    dns.zone = {
+      "www.net.test": ["CNAME mx.net.test"],
+      "mx.net.test": ["A 192.0.2.9"],
+      "down.net.test": "SERVFAIL",
+    };
+    const { route } = site(`tailor: t\ndns: { servers: ["${dns.address}"] }`, {
+      t: 'MLNAME oak\nMTBL dns, flags=ns\nMDMN "", table=dns\nMCHN smtp, tbl=dns',
+    });
+    expect(await route("u@www.net.test")).toBe("smtp mx.net.test u@mx.net.test");
+    expect([await route("u@none.net.test"), await route("u@down.net.test")]).toEqual(["BHST", "NS"]);
+  });
+});
+
+describe("with mmdf.yaml", () => {
+  const YAML = `hostname: oak.test
+accounts: [ann, bob]
+aliases: aliases
+channels:
+  fax: { program: pipe, command: [cat], domains: [.fax.test] }
+  near: { program: smtp, domains: [a.fax.test], relay: "hub.test:26" }
+  smtp: { program: smtp }`;
+  const ALIASES = `Team: ann, ops, nobody
+ops: ann, away
+away: u@far.test
+bob: \\bob, ann
+self: self
+ann+list: bob@localhost
+keep: /var/log/keep, "|logger -t 'a, b'"
+big: :include:members
+owner-big: ann
+`;
+  const modern = (aliases = ALIASES) => site(YAML, { aliases, members: "u@far.test\n|/bin/sh\n" });
+
+  test.each([
+    ["Ann@OAK.test.", "local Ann"],
+    ["ann+tag@localhost", "local ann+tag"],
+    ["ann+list", "local bob; local ann"],
+    ["team+tag", "local ann; smtp far.test u@far.test; USER nobody"],
+    ["self", "USER"],
+    ["keep", "local /var/log/keep; local |logger -t 'a, b'"],
+    ["big", "smtp far.test u@far.test; NAUTH big"],
+    ["postmaster", "local ann"],
+    ["U%x@Far.test", "smtp far.test U%x@Far.test"],
+    ["u%far.test@oak.test", "smtp far.test u@far.test"],
+    ["u@x.y.fax.test", "fax x.y.fax.test u@x.y.fax.test"],
+    ["u@a.fax.test", "near hub.test:26 u@a.fax.test"],
+    ["u@fax.test", "smtp fax.test u@fax.test"],
+    ["u@oak", "smtp oak u@oak"],
+    ["u@-x.test", "BHST"],
+    ["/var/log/keep", "USER"],
+    ['"|/bin/sh"', "USER"],
+    ["ann|/bin/sh", "NAUTH"],
+    ['":include:/etc/passwd"', "USER"],
+  ])("%s: %s", async (address, expected) => {
+    expect(await modern().route(address)).toBe(expected);
+  });
+
+  test.each([
+    "u@far.test",
+    "u@x.fax.test",
+    "u%far.test@oak.test",
+    "far.test!u@oak.test",
+    "far.test!u",
+    '"u@far.test"@oak.test',
+    "@oak.test:u@far.test",
+    "u@far.test@oak.test",
+    "away+u%far.test@oak.test",
+    "postmaster@far.test",
+    "@smtp#:u@far.test",
+  ])("a stranger cannot relay to %s", async (address) => {
+    expect(await modern().route(address, false)).toBe("NAUTH");
+  });
+
+  test("a stranger reaches accounts, aliases that lead outside, and postmaster", async () => {
+    const answers = await Promise.all(
+      ["ann@oak.test", "away@oak.test", "Postmaster"].map((each) => modern().route(each, false)),
+    );
+    expect(answers).toEqual(["local ann", "smtp far.test u@far.test", "local ann"]);
+  });
+
+  test("postmaster survives a broken alias, and having no accounts", async () => {
+    expect(await modern("postmaster: nobody").route("postmaster")).toBe("local ann");
+    expect(await modern("postmaster: root\nroot: postmaster").route("postmaster")).toBe("local ann");
+    expect(await site("accounts: []").route("postmaster")).toMatch(/^local .*state\/dead-letters$/);
+  });
+
+  test("owner-name becomes the sender", async () => {
+    expect(await modern().routing("big")).toMatchObject({ recipients: [{ sender: "owner-big@oak.test" }] });
+  });
+
+  test("each step names the line that decided it", async () => {
+    const { folder, routing } = modern();
+    expect((await routing("away")).steps).toEqual([
+      { text: "alias away: u@far.test", depth: 0, file: join(folder, "aliases"), line: 3 },
+      {
+        text: "channel smtp takes what no other channel lists",
+        depth: 1,
+        file: join(folder, "mmdf.yaml"),
+        line: 8,
+      },
+    ]);
+  });
+
+  test("an edit counts at once, and a missing file defers", async () => {
+    const { folder, route } = modern();
+    expect(await route("new")).toBe("USER");
+    writeFiles(folder, { aliases: "new: ann\nlost: ann, :include:gone" });
+    expect([await route("new"), await route("lost")]).toEqual(["local ann", "NS"]);
+    rmSync(join(folder, "aliases"));
+    expect(await route("ann")).toBe("NS");
+  });
+
+  test("a relay-only host applies aliases and sends the rest on", async () => {
+    const yaml = "hostname: web.test\norigin: corp.test\ndomains: []\naliases: aliases";
+    const { route } = site(yaml, { aliases: "root: ops" });
+    expect([await route("root"), await route("www@web.test")]).toEqual([
+      "smtp corp.test ops@corp.test",
+      "smtp corp.test www@corp.test",
+    ]);
+    expect(await route("www@web.test", false)).toBe("NAUTH");
+  });
+
+  test("system accounts come from the system", async () => {
+    const { route } = site("accounts: system");
+    expect([await route("ROOT"), await route("no-such-login")]).toEqual(["local ROOT", "USER"]);
+  });
+});
