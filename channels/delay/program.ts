@@ -7,20 +7,16 @@ import {
   defineProgram,
   type DeliveryRecipient,
   type Outcome,
+  rerouted,
 } from "../../src/deliver/channel.ts";
 import { THIS_HOST } from "../../src/routing/router.ts";
 
 function open(_settings: object, { router }: ChannelContext): Channel {
-  async function reroute({ address, notify, originalRecipient }: DeliveryRecipient): Promise<Outcome> {
-    const routing = await router.route(address, THIS_HOST);
+  async function reroute(recipient: DeliveryRecipient): Promise<Outcome> {
+    const routing = await router.route(recipient.address, THIS_HOST);
     if (routing.verdict === "NS") return { kind: "deferred", reason: routing.reason, scope: "recipient" };
     if (routing.verdict !== "OK") return { kind: "failed", reason: routing.reason };
-    return {
-      kind: "delivered",
-      reason: { status: "2.0.0", text: "the lookup has succeeded" },
-      handover: "reports",
-      followOn: { recipients: [{ address, notify, originalRecipient }] },
-    };
+    return rerouted(recipient, "the lookup has succeeded");
   }
   return {
     capacity: { perDestination: 10, total: 20, recipients: 1 },

@@ -8,7 +8,7 @@ const settings = z.object({
   format: z.enum(["maildir", "mbox", "mmdf"]).optional().describe("Default: maildir"),
   path: is
     .template("user", "home")
-    .min(1)
+    .regex(/^[^~]/, "expected a path; for a home directory write {home}, not ~")
     .optional()
     .describe("Each account's mailbox. Default: mail/{user} in state"),
   mode: is
@@ -24,4 +24,12 @@ const settings = z.object({
 
 export type LocalSettings = z.output<typeof settings>;
 
-export const local = defineProgram(settings, () => import("./channel.ts"));
+export const local = defineProgram(
+  settings,
+  () => import("./channel.ts"),
+  ({ path }, { accounts }) => {
+    const isShared =
+      path !== undefined && !/\{(user|home)\}/.test(path) && (accounts === "system" || accounts.length > 1);
+    return isShared ? [`all accounts share the mailbox ${path}`] : [];
+  },
+);

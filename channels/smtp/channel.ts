@@ -1,11 +1,15 @@
 /** Sends a message over SMTP, going from server to server while any recipient is left deferred. */
 
+import { parseAddress, takeHost } from "../../src/address/address.ts";
 import {
   type Channel,
   type ChannelContext,
+  deferred,
   type Delivery,
+  type DeliveryRecipient,
   failed,
   type Outcome,
+  rerouted,
 } from "../../src/deliver/channel.ts";
 import { isTemporary, MailError } from "../../src/message/status.ts";
 import { LookupError } from "../../src/system/dns.ts";
@@ -40,6 +44,14 @@ function objection(
   return needsUtf8 ? failed("5.6.7", `${name} does not take addresses that are not ASCII`) : undefined;
 }
 
+function outcomeOfError(error: unknown): Outcome {
+  if (error instanceof LookupError) return deferred("4.4.3", error.message, "destination");
+  if (!(error instanceof MailError)) return deferred("4.3.0", errorText(error));
+  return isTemporary(error.reason)
+    ? deferred(error.status, error.message, "destination")
+    : failed(error.status, error.message);
+}
+
 class SmtpChannel implements Channel {
   readonly capacity: Channel["capacity"];
   readonly #settings: SmtpSettings;
@@ -58,10 +70,15 @@ class SmtpChannel implements Channel {
 
   async deliver(delivery: Delivery): Promise<Outcome[]> {
     const ledger = new Ledger(delivery.recipients);
-    const asked = new Set<string>();
-    const kept = delivery.options.requireTls ? undefined : this.#pool.take(this.#hop(delivery));
-    if (kept && (await this.#converse(kept, delivery, ledger, true))) asked.add(serverName(kept.server));
-    if (ledger.pending.length > 0) await this.#tryServers(delivery, ledger, asked);
+    for (const recipient of delivery.recipients.filter((each) => this.#wasForRelay(each))) {
+      ledger.enter(recipient, rerouted(recipient, "the channel has no relay any more"));
+    }
+    try {
+      if (ledger.pending.length > 0) await this.#tryServers(delivery, ledger);
+    } catch (error) {
+      // Whatever it is, the recipients who already have the message must keep their outcome.
+      ledger.enterForPending(outcomeOfError(error));
+    }
     return ledger.outcomes;
   }
 
@@ -73,27 +90,26 @@ class SmtpChannel implements Channel {
     return this.#settings.relay ? "" : nextHop.toLowerCase();
   }
 
-  async #tryServers(delivery: Delivery, ledger: Ledger, asked: Set<string>): Promise<void> {
+  /** Only a relay, or an MMDF table, makes the next hop anything but the first host of the address. */
+  #wasForRelay({ address, nextHop }: DeliveryRecipient): boolean {
+    if (this.#settings.relay || this.#context.channel.table) return false;
+    return takeHost(parseAddress(address))[0]?.toLowerCase() !== nextHop.toLowerCase();
+  }
+
+  async #tryServers(delivery: Delivery, ledger: Ledger): Promise<void> {
+    const asked = new Set<string>();
+    const kept = delivery.options.requireTls ? undefined : this.#pool.take(this.#hop(delivery));
+    if (kept && (await this.#converse(kept, delivery, ledger, true))) asked.add(serverName(kept.server));
+    if (ledger.pending.length === 0) return;
+
     let tried = 0;
-    try {
-      for await (const server of findServers(delivery.nextHop, this.#settings, this.#context)) {
-        if (asked.has(serverName(server))) continue;
-        const client = await this.#connect(server, delivery);
-        if (client instanceof SetupFailure) ledger.enterForPending(setupOutcome(server, client));
-        else if (await this.#converse(client, delivery, ledger, false)) asked.add(serverName(server));
-        if (ledger.pending.length === 0 || asked.size >= MOST_SESSIONS || ++tried >= MOST_SERVERS) return;
-        if (delivery.signal.aborted) return;
-      }
-    } catch (error) {
-      // Whatever it is, the recipients who already have the message must keep their outcome.
-      const known = error instanceof MailError ? error.reason : undefined;
-      const reason = known ?? {
-        status: error instanceof LookupError ? "4.4.3" : "4.3.0",
-        text: errorText(error),
-      };
-      ledger.enterForPending(
-        isTemporary(reason) ? { kind: "deferred", reason, scope: "destination" } : { kind: "failed", reason },
-      );
+    for await (const server of findServers(delivery.nextHop, this.#settings, this.#context)) {
+      if (asked.has(serverName(server))) continue;
+      const client = await this.#connect(server, delivery);
+      if (client instanceof SetupFailure) ledger.enterForPending(setupOutcome(server, client));
+      else if (await this.#converse(client, delivery, ledger, false)) asked.add(serverName(server));
+      if (ledger.pending.length === 0 || asked.size >= MOST_SESSIONS || ++tried >= MOST_SERVERS) return;
+      if (delivery.signal.aborted) return;
     }
   }
 
@@ -124,6 +140,7 @@ class SmtpChannel implements Channel {
 
     const deadline = 6 * this.#timeout + delivery.text.size / SLOWEST_BYTES_PER_MS;
     let answered = false;
+    let isFit = true;
     for (let batch = ledger.pending; batch.length > 0;) {
       const mail = mailCommand(delivery, batch, extensions);
       const rcpts = batch.map((recipient) => rcptCommand(recipient, extensions));
@@ -132,13 +149,15 @@ class SmtpChannel implements Channel {
         delivery.signal,
         deadline,
       );
-      const isOpen = transcript.mail?.startsWith("2") === true;
+      const isOpen = transcript.mail?.startsWith("2") === true && (transcript.textSent || !client.destroyed);
       // A refusal now may only mean "enough on this connection".
       if (!isOpen && (wasKept || answered)) {
         client.quit();
         return false;
       }
       answered ||= transcript.mail !== undefined;
+      // Nor is it one to keep: it may be the want of TLS on it that the server objects to.
+      isFit &&= isOpen;
 
       // Those who were one too many go again at once, so long as each round gets somebody through.
       const isProgress = transcript.end?.startsWith("2") === true && !client.destroyed;
@@ -148,7 +167,8 @@ class SmtpChannel implements Channel {
         return false;
       });
     }
-    this.#pool.give(this.#hop(delivery), client);
+    if (isFit) this.#pool.give(this.#hop(delivery), client);
+    else client.quit();
     return answered;
   }
 }

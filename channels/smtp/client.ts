@@ -7,6 +7,7 @@ import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import SMTPConnection, { type SMTPConnectionOptions } from "nodemailer/lib/smtp-connection";
 import { coalesced, concatenate } from "../../src/message/lines.ts";
+import { LostText } from "../../src/message/text.ts";
 import type { Chunks } from "../../src/system/durable.ts";
 import { errorCause } from "../../src/system/errors.ts";
 import type { Server } from "./servers.ts";
@@ -24,6 +25,8 @@ export interface Transcript {
   rcpts: string[];
   data?: string;
   end?: string;
+  /** The final dot has gone out. */
+  textSent: boolean;
   /** Why the connection ended, if it did. */
   lost?: string;
 }
@@ -92,8 +95,9 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
   readonly server: Server;
   readonly openedAt = Date.now();
   extensions: Extensions = new Map();
-  #current: { transaction: Transaction; transcript: Transcript; textSent: boolean } | undefined;
+  #current: { transaction: Transaction; transcript: Transcript } | undefined;
   #lastError: Error | undefined;
+  #askedForTls = false;
   /** Ends whatever is being waited for. */
   #interrupt: (() => void) | undefined;
 
@@ -105,8 +109,8 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
     );
     if (!client.destroyed) return client;
     const reply = replyIn(client.#lastError);
-    const isTls = client.upgrading === true || (options.tls === "verified" && reply !== undefined);
-    throw new SetupFailure(isTls ? "tls" : "greeting", client.#whyLost(), reply);
+
+    throw new SetupFailure(client.#askedForTls ? "tls" : "greeting", client.#whyLost(), reply);
   }
 
   private constructor(server: Server, connection: Socket, { hello, timeout, tls }: ClientOptions) {
@@ -129,13 +133,14 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
     this.on("end", () => this.#interrupt?.());
   }
 
-  /** Never rejects. Afterwards the client is either destroyed, or ready for another. */
+  /** Rejects only with LostText. Afterwards the client is either destroyed, or ready for another. */
   async transact(transaction: Transaction, signal: AbortSignal, deadline: number): Promise<Transcript> {
-    const transcript: Transcript = { rcpts: [] };
-    this.#current = { transaction, transcript, textSent: false };
+    const transcript: Transcript = { rcpts: [], textSent: false };
+    this.#current = { transaction, transcript };
     // Numbers stand in for the addresses, and _sendCommand puts our own lines in their place.
     const envelope = { from: "", to: transaction.rcpts.map((_, index) => String(index)) };
     await this.#until(signal, deadline, (done) => this.send(envelope, "-", done));
+    if (this.#lastError instanceof LostText) throw this.#lastError;
     if (this.destroyed) transcript.lost = this.#whyLost();
     else if (transcript.end === undefined)
       await this.#until(signal, deadline, (done) =>
@@ -164,6 +169,7 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
       : line.startsWith("RCPT TO:")
         ? rcpts?.[parseInt(line.slice(9))]
         : line;
+    this.#askedForTls ||= line === "STARTTLS";
     super._sendCommand(own ?? line);
   }
 
@@ -188,8 +194,8 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
   override _createSendStream(callback: Callback): { write(): void; end(): void } {
     const current = this.#current;
     this._responseActions.push((reply) => {
-      if (current && (current.textSent || !reply.startsWith("2"))) current.transcript.end = reply;
-      if (current?.textSent) callback(null, reply);
+      if (current && (current.transcript.textSent || !reply.startsWith("2"))) current.transcript.end = reply;
+      if (current?.transcript.textSent) callback(null, reply);
       else this.#fail(new Error("it answered before the end of the text"));
     });
     const send = async (): Promise<void> => {
@@ -200,7 +206,7 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
         if (this.destroyed) return;
         socket.write(chunk);
       }
-      current.textSent = true;
+      current.transcript.textSent = true;
     };
     return { write: () => {}, end: () => void send().catch((error: unknown) => this.#fail(error)) };
   }
@@ -220,7 +226,10 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
 
   /** nodemailer reports an end by event, by callback, by both or by neither. This waits for whichever comes. */
   async #until(signal: AbortSignal, deadline: number, start: (done: () => void) => void): Promise<void> {
-    const abort = (): void => this.#fail(new Error("we are shutting down"));
+    const abort = (): void => {
+      // After the final dot, hanging up would mean sending the message again.
+      if (!this.#current?.transcript.textSent) this.#fail(new Error("we are shutting down"));
+    };
     if (signal.aborted) abort();
     if (this.destroyed) return;
     const timer = setTimeout(() => this.#fail(new Error("it is too slow")), Math.min(deadline, 2 ** 31 - 1));

@@ -25,7 +25,7 @@ export class Ledger {
     const earlier = this.#outcomes.get(recipient);
     const saysMore =
       outcome.kind !== "deferred" ||
-      (outcome.scope === "recipient" && earlier?.kind === "deferred" && earlier.scope === "destination");
+      (outcome.scope !== "destination" && earlier?.kind === "deferred" && earlier.scope === "destination");
     if (!earlier || saysMore) this.#outcomes.set(recipient, outcome);
   }
 

@@ -35,9 +35,10 @@ export const isTooMany = (reply: string): boolean =>
   /^[45]52[ -]([45]\.5\.3|.*too many rec)/i.test(reply) || /^452[ -](?!\d\.)/.test(reply);
 
 function refusal(server: Server, reply: string, stage: string): Outcome {
-  if (/^5\d\d/.test(reply) && !isTooMany(reply))
+  // 530 asks for TLS or a login (RFC 3207 §4, RFC 4954 §6), which is ours to mend and not the sender's.
+  if (/^5(?!30)\d\d/.test(reply) && !isTooMany(reply))
     return { kind: "failed", reason: quoting(server, reply, stage, "5") };
-  const scope = reply.startsWith("421") ? "destination" : "recipient";
+  const scope = reply.startsWith("421") ? "session" : "recipient";
   return { kind: "deferred", reason: quoting(server, reply, stage, "4"), scope };
 }
 
@@ -55,9 +56,9 @@ export function recipientOutcome(
   ] as const;
   for (const [stage, reply, wanted] of stages) {
     if (reply === undefined) {
-      const doubt = stage === "the message" ? ", which it may have taken" : "";
+      const doubt = transcript.textSent ? ", which it may have taken" : "";
       const text = `no answer from ${serverName(server)} to ${stage}${doubt}: ${transcript.lost ?? "it gave up"}`;
-      return { kind: "deferred", reason: { status: "4.4.2", text }, scope: "destination" };
+      return { kind: "deferred", reason: { status: "4.4.2", text }, scope: "session" };
     }
     if (!/^\d{3}/.test(reply) || !reply.startsWith(wanted)) return refusal(server, reply, stage);
   }

@@ -22,6 +22,10 @@ function members(text: string): Member[] {
     const { kind } = token;
     if (kind === "@" && member.tokens.length === 0) inRoute = true;
     if (kind === "<") {
+      // "a@b Jo <c@d>" lacks a comma, where "a@b <c@d>" only has an address for a name.
+      const at = member.tokens.findLastIndex((each) => each.kind === "@");
+      if (at > 0 && member.tokens.length > at + 2)
+        found.push({ ...member, tokens: member.tokens.slice(0, at + 2) });
       member = { tokens: [], bracketed: true };
       inBrackets = true;
     } else if (inBrackets && kind === ">") {
@@ -34,7 +38,8 @@ function members(text: string): Member[] {
       inBrackets = inRoute = false;
       finish();
     } else if (kind === ":" && !inBrackets) {
-      member.tokens = []; // a group's label
+      if (member.tokens.some((each) => each.kind === "@")) finish();
+      else member.tokens = []; // a group's label
     } else {
       member.tokens.push(token);
     }

@@ -1,20 +1,28 @@
 /** Puts a request to the daemon or, if none is running, to the queue itself. */
 
-import type { Config } from "../config/model.ts";
+import { findSummary } from "../config/summary.ts";
+import { configure } from "../daemon/configure.ts";
 import { askDaemon, connectControl } from "../daemon/control.ts";
 import type { Answers, Request } from "../daemon/operations.ts";
 
-export async function* ask<R extends Request>(config: Config, request: R): AsyncGenerator<Answers[R["op"]]> {
-  const socket = await connectControl(config.state);
+export async function* ask<R extends Request>(
+  file: string | undefined,
+  request: R,
+): AsyncGenerator<Answers[R["op"]]> {
+  const { state } = await findSummary(file, async () => configure(file));
+  const socket = await connectControl(state);
   const answers = socket
     ? askDaemon(socket, request)
-    : (await import("../daemon/offline.ts")).performOffline(request, config);
+    : (await import("../daemon/offline.ts")).performOffline(request, configure(file));
   // Both ends are `perform`, whose answers to each request are as Answers says.
   yield* answers as AsyncGenerator<Answers[R["op"]]>;
 }
 
-export async function askAll<R extends Request>(config: Config, request: R): Promise<Answers[R["op"]][]> {
+export async function askAll<R extends Request>(
+  file: string | undefined,
+  request: R,
+): Promise<Answers[R["op"]][]> {
   const answers: Answers[R["op"]][] = [];
-  for await (const answer of ask(config, request)) answers.push(answer);
+  for await (const answer of ask(file, request)) answers.push(answer);
   return answers;
 }

@@ -1,6 +1,5 @@
 /** The queue listing, in the layout that monitoring scripts expect of mailq. */
 
-import type { Config } from "../config/model.ts";
 import type { Listed } from "../daemon/listing.ts";
 import { shortDate } from "../message/dates.ts";
 import { plural } from "../system/words.ts";
@@ -28,10 +27,10 @@ export function entryLines(entry: Listed): string[] {
   return [...lines, ""];
 }
 
-export async function listQueue(config: Config, json: boolean): Promise<void> {
+export async function listQueue(file: string | undefined, json: boolean): Promise<void> {
   let count = 0;
   let bytes = 0;
-  for await (const entry of ask(config, { op: "list" })) {
+  for await (const entry of ask(file, { op: "list" })) {
     await (json ? printJson(entry) : printLines([...(count === 0 ? [HEADING] : []), ...entryLines(entry)]));
     count++;
     bytes += entry.message_size;

@@ -4,7 +4,7 @@ import { readFileSync } from "node:fs";
 import { Command, CommanderError } from "commander";
 import { locateConfig } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
-import { summarize, type Summary } from "../config/summary.ts";
+
 import { configure } from "../daemon/configure.ts";
 import type { OperatorAction } from "../queue/queue.ts";
 import { Exit } from "../system/errors.ts";
@@ -18,7 +18,7 @@ import { SENDMAIL_HELP } from "./sendmail/help.ts";
 
 export { runSendmailMode } from "./sendmail-modes.ts";
 
-export const loadSummary = (file: string | undefined): Summary => summarize(configure(file));
+export { configure };
 
 const EXAMPLE_ID = "6B2C8F0A1D42E7";
 
@@ -33,14 +33,18 @@ function subcommand(parent: Command, usage: string, description: string, example
   return parent.command(usage).description(description).addHelpText("after", `\nExample:\n  ${example}`);
 }
 
-function addQueueCommands(program: Command, config: () => Config, finish: (status: number) => void): void {
+function addQueueCommands(
+  program: Command,
+  file: () => string | undefined,
+  finish: (status: number) => void,
+): void {
   const queue = subcommand(program, "queue", "list queued mail, and act on it", "mmdf queue list");
   subcommand(queue, "list", "list what is waiting, and why", "mmdf queue list --json")
     .option("--json", "one object a line, as postqueue -j")
-    .action((options: { json?: true }) => listQueue(config(), options.json === true));
+    .action((options: { json?: true }) => listQueue(file(), options.json === true));
   subcommand(queue, "show <id>", "print a message and its recipients", `mmdf queue show ${EXAMPLE_ID}`)
     .option("--raw", "only the text, byte for byte")
-    .action((id: string, options: { raw?: true }) => show(config(), id, options.raw === true));
+    .action((id: string, options: { raw?: true }) => show(file(), id, options.raw === true));
   subcommand(
     queue,
     "flush [id]",
@@ -49,11 +53,11 @@ function addQueueCommands(program: Command, config: () => Config, finish: (statu
   )
     .option("--domain <domain>", "only mail for this domain")
     .action(async (id: string | undefined, { domain }: { domain?: string }) => {
-      await askAll(config(), { op: "flush", id, domain });
+      await askAll(file(), { op: "flush", id, domain });
     });
   for (const [action, description] of ACTIONS) {
     subcommand(queue, `${action} <id...>`, description, `mmdf queue ${action} ${EXAMPLE_ID}`).action(
-      async (ids: string[]) => finish(await act(config(), action, ids)),
+      async (ids: string[]) => finish(await act(file(), action, ids)),
     );
   }
 }
@@ -68,7 +72,8 @@ function buildProgram(finish: (status: number) => void): Command {
     .addHelpText("after", "\nExample:\n  mmdf route postmaster")
     .exitOverride();
   const flag = (): string | undefined => program.opts<{ config?: string }>().config;
-  const config = (): Config => configure(locateConfig(flag()));
+  const file = (): string | undefined => locateConfig(flag());
+  const config = (): Config => configure(file());
 
   subcommand(program, "start", "set up and run a personal instance", "mmdf start").action(async () => {
     await (await import("./start.ts")).start(flag());
@@ -79,23 +84,26 @@ function buildProgram(finish: (status: number) => void): Command {
     "run the daemon; SIGHUP reloads, SIGTERM stops",
     "mmdf --config mmdf.yaml serve",
   ).action(async () => {
-    await (await import("./serve.ts")).serve(locateConfig(flag()));
+    await (await import("./serve.ts")).serve(file());
   });
   // Listed only: main.ts runs it.
   program
     .command("sendmail")
     .description("queue a message, with sendmail's flags")
-    .configureHelp({ formatHelp: () => SENDMAIL_HELP });
+    .configureHelp({ formatHelp: () => SENDMAIL_HELP })
+    .allowUnknownOption()
+    .allowExcessArguments()
+    .action(() => program.error("error: only one --config may come before sendmail"));
   subcommand(program, "mailq", "list what is waiting, and why", "mmdf mailq").action(() =>
-    listQueue(config(), false),
+    listQueue(file(), false),
   );
   subcommand(
     program,
     "why <id>",
     "tell a message's story, also after it has left",
     `mmdf why ${EXAMPLE_ID}`,
-  ).action((id: string) => why(config(), id));
-  addQueueCommands(program, config, finish);
+  ).action((id: string) => why(file(), id));
+  addQueueCommands(program, file, finish);
   subcommand(
     program,
     "route <address...>",
@@ -107,7 +115,7 @@ function buildProgram(finish: (status: number) => void): Command {
       finish(await route(config(), addresses, options.json === true)),
     );
   subcommand(program, "check", "find mistakes in the configuration", "mmdf --config mmdf.yaml check").action(
-    async () => finish(await check(locateConfig(flag()))),
+    async () => finish(await check(file())),
   );
   subcommand(
     program,

@@ -1,6 +1,5 @@
 /** The commands that look at or act on single messages. */
 
-import type { Config } from "../config/model.ts";
 import { mapPieces, utf8Bytes, withLf } from "../message/lines.ts";
 import type { OperatorAction } from "../queue/queue.ts";
 import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
@@ -8,8 +7,8 @@ import { ask, askAll } from "./ask.ts";
 import { printLines, write } from "./output.ts";
 import { summaryLines, whyLines } from "./why.ts";
 
-export async function why(config: Config, id: string): Promise<void> {
-  for (const history of await askAll(config, { op: "history", id }))
+export async function why(file: string | undefined, id: string): Promise<void> {
+  for (const history of await askAll(file, { op: "history", id }))
     await printLines(whyLines(history, Date.now()));
 }
 
@@ -22,22 +21,22 @@ function forTerminal(bytes: string): string {
   );
 }
 
-export async function show(config: Config, id: string, raw: boolean): Promise<void> {
+export async function show(file: string | undefined, id: string, raw: boolean): Promise<void> {
   async function* text(): AsyncGenerator<Buffer> {
-    for await (const part of ask(config, { op: "text", id })) yield Buffer.from(part, "base64");
+    for await (const part of ask(file, { op: "text", id })) yield Buffer.from(part, "base64");
   }
-  const [history] = raw ? [] : await askAll(config, { op: "history", id });
+  const [history] = raw ? [] : await askAll(file, { op: "history", id });
   if (history) await printLines([...summaryLines(history, Date.now()), ""]);
   for await (const chunk of raw ? text() : mapPieces(text(), (piece) => forTerminal(withLf(piece.text))))
     await write(chunk);
 }
 
 /** One bad id does not stop the others. */
-export async function act(config: Config, action: OperatorAction, ids: string[]): Promise<number> {
+export async function act(file: string | undefined, action: OperatorAction, ids: string[]): Promise<number> {
   let status: number = Exit.ok;
   for (const id of ids) {
     try {
-      await askAll(config, { op: "act", action, id });
+      await askAll(file, { op: "act", action, id });
     } catch (error) {
       status = exitStatusOf(error) ?? Exit.software;
       process.stderr.write(`mmdf: ${errorText(error)}\n`);

@@ -41,12 +41,12 @@ export async function runSendmailMode(flags: Flags, file: string | undefined): P
       mode === "verify" ? "-bv needs an address" : `unexpected argument ${operands[0]}`,
     );
   }
-  const config = configure(file);
-  if (mode === "verify") return route(config, operands.flatMap(splitAddressList), false);
-  if (mode === "aliases") return checkAliases(config, flags.aliasFile);
-  if (mode === "list") await listQueue(config, false);
-  if (mode === "flush") await askAll(config, { op: "flush", ...flags.flush });
-  if (mode === "smtp") await (await import("./stdio-smtp.ts")).serveStdio(config);
-  if (mode === "daemon") await startInBackground(config);
+
+  if (mode === "verify") return route(configure(file), operands.flatMap(splitAddressList), false);
+  if (mode === "aliases") return checkAliases(configure(file), flags.aliasFile);
+  if (mode === "list") await listQueue(file, false);
+  if (mode === "flush") await askAll(file, { op: "flush", ...flags.flush });
+  if (mode === "smtp") await (await import("./stdio-smtp.ts")).serveStdio(configure(file));
+  if (mode === "daemon") await startInBackground(configure(file));
   return Exit.ok;
 }

@@ -79,7 +79,8 @@ export async function start(configFlag: string | undefined): Promise<never> {
   return serve(file, async (daemon) => {
     const { config } = daemon.site;
     const user = (config.accounts === "system" ? undefined : config.accounts[0]) ?? ownLogin();
-    const isFoundAnyway = locateConfig("") === file && !process.env.XDG_CONFIG_HOME;
+    const isFoundAnyway =
+      !namedConfig(configFlag) && locateConfig(undefined) === file && !process.env.XDG_CONFIG_HOME;
     const command = [packageFile("bin/mmdf"), ...(isFoundAnyway ? [] : ["--config", file]), "sendmail", user];
     await printLines([
       "",

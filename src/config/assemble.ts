@@ -42,7 +42,11 @@ function routing(layers: Layers, hostname: string, diagnostics: Diagnostics): Ro
     const table = { name: "aliases", kind: "aliases", file: resolve(directory, written), place } as const;
     return { table, trusted: true, bypassable: false };
   });
-  const ownNames = tailor ? [hostname, ...tailor.ownNames] : relayOnly ? [hostname, "localhost"] : [];
+  const ownNames = tailor
+    ? [hostname, ...tailor.ownNames]
+    : relayOnly
+      ? [hostname, "localhost"]
+      : ["localhost"];
   return {
     ownNames: ownNames.map((name) => name.toLowerCase()),
     relayOnly,
@@ -53,6 +57,13 @@ function routing(layers: Layers, hostname: string, diagnostics: Diagnostics): Ro
     tagCharacters: settings.tags ?? tailor?.tagCharacters ?? "+",
     mailIds: tailor?.mailIds,
   };
+}
+
+/** Bare names are meant for this host's users, so their domain must be one that is delivered here. */
+function defaultOrigin({ settings: { domains = [] }, tailor }: Layers, hostname: string): string {
+  const isLocal =
+    tailor !== undefined || domains.some((domain) => domain.toLowerCase() === hostname.toLowerCase());
+  return isLocal ? hostname : (domains[0] ?? hostname);
 }
 
 function logs(layers: Layers, name: "message" | "channel" | "authorization"): LogSettings {
@@ -73,7 +84,7 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     directory,
     hostname,
     machineName: settings.hostname ?? tailor?.machineName ?? hostname,
-    origin: settings.origin ?? hostname,
+    origin: settings.origin ?? defaultOrigin(layers, hostname),
     state,
     user: settings.user,
     accounts: settings.accounts ?? (tailor || settings.user !== undefined ? "system" : [ownLogin()]),

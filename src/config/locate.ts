@@ -17,7 +17,7 @@ export const personalState = (): string => xdg("XDG_STATE_HOME", ".local/state")
 
 /** The file named by a flag or by MMDF_CONFIG. */
 export function namedConfig(flag: string | undefined): string | undefined {
-  const named = flag ?? process.env.MMDF_CONFIG;
+  const named = flag || process.env.MMDF_CONFIG;
   return named ? resolve(named) : undefined;
 }
 

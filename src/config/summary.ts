@@ -20,7 +20,7 @@ interface SummaryFile extends Summary {
 
 const summaryPath = (configFile: string): string => `${configFile}.summary`;
 
-export function summarize({ state, limits }: Config): Summary {
+function summarize({ state, limits }: Config): Summary {
   return { state, messageSize: limits.messageSize, headerSize: limits.headerSize };
 }
 
@@ -39,16 +39,33 @@ export function writeSummary(config: Config): void {
   }
 }
 
-/** Undefined if it is missing or damaged, or if the configuration has changed since. */
-export function readSummary(configFile: string): Summary | undefined {
+function readSummary(configFile: string): SummaryFile | undefined {
   try {
     const path = summaryPath(configFile);
     // It says where mail is put, so it must come from somebody who could have said so anyway.
     if (![0, statSync(configFile).uid].includes(statSync(path).uid)) return undefined;
     const summary = JSON.parse(readFileSync(path, "utf8")) as SummaryFile;
-    const current = Object.entries(summary.stamps).every(([file, stamp]) => fileStamp(file) === stamp);
-    return summary.format === 1 && configFile in summary.stamps && current ? summary : undefined;
+    return summary.format === 1 && configFile in summary.stamps ? summary : undefined;
   } catch {
     return undefined;
+  }
+}
+
+/**
+ * Calls `load` only if the summary is missing or stale. Should that fail, a stale one will do: it is
+ * what the daemon is running on, and a slip in the configuration must not cost cron its mail.
+ */
+export async function findSummary(
+  configFile: string | undefined,
+  load: () => Promise<Config>,
+): Promise<Summary> {
+  const summary = configFile === undefined ? undefined : readSummary(configFile);
+  try {
+    const isCurrent =
+      summary && Object.entries(summary.stamps).every(([file, stamp]) => fileStamp(file) === stamp);
+    return isCurrent ? summary : summarize(await load());
+  } catch (error) {
+    if (summary) return summary;
+    throw error;
   }
 }

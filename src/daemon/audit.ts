@@ -1,6 +1,7 @@
 /** Looks beyond the syntax of a configuration, at the files and programs that it names. */
 
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
+import { dirname } from "node:path";
 import { createSecureContext } from "node:tls";
 import { programs } from "../../channels/index.ts";
 import { quoteLocal } from "../address/address.ts";
@@ -8,7 +9,8 @@ import { Diagnostics } from "../config/diagnostics.ts";
 import type { Config, TableEntry, TableSpec } from "../config/model.ts";
 import { type Router, THIS_HOST } from "../routing/router.ts";
 import type { Credentials } from "../smtpd/server.ts";
-import { errorText } from "../system/errors.ts";
+import { errorCode, errorText } from "../system/errors.ts";
+import { fileStamp } from "../system/text-file.ts";
 import { readEntries } from "../tables/tables.ts";
 
 /** Throws if the files cannot be read, or do not belong together. */
@@ -65,11 +67,25 @@ export function audit(config: Config, diagnostics: Diagnostics): void {
     diagnostics.warning(place, "networks holds the whole Internet, so anybody may relay");
   }
   const routes = auditTable(routing.routes, diagnostics);
-  if (routing.ownNames.length === 0 && !routes.some(({ key }) => key === hostname.toLowerCase())) {
+  const own = hostname.toLowerCase();
+  if (!routing.ownNames.includes(own) && !routes.some(({ key }) => key === own)) {
     diagnostics.warning(
-      place,
+      routes[0]?.place ?? place,
       `${hostname} is not in domains, so mail to postmaster@${hostname} leaves this host`,
     );
+  }
+  if (routing.domains.length === 0 && !routes.some(({ key }) => key === "*")) {
+    diagnostics.note(place, "no channel takes the domains that are not listed, so mail to them is returned");
+  }
+  const logs = [config.logs.message, config.logs.authorization, ...config.channels.map(({ log }) => log)];
+  for (const file of new Set(logs.flatMap((log) => log.file ?? []))) {
+    if (!existsSync(`${dirname(file)}/.`))
+      diagnostics.error(place, `there is no directory for the log ${file}`);
+  }
+  try {
+    fileStamp(`${config.state}/.`);
+  } catch (error) {
+    if (errorCode(error) !== "EACCES") diagnostics.error(place, `state: ${errorText(error)}`);
   }
 }
 

@@ -74,7 +74,12 @@ export class Daemon {
     const queue = await SqliteQueue.open(config.state);
     const logFiles = new LogFiles();
     const daemon = new Daemon(await buildSite(config, queue, logFiles), queue, logFiles, unlock);
-    await daemon.#begin(warnings);
+    try {
+      await daemon.#begin(warnings);
+    } catch (error) {
+      await daemon.#shutDown();
+      throw error;
+    }
     return daemon;
   }
 
@@ -102,6 +107,11 @@ export class Daemon {
   }
 
   async stop(): Promise<void> {
+    await this.#shutDown();
+    this.#site.log.notice("stopped");
+  }
+
+  async #shutDown(): Promise<void> {
     clearInterval(this.#pruneTimer);
     await this.#reload.stop();
     await this.#listeners.update([]);
@@ -109,13 +119,12 @@ export class Daemon {
       this.#smtp.stop(GRACE),
       this.#pickup.stop(),
       this.#reviewer.stop(),
-      this.#scheduler.stop(GRACE),
+      this.#scheduler.stop(),
     ]);
     this.#control?.close();
     this.#site.close();
     await this.queue.close();
     this.#unlock();
-    this.#site.log.notice("stopped");
   }
 
   async #begin(warnings: string[]): Promise<void> {
@@ -148,6 +157,7 @@ export class Daemon {
     if (config.state !== old.config.state) throw new Error("a new state directory needs a restart");
     await this.#adopt(await buildSite(config, this.queue, this.#logFiles), warnings, "reloaded");
     old.close();
+    this.#scheduler.reviveAll();
     writeSummary(config);
   }
 

@@ -1,13 +1,15 @@
 /** One lease, from handing it to a channel to committing what came of it. */
 
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Reason } from "../message/status.ts";
+
 import type { Lease, NewMessage, Queue, QueuedRecipient, Result } from "../queue/queue.ts";
 import { errorText } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
 import { backoff } from "./backoff.ts";
 import { deferred, type Outcome } from "./channel.ts";
 import type { DeliverySite, OpenChannel } from "./site.ts";
+
+export type Trouble = Extract<Outcome, { kind: "deferred" }>;
 
 const COMMIT_RETRY = 1000;
 
@@ -38,10 +40,15 @@ async function runChannel(
   }
 }
 
-function toResult({ position, notify }: QueuedRecipient, outcome: Outcome, retryAt: number): Result {
+function toResult(
+  { position, notify }: QueuedRecipient,
+  outcome: Outcome,
+  retryAt: number,
+  overdue: boolean,
+): Result {
   const { text, reply } = outcome.reason;
   const reason = { ...outcome.reason, text: oneLine(text), reply: reply && oneLine(reply) };
-  if (outcome.kind === "deferred") return { position, reason, kind: "deferred", retryAt };
+  if (outcome.kind === "deferred") return { position, reason, kind: "deferred", retryAt, overdue };
   if (outcome.kind === "failed") return { position, reason, kind: "failed", report: true };
   // RFC 3461 §5.2.2, §5.2.3: success is reported by the last system that understood the request.
   const report = outcome.handover !== "reports" && notify?.includes("success") === true;
@@ -67,13 +74,13 @@ async function settle(
   }
 }
 
-/** Never rejects. Resolves to a reason if the destination as a whole has failed. */
+/** Never rejects. Resolves to the deferral that befell all recipients, if it concerns more than them. */
 export async function attempt(
   lease: Lease,
   site: DeliverySite,
   queue: Queue,
   signal: AbortSignal,
-): Promise<Reason | undefined> {
+): Promise<Trouble | undefined> {
   const { id, sender, options, destination, recipients } = lease;
   const open = site.channel(destination.channel);
   const outcomes = await runChannel(lease, open, queue, signal);
@@ -87,7 +94,9 @@ export async function attempt(
     let outcome = outcomes[index] ?? deferred("4.3.0", "the channel gave no outcome");
     if (outcome.kind === "delivered" && outcome.followOn) {
       try {
-        const origin = { kind: "forward", parent: id } as const;
+        // A notice stays one, or its failure would start the round of notices afresh.
+        const origin =
+          lease.origin.kind === "notice" ? lease.origin : ({ kind: "forward", parent: id } as const);
         const text = lease.text.read();
         followOns.push(await site.submitter.prepare({ ...outcome.followOn, sender, options, origin, text }));
       } catch (error) {
@@ -95,7 +104,7 @@ export async function attempt(
       }
     }
     const wait = signal.aborted ? 0 : backoff(open.retry, recipient.attempts, random);
-    results.push(toResult(recipient, outcome, now + wait));
+    results.push(toResult(recipient, outcome, now + wait, now >= lease.arrivedAt + open.retry.fail));
   }
   await settle(lease, results, followOns, site, queue);
 
@@ -113,6 +122,8 @@ export async function attempt(
     );
   }
   for (const message of followOns) site.submitter.announce(message);
-  const isDown = outcomes.every((outcome) => outcome.kind === "deferred" && outcome.scope === "destination");
-  return isDown && outcomes.length > 0 && !signal.aborted ? results[0]?.reason : undefined;
+  const troubles = outcomes.flatMap((each) =>
+    each.kind === "deferred" && each.scope !== "recipient" ? [each] : [],
+  );
+  return troubles.length === outcomes.length ? troubles[0] : undefined;
 }

@@ -23,7 +23,7 @@ export interface Delivery extends Envelope {
   nextHop: string;
   recipients: readonly [DeliveryRecipient, ...DeliveryRecipient[]];
   text: Text;
-  /** The daemon is stopping: give up and defer. */
+  /** The daemon is stopping: defer, unless that would mean delivering twice. It waits ten seconds more. */
   signal: AbortSignal;
   /** Durably keeps a few bytes for this recipient's next attempt, should there be one. */
   saveCheckpoint(recipient: DeliveryRecipient, checkpoint: string): Promise<void>;
@@ -33,6 +33,12 @@ export interface Delivery extends Envelope {
 export interface FollowOn {
   recipients: Submitted[];
 }
+
+/**
+ * What a deferral says about other mail for the same next hop: nothing ("recipient"), that less of it
+ * should be sent at once ("session"), or that it would fare no better just now ("destination").
+ */
+export type Scope = "recipient" | "session" | "destination";
 
 export type Outcome =
   | {
@@ -45,8 +51,7 @@ export type Outcome =
   | {
       kind: "deferred";
       reason: Reason;
-      /** "destination" if other mail for this next hop would fare no better just now. */
-      scope: "recipient" | "destination";
+      scope: Scope;
     }
   | { kind: "failed"; reason: Reason };
 
@@ -106,11 +111,7 @@ export function defineProgram<Schema extends z.ZodObject>(
   };
 }
 
-export const deferred = (
-  status: string,
-  text: string,
-  scope: "recipient" | "destination" = "recipient",
-): Outcome => ({
+export const deferred = (status: string, text: string, scope: Scope = "recipient"): Outcome => ({
   kind: "deferred",
   reason: { status, text },
   scope,
@@ -120,6 +121,17 @@ export const failed = (status: string, text: string): Outcome => ({
   kind: "failed",
   reason: { status, text },
 });
+
+/** Gives a recipient back to the router. */
+export function rerouted({ address, notify, originalRecipient }: DeliveryRecipient, why: string): Outcome {
+  const followOn = { recipients: [{ address, notify, originalRecipient }] };
+  return {
+    kind: "delivered",
+    reason: { status: "2.0.0", text: `routed again: ${why}` },
+    handover: "reports",
+    followOn,
+  };
+}
 
 /** Stands in for a channel that cannot run. Its mail waits, and says why. */
 export function unavailableChannel(why: string): Channel {

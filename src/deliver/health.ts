@@ -31,9 +31,15 @@ export class Health {
     this.revive();
   }
 
+  /** It answered, and then the session went wrong. That may be the message's doing, so it earns no rest. */
+  faltered(): void {
+    this.#shrink();
+    this.revive();
+  }
+
   /** True if it is now time for a rest. A host that still carries other deliveries is busy, not dead. */
   failed(): boolean {
-    this.#window = Math.max(Math.floor(this.#window / 2), 1);
+    this.#shrink();
     return ++this.#failuresInARow >= FAILURES_TO_DIE && this.inFlight === 0;
   }
 
@@ -45,5 +51,9 @@ export class Health {
 
   revive(): void {
     this.#failuresInARow = this.#rests = this.#restsUntil = 0;
+  }
+
+  #shrink(): void {
+    this.#window = Math.max(Math.floor(this.#window / 2), 1);
   }
 }

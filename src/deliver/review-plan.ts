@@ -2,7 +2,7 @@
 
 import type { Retry } from "../config/model.ts";
 import type { Reason } from "../message/status.ts";
-import type { QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
+import { GATHER, type QueuedMessage, type QueuedRecipient } from "../queue/queue.ts";
 
 export interface Plan {
   /** Recipients to give up on. The next review reports them. */
@@ -14,8 +14,6 @@ export interface Plan {
   reviewAt: number | undefined;
 }
 
-/** How long a failure waits for the other recipients' first attempts, so that one notice tells all. */
-const GATHER = 5000;
 const ATTEMPT_ALLOWANCE = 60_000;
 
 export function planReview(message: QueuedMessage, retryOf: (channel: string) => Retry, now: number): Plan {
@@ -26,7 +24,9 @@ export function planReview(message: QueuedMessage, retryOf: (channel: string) =>
   };
 
   const waiting = recipients.filter(({ state }) => state === "waiting");
-  // One that a channel still has may yet be delivered. The end of that attempt calls for a review.
+  // One that a channel still has may yet be delivered. Should we die first, nothing else would bring us back.
+  if (recipients.some(({ state, active }) => state === "reporting" && active))
+    reviewBy(now + ATTEMPT_ALLOWANCE);
   const decided = recipients.filter(({ state, active }) => state === "reporting" && !active);
   const gatherUntil =
     decided.reduce((first, { reasonAt }) => Math.min(first, reasonAt ?? 0), Infinity) + GATHER;

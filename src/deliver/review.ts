@@ -3,6 +3,8 @@
  * A notice is committed in the transaction that finishes the recipients it speaks of.
  */
 
+import { toBytes } from "../message/lines.ts";
+import { headerOf, LostText, type Text } from "../message/text.ts";
 import type { Conclusion, Queue, QueuedMessage } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
@@ -13,6 +15,18 @@ import type { DeliverySite } from "./site.ts";
 
 const AT_ONCE = 32;
 const RETRY_AFTER = 10_000;
+
+/** If a text has been lost, its sender must hear of it all the more. */
+async function readable(text: Text): Promise<Text> {
+  try {
+    await headerOf(text);
+    return text;
+  } catch (error) {
+    if (!(error instanceof LostText)) throw error;
+    const note = toBytes("Comments: the text of this message was lost from the queue\r\n\r\n");
+    return { size: note.length, headerSize: note.length, eightBit: false, read: () => [note] };
+  }
+}
 
 export class Reviewer {
   readonly #queue: Queue;
@@ -58,7 +72,9 @@ export class Reviewer {
       for (const notice of noticesFor(message, plan)) {
         const text = await this.#queue.text(id);
         if (!text) break;
-        const prepared = await site.submitter.prepare(noticeSubmission(notice, message, text, site));
+        const prepared = await site.submitter.prepare(
+          noticeSubmission(notice, message, await readable(text), site),
+        );
         notices.push({ about: notice.about, message: prepared });
       }
     } catch (error) {

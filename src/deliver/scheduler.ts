@@ -5,12 +5,12 @@
 
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Reason } from "../message/status.ts";
+
 import { type DeadMark, type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
 import { errorText } from "../system/errors.ts";
-import { attempt } from "./attempt.ts";
+import { attempt, type Trouble } from "./attempt.ts";
 import { backoff } from "./backoff.ts";
 import { Health } from "./health.ts";
 import type { DeliverySite } from "./site.ts";
@@ -28,7 +28,9 @@ interface Lane {
 }
 
 const QUEUE_RETRY = 5000;
-const LAST_WORDS = 2000;
+// At a stop, what can be given up without harm has this long; what would be repeated, that long.
+const GRACE = 2000;
+const LAST_WORDS = 10_000;
 
 export class Scheduler {
   readonly #queue: Queue;
@@ -69,12 +71,20 @@ export class Scheduler {
     this.due(destination, 0);
   }
 
-  /** Starts nothing more, and gives deliveries in flight `grace` milliseconds before cutting them off. */
-  async stop(grace: number): Promise<void> {
+  /** The configuration has changed, so what was dead may not be. */
+  reviveAll(): void {
+    for (const { destination, health } of this.#turns.values()) {
+      if (!health.isMarked) continue;
+      this.#queue.markDead(destination, undefined).catch(() => {});
+      this.revived(destination);
+    }
+  }
+
+  async stop(): Promise<void> {
     await this.#dispatch.stop();
     for (const { alarm } of this.#turns.values()) alarm.cancel();
     const finished = Promise.all(this.#attempts);
-    await Promise.race([finished, sleep(grace, undefined, { ref: false })]);
+    await Promise.race([finished, sleep(GRACE, undefined, { ref: false })]);
     this.#shutdown.abort();
     await Promise.race([finished, sleep(LAST_WORDS, undefined, { ref: false })]);
   }
@@ -141,21 +151,22 @@ export class Scheduler {
     this.#attempts.add(running);
   }
 
-  #learn({ destination, health }: Turn, failure: Reason | undefined): void {
+  #learn({ destination, health }: Turn, failure: Trouble | undefined): void {
     const { channel, retry, longestRest, log } = this.#site().channel(destination.channel);
     const mark = (dead: DeadMark | undefined): void => {
       // The mark in memory is what counts; the stored one is for listings and restarts.
       this.#queue.markDead(destination, dead).catch(() => {});
     };
-    if (!failure) {
+    if (failure?.scope !== "destination") {
       if (health.isMarked) mark(undefined);
-      health.answered(channel.capacity.perDestination);
+      if (failure) health.faltered();
+      else health.answered(channel.capacity.perDestination);
     } else if (health.failed()) {
       health.rest((earlier) => Date.now() + Math.min(backoff(retry, earlier), longestRest));
-      mark({ until: health.restsUntil, reason: failure });
+      mark({ until: health.restsUntil, reason: failure.reason });
       const until = new Date(health.restsUntil).toISOString();
       log.warn(
-        { channel: destination.channel, destination: destination.name, until, reason: failure.text },
+        { channel: destination.channel, destination: destination.name, until, reason: failure.reason.text },
         "resting",
       );
     }

@@ -1,5 +1,8 @@
 /** A queued message's text: header, blank line and body, with every line ending in CRLF. */
 
+/** The text is gone, or is not all there. */
+export class LostText extends Error {}
+
 export interface Text {
   size: number;
   /** Including the blank line. */

@@ -18,6 +18,9 @@ import type { Text } from "../message/text.ts";
 import type { Recipient, Step } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
 
+/** How long a failure waits for the other recipients' first attempts, so that one notice tells all. */
+export const GATHER = 5000;
+
 export interface Envelope {
   id: string;
   arrivedAt: number;
@@ -87,7 +90,7 @@ export interface Lease extends Envelope {
 }
 
 export type Result = { position: number; reason: Reason } & (
-  | { kind: "deferred"; retryAt: number }
+  | { kind: "deferred"; retryAt: number; overdue?: boolean }
   | { kind: "delivered" | "relayed" | "failed"; report: boolean }
 );
 

@@ -1,7 +1,14 @@
 /** One address, followed through hosts, aliases and accounts to everyone who gets a copy. */
 
 import { dirname, resolve } from "node:path";
-import { type Address, AddressError, formatAddress, parseAddress, quoteLocal } from "../address/address.ts";
+import {
+  type Address,
+  AddressError,
+  formatAddress,
+  parseAddress,
+  quoteLocal,
+  tryParseAddress,
+} from "../address/address.ts";
 import type { Place } from "../config/diagnostics.ts";
 import type { AliasTable, TableEntry } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
@@ -49,6 +56,11 @@ export function refusalFor(address: string, error: unknown): Refusal {
   throw error;
 }
 
+/** A tag added to anything else could come to name a host, a file or a command. */
+function isPlainAddress(value: string): boolean {
+  return !/[,|/]/.test(value) && /^[^%!@]+$/.test(tryParseAddress(value)?.local ?? "");
+}
+
 export class Expansion {
   readonly trail = new Trail();
   readonly recipients = new Map<string, Recipient>();
@@ -57,6 +69,7 @@ export class Expansion {
   readonly #hosts: HostResolver;
   /** Aliases and files already expanded; meeting one again adds nothing. */
   readonly #seen = new Set<string>();
+  readonly #failedAliases = new Map<string, unknown>();
 
   constructor(site: Site) {
     this.#site = site;
@@ -169,18 +182,19 @@ export class Expansion {
     const { config, tables } = this.#site;
     const whole = part.name + part.suffix;
     // An alias that lists itself means the account.
-    if (context.alias === whole.toLowerCase() || context.alias === part.name.toLowerCase()) return undefined;
+    if (context.alias === whole.toLowerCase()) return undefined;
 
     for (const from of config.routing.aliases) {
       if (part.bypass && from.bypassable) continue;
       const isSendmail = from.table.kind === "aliases";
       const tagged = isSendmail && part.suffix ? await tables.first(from.table, whole) : undefined;
       if (tagged) return { entry: tagged, from, tag: "" };
-      const entry = await tables.first(from.table, part.name);
+      const entry =
+        context.alias === part.name.toLowerCase() ? undefined : await tables.first(from.table, part.name);
       if (!entry) continue;
       if (isSendmail) return { entry, from, tag: "" };
       // In MMDF a tag is passed on, and so only an alias of one plain address can take it.
-      return part.suffix && /[,|/]/.test(entry.value) ? undefined : { entry, from, tag: part.suffix };
+      return part.suffix && !isPlainAddress(entry.value) ? undefined : { entry, from, tag: part.suffix };
     }
     return undefined;
   }
@@ -188,6 +202,7 @@ export class Expansion {
   async #addAlias({ entry, from, tag }: AliasMatch, context: Context): Promise<void> {
     const { config, tables } = this.#site;
     const alias = entry.key.toLowerCase();
+    if (this.#failedAliases.has(alias + tag)) throw this.#failedAliases.get(alias + tag);
     if (!this.#firstSight(alias + tag)) return this.trail.note(`${entry.key} has been expanded already`);
     this.trail.note(`alias ${entry.key}: ${entry.value}`, entry.place);
 
@@ -199,7 +214,10 @@ export class Expansion {
     if (owner) this.trail.note(`its bounces go to ${sender}`, owner.place);
     const members = (isSendmail ? sendmailMembers : mmdfMembers)(entry.value);
     const inner = { mayRelay: true, alias, trusted: from.trusted, tag, sender };
-    await this.#addMembers(members, entry.place, inner, isSendmail);
+    await this.#addMembers(members, entry.place, inner, isSendmail).catch((error: unknown) => {
+      this.#failedAliases.set(alias + tag, error);
+      throw error;
+    });
   }
 
   #firstSight(name: string): boolean {
@@ -219,7 +237,10 @@ export class Expansion {
         } catch (error) {
           if (error instanceof LookupError) throw error;
           const refusal = refusalFor(member.kind === "address" ? member.text : (context.alias ?? ""), error);
-          this.trail.note(`${member.text}: ${refusal.reason.text}`, place);
+          this.trail.note(`${member.text}: ${refusal.reason.text}`, {
+            ...place,
+            line: member.line ?? place.line,
+          });
           bad.push({ ...refusal, sender: isSendmail ? context.sender : this.#site.config.notices.support });
         }
       }
@@ -279,7 +300,10 @@ export class Expansion {
     } catch (error) {
       throw new LookupError(`cannot read ${file}: ${errorCause(error)}`);
     }
-    const members = lines.flatMap(isSendmail ? sendmailMembers : mmdfMembers);
+    const split = isSendmail ? sendmailMembers : mmdfMembers;
+    const members = lines.flatMap((text, index) =>
+      split(text).map((member) => ({ ...member, line: index + 1 })),
+    );
     this.trail.note(`including ${members.length} from ${file}`, { file });
     if (members.length > 0)
       await this.#addMembers(members, { file }, { ...context, trusted: false }, isSendmail);

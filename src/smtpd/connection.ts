@@ -69,6 +69,12 @@ export class Connection extends SMTPConnection {
     return VERBS.includes(verb) || (verb === "STARTTLS" && this.#offersTls);
   }
 
+  /** smtp-server calls this with the TLS socket, which we get to see nowhere else during the handshake. */
+  override _armTimeout(socket = this._socket): void {
+    super._armTimeout(socket);
+    if (this._upgrading) socket.once("end", () => this._upgrading && socket.destroy());
+  }
+
   override _onTimeout(): void {
     if (this._closing || this._upgrading) this._socket.destroy();
     else if (this._handlerPending && !this.#input()?.isWaiting) this._armTimeout();

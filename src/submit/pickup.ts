@@ -7,7 +7,7 @@
 
 import { type FSWatcher, watch } from "node:fs";
 import { lstat, readdir, rename, unlink } from "node:fs/promises";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import type { Config } from "../config/model.ts";
 import { newId } from "../queue/id.ts";
 import type { Queue } from "../queue/queue.ts";
@@ -55,20 +55,6 @@ export class Pickup {
 
   start(): void {
     this.#started = true;
-    const poll = (error: unknown): void => {
-      this.#site().log.warn({ reason: errorText(error) }, "cannot watch the drop directory, so polling it");
-      this.#watcher = undefined;
-      this.#chore.request();
-    };
-    try {
-      this.#watcher = watch(
-        this.#directory,
-        (_, name) => name?.startsWith(DRAFT_PREFIX) || this.#chore.request(),
-      );
-      this.#watcher.on("error", poll);
-    } catch (error) {
-      poll(error);
-    }
     this.#chore.request();
   }
 
@@ -78,13 +64,30 @@ export class Pickup {
   }
 
   async stop(): Promise<void> {
-    this.#watcher?.close();
     await this.#chore.stop();
+    this.#watcher?.close();
     this.#alarm.cancel();
   }
 
+  #watch(): void {
+    const lost = (): void => {
+      this.#watcher?.close();
+      this.#watcher = undefined;
+      this.#alarm.ringBy(Date.now() + POLL_EVERY);
+    };
+    try {
+      this.#watcher = watch(this.#directory, (_, name) => {
+        // Its own name means that the directory has gone; a new one will need a new watch.
+        if (name === basename(this.#directory)) lost();
+        else if (!name?.startsWith(DRAFT_PREFIX)) this.#chore.request();
+      }).on("error", lost);
+    } catch {
+      lost(); // out of inotify watches, say: poll until there is one
+    }
+  }
+
   async #sweep(): Promise<void> {
-    if (this.#started && !this.#watcher) this.#alarm.ringBy(Date.now() + POLL_EVERY);
+    if (this.#started && !this.#watcher) this.#watch();
     for (const [name, until] of this.#resting) {
       if (until <= Date.now()) this.#resting.delete(name);
       else this.#alarm.ringBy(until);

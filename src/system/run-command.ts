@@ -27,6 +27,8 @@ export type Ending = { output: string } & (
 
 const OUTPUT_KEPT = 1000;
 const OUTPUT_GRACE = 200;
+// A command that is killed has to be run again, so it may use most of the time that a shutdown allows.
+const SHUTDOWN_GRACE = 9000;
 
 /** A file rather than a pipe: if we die midway, the program must not take half a message for all of it. */
 async function inputFile({ input, scratchDirectory }: Command): Promise<FileHandle> {
@@ -56,12 +58,13 @@ function killGroup({ pid }: ChildProcess): void {
 function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Ending> {
   let output = "";
   let timedOut = false;
-  const kill = (): void => killGroup(child);
   let timer = setTimeout(() => {
     timedOut = true;
-    kill();
+    killGroup(child);
   }, timeout);
-  signal.addEventListener("abort", kill);
+  let lastChance: NodeJS.Timeout | undefined;
+  const hurry = (): void => void (lastChance = setTimeout(() => killGroup(child), SHUTDOWN_GRACE));
+  signal.addEventListener("abort", hurry);
 
   const streams = [child.stdout, child.stderr];
   for (const stream of streams) {
@@ -69,7 +72,6 @@ function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Endin
   }
   child.once("exit", () => {
     // Something that it left running in the background may hold the pipes open for ever.
-    signal.removeEventListener("abort", kill);
     clearTimeout(timer);
     timer = setTimeout(() => streams.forEach((stream) => stream?.destroy()), OUTPUT_GRACE);
   });
@@ -83,7 +85,8 @@ function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Endin
     });
   }).finally(() => {
     clearTimeout(timer);
-    signal.removeEventListener("abort", kill);
+    clearTimeout(lastChance);
+    signal.removeEventListener("abort", hurry);
   });
 }
 

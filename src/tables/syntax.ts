@@ -35,6 +35,12 @@ export function parseAliases(file: string, text: string, diagnostics: Diagnostic
   for (const [index, written] of text.split("\n").entries()) {
     const line = withoutComment(written).trimEnd();
     const open = joined.at(-1);
+    if (open && /^\s+[\w.+-]+:[^;]*$/.test(line)) {
+      diagnostics.warning(
+        { file, line: index + 1 },
+        `this line is indented, so it adds to the alias on line ${open.line}`,
+      );
+    }
     if (open && /^\s/.test(line)) open.text += ` ${line.trim()}`;
     else if (line !== "") joined.push({ text: line.trim(), line: index + 1 });
   }

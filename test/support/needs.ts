@@ -7,3 +7,9 @@ export function needs(context, program, debianPackage = program) {
   const found = spawnSync("sh", ["-c", 'command -v "$0"', program], { env: { PATH } }).status === 0;
   context.skip(!found, `needs ${program}: apt-get install ${debianPackage}`);
 }
+
+/** Such a test works in a mount namespace of its own, and leaves the host as it is. */
+export function needsRoot(context) {
+  const able = process.getuid?.() === 0 && spawnSync("unshare", ["-m", "true"]).status === 0;
+  context.skip(!able, "needs root, with the right to make a mount namespace");
+}

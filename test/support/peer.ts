@@ -75,8 +75,7 @@ export class Peer {
         await answer(line, `${offers.map((offer) => `250-${offer}\r\n`).join("")}250 HELP`);
       } else if (verb === "STARTTLS") {
         if (!(await answer(line, "220 go on"))) continue;
-        if (this.tls === "broken")
-          return void (await once(wire.socket, "data").then(() => wire.write("no TLS here\r\n")));
+        if (this.tls === "broken") return once(wire.socket, "data").then(() => wire.write("no TLS here\r\n"));
         wire.use(new TLSSocket(wire.socket, { isServer: true, ...this.tls }));
       } else if (verb === "MAIL") {
         if (await answer(line, mail ? "503 nested MAIL" : "250 ok"))

@@ -90,7 +90,7 @@ export class Client extends Wire {
 
   /** A sender or recipient may be followed by "> PARAMETER=...". */
   async begin(recipients, sender) {
-    const path = (text) => (text.includes("> ") ? `<${text}` : `<${text}>`);
+    const path = (text) => (/> [A-Z]+=/.test(text) ? `<${text}` : `<${text}>`);
     expect(await this.say(`MAIL FROM:${path(sender)}`)).toMatch(/^250/);
     for (const recipient of recipients) expect(await this.say(`RCPT TO:${path(recipient)}`)).toMatch(/^250/);
     expect(await this.say("DATA")).toMatch(/^354/);

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { renameSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
-import { needs } from "../support/needs.ts";
+import { needs, needsRoot } from "../support/needs.ts";
 import { always, Peer } from "../support/peer.ts";
 import { bodyOf, fieldsOf, jsonLines, MMDF, run, Site } from "../support/site.ts";
 
@@ -121,6 +121,44 @@ test("when the queue cannot grow, mail is refused for now and nothing accepted i
   site.peer.script = () => undefined;
   await (await site.start()).drained();
   expect(site.peer.received).toHaveLength(accepted);
+});
+
+test("a queue that has filled its disk can still be emptied", async (context) => {
+  needsRoot(context);
+  const site = await Site.create({}, { "state/.keep": "" });
+  site.peer.script = always("RCPT", "451 later");
+  await site.start([
+    "unshare",
+    "-m",
+    "sh",
+    "-c",
+    'mount -t tmpfs -o size=4m none "$0" && exec "$@"',
+    site.path("state"),
+  ]);
+  const client = await site.client();
+  let accepted = 0;
+  for (const lines of [30_000, 2000, 1]) {
+    while ((await client.send([A], `\n${"line\n".repeat(lines)}`)).startsWith("250")) accepted++;
+  }
+  site.peer.script = () => undefined;
+  await expect.poll(() => site.logged("delivered")).toHaveLength(accepted);
+  await expect.poll(() => client.send(["bob"])).toMatch(/^250/);
+  expect([accepted > 5, site.peer.received.length]).toEqual([true, accepted]);
+});
+
+test("SIGTERM waits for the answer to a final dot", async () => {
+  const site = await Site.start();
+  // The answer comes only after the daemon has given up on a delivery that got less far.
+  const givenUp = () => site.deferred().then(() => undefined);
+  site.peer.script = (line) =>
+    line === "." ? givenUp() : line.includes("slow") ? new Promise(() => {}) : undefined;
+  await site.send([A]);
+  await site.send(["slow@far.test"]);
+  await expect
+    .poll(() => site.peer.commands)
+    .toEqual(expect.arrayContaining(["DATA", "RCPT TO:<slow@far.test>"]));
+  await site.stop();
+  expect(await site.queue()).toMatchObject([{ recipients: [{ address: "slow@far.test" }] }]);
 });
 
 test("250 and exit 0 come after the sync", async (context) => {

@@ -1,3 +1,4 @@
+import { execFileSync } from "node:child_process";
 import {
   closeSync,
   linkSync,
@@ -10,7 +11,7 @@ import {
   utimesSync,
 } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { type Append, appendToFile } from "../../channels/local/append.ts";
+import { appendToFile } from "../../channels/local/append.ts";
 import { tryLock } from "../../src/system/posix.ts";
 import { needs } from "../support/needs.ts";
 import { bodyOf, run, Site } from "../support/site.ts";
@@ -97,10 +98,10 @@ describe("a mailbox file", () => {
   test.each([
     ["a symbolic link", symlinkSync],
     ["more than one name", linkSync],
-    ["not a plain file", (_, path) => run(["mkfifo", path])],
+    ["not a plain file", (_, path) => execFileSync("mkfifo", [path])],
   ])("is refused: %s", async (reason, make) => {
     const site = await Site.start(inFormat("mbox"), { "mail/victim": "" });
-    await make(site.path("mail/victim"), site.path("mail/bob"));
+    make(site.path("mail/victim"), site.path("mail/bob"));
     await site.send(["bob"]);
     expect(await site.deferred()).toContain(reason);
     expect(site.read("mail/victim")).toBe("");
@@ -124,8 +125,7 @@ describe("a mailbox file", () => {
         signal: new AbortController().signal,
         saveCheckpoint,
       };
-      const append = (body, checkpoint: Append["checkpoint"] = undefined) =>
-        appendToFile({ ...common, letter: letter(body), checkpoint });
+      const append = (body, checkpoint?) => appendToFile({ ...common, letter: letter(body), checkpoint });
       await append("earlier");
       const start = site.read("box").length;
       await append("ours");

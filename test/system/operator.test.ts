@@ -7,7 +7,7 @@ const [A, B] = ["a@far.test", "b@far.test"];
 
 async function stuck() {
   const site = await Site.start({ retry: { first: "1h", max: "1h" } }, { aliases: `team: bob, ${A}\n` });
-  site.peer.script = always("RCPT", "451 4.3.0 come \x1b[2Jback later");
+  site.peer.script = always("RCPT", "451 4.3.0 come\x1b[2Jback later");
   const id = await site.send(["team@oak.test"], "Subject: \x1b[2Jstuck\n\nhello\n");
   await site.deferred();
   await expect.poll(() => site.logged("delivered")).toHaveLength(1);

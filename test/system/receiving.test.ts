@@ -117,7 +117,10 @@ test.each(["\n.\n", "\n.\r\n", "\r\n.\n", "\r.\r", "\r.\r\n"])(
 
 test("STARTTLS uses our key, and forgets all that came before it", async () => {
   const { key, cert } = certificate("oak.test");
-  const site = await Site.start({ tls: { key: "key", certificate: "cert" } }, { key, cert });
+  const site = await Site.start(
+    { tls: { key: "key", certificate: "cert" }, limits: { connections: 3 } },
+    { key, cert },
+  );
   const client = await site.client();
   expect(await client.say("EHLO client.test")).toContain("STARTTLS");
   await client.say("MAIL FROM:<>");
@@ -129,6 +132,12 @@ test("STARTTLS uses our key, and forgets all that came before it", async () => {
   expect(await client.send(["bob"])).toMatch(/^250/);
   expect(fieldsOf((await site.waitForMail("bob"))[0], "Received")[0]).toContain("with ESMTPS");
 
+  for (let count = 0; count < 3; count++) {
+    const quitter = await site.client();
+    await quitter.say("STARTTLS");
+    quitter.socket.end();
+    expect(await quitter.line()).toBeUndefined();
+  }
   const clumsy = await site.client();
   await clumsy.say("STARTTLS");
   clumsy.write("this is no handshake\r\n");

@@ -167,14 +167,52 @@ test("a text that cannot be read is never ended with a dot", async () => {
   truncateSync(site.path("state/queue/texts", id), 100_000);
   site.peer.script = () => undefined;
   await expect.poll(() => site.deferred()).toContain("damaged");
+  await site.run(["queue", "return", id]);
+  expect((await site.waitForMail("ann"))[0]).toContain("was lost from the queue");
   expect(site.peer.received).toEqual([]);
 });
 
+test("messages that upset a server do not get it taken for dead", async () => {
+  const site = await Site.start({ retry: { first: "1h", max: "1h" } });
+  site.peer.script = always("RCPT TO:<bad", "421 not that one");
+  for (let count = 1; count <= 4; count++) {
+    await site.send(["bad@far.test"]);
+    await site.deferred(count);
+  }
+  await site.send([A]);
+  expect(await site.peer.wait()).toMatchObject([{ recipients: [A] }]);
+});
+
+test("mail for a relay that has been taken out goes by MX", async () => {
+  const site = await Site.start(smtpWith({ relay: "gone.test" }));
+  site.dns.zone = { "far.test": ["A 127.0.0.1"] };
+  await site.send([A]);
+  expect(await site.deferred()).toContain("gone.test has no address");
+  site.configure({ channels: { smtp: { program: "smtp", port: site.peer.port } } });
+  await site.reload();
+  expect(await site.peer.wait()).toMatchObject([{ recipients: [A] }]);
+});
+
 describe("STARTTLS", () => {
+  test("that fails once does not get mail returned by a server that insists on it", async () => {
+    const site = await Site.start();
+    const [refuse, insist] = [
+      firstTime("STARTTLS", "454 not now"),
+      firstTime("MAIL", "530 5.7.0 STARTTLS first"),
+    ];
+    Object.assign(site.peer, {
+      tls: certificate("peer.test"),
+      script: (line) => refuse(line) ?? insist(line),
+    });
+    await site.send([A]);
+    expect(await site.peer.wait()).toMatchObject([{ secure: true }]);
+  });
+
   test.each([
     ["is used, whoever signed the certificate", certificate("other.test"), undefined, true],
     ["that is refused leaves clear text", certificate("other.test"), "454 not now", false],
     ["that breaks is tried again without", "broken", undefined, false],
+    ["that is hung up on is tried again without", "broken", HANG_UP, false],
   ])("%s", async (_, tls, reply, secure) => {
     const site = await Site.start({ retry: { first: "1h", max: "1h" } });
     Object.assign(site.peer, { tls, script: always("STARTTLS", reply) });

@@ -1,4 +1,4 @@
-import { copyFileSync, existsSync, readdirSync, statSync, symlinkSync } from "node:fs";
+import { copyFileSync, existsSync, readdirSync, rmSync, statSync, symlinkSync } from "node:fs";
 import { userInfo } from "node:os";
 import { describe, expect, test } from "vitest";
 import { bodyOf, fieldsOf, MMDF, run, Site } from "../support/site.ts";
@@ -164,6 +164,28 @@ test("the summary is used while it is current, and only then", async () => {
   expect((await site.run(["sendmail", "bob"], "more than five\n")).status).toBe(69);
   site.configure({ limits: { messageSize: 5000 } });
   await site.sendmail(["bob"]);
+});
+
+test("a slip in the configuration costs no mail while the daemon runs", async () => {
+  const site = await Site.start();
+  site.configure({ limts: {} });
+  await site.sendmail(["bob"]);
+  await site.drained();
+  expect(site.mail("bob")).toHaveLength(1);
+  rmSync(site.path("mmdf.yaml.summary"));
+  expect(await site.run(["sendmail", "bob"])).toMatchObject({
+    status: 75,
+    stderr: expect.stringContaining("limts"),
+  });
+});
+
+test("pickup outlives its directory", async () => {
+  const site = await Site.start();
+  rmSync(site.path("state/drop"), { recursive: true });
+  for (const count of [1, 2]) {
+    await site.sendmail(["bob"]);
+    await site.waitForMail("bob", count);
+  }
 });
 
 test("a drop file that outlives its commit is not queued twice", async () => {

@@ -72,6 +72,7 @@ test.each([
   ["root bob@h", ["root", "bob@h"]],
   ['"Doe, Jo" <a@h>,\r\n\tcrew: b@h (the, other), c;', ["a@h", "b@h", "c"]],
   ["undisclosed-recipients:;", []],
+  ["a@h Jo <b@h>, x@h <c@h>, d@h: e@h", ["a@h", "b@h", "c@h", "d@h", "e@h"]],
   ["<@a,@b:u@c>, @a,@b:v@c", ["@a,@b:u@c", "@a,@b:v@c"]],
   [",, a@h ,", ["a@h"]],
 ])("the list %j", (text, addresses) => {

@@ -49,7 +49,8 @@ MCHN badhosts, tbl=schn, ap=822, host=hub.example
       "table/uchn": "fir.uucp fir!%s",
       "table/aliases": table(
         "staff: alice, bob@elm ; boss: alice ; news: news, bob ; log: alice//tmp/log ; " +
-          'print: "alice|lpr -P a!b%c, d" ; some: alice, nobody ; list: <members ; ping: pong ; pong: ping',
+          'print: "alice|lpr -P a!b%c, d" ; some: alice, nobody ; list: <members ; ping: pong ; pong: ping ; ' +
+          "hidden: u%elm ; crew: Crew: alice, u@elm;",
       ),
       "table/open": table("bob: bob@elm ; run: alice|/bin/cat"),
       "table/members": "# comment\nalice, u@elm\nalice|/bin/sh\n",
@@ -93,6 +94,8 @@ MCHN badhosts, tbl=schn, ap=822, host=hub.example
     ["some", "local alice; USER nobody"],
     ["list", "local alice; smtp elm.example u@elm.example; NAUTH alice|/bin/sh"],
     ["ping", "USER"],
+    ["hidden=.x.test", "USER"],
+    ["crew", "local alice; smtp elm.example u@elm.example"],
     ["u@@elm", "PARSE"],
   ])("%s: %s", async (address, expected) => {
     expect(await classic().route(address)).toBe(expected);
@@ -111,7 +114,7 @@ MCHN badhosts, tbl=schn, ap=822, host=hub.example
       "badusers hub.example who=x",
     );
     const ids = classic("MMAILID 1", { "table/mailids": "A.Smith alice" });
-    expect([await ids.route("a.smith"), await ids.route("~news")]).toEqual(["local a.smith", "USER"]);
+    expect([await ids.route("a.smith"), await ids.route("~bob")]).toEqual(["local a.smith", "USER"]);
     const styled = (ap) => classic(`MCHN smtp, tbl=schn, ap=822, ap=${ap}`).route("u@ash");
     expect(await styled("nodots")).toBe("smtp hub.example @hub:u@ash.example");
     expect(await styled("big")).toBe("smtp hub.example @example.hub:u@example.ash");
@@ -146,6 +149,10 @@ ops: ann, away
 away: u@far.test
 bob: \\bob, ann
 self: self
+both: both+a, both+b
+both+a: ann
+both+b: \\bob
+spaced: ann (Ann) "|cat -n" /tmp/x
 ann+list: bob@localhost
 keep: /var/log/keep, "|logger -t 'a, b'"
 big: :include:members
@@ -159,6 +166,8 @@ owner-big: ann
     ["ann+list", "local bob; local ann"],
     ["team+tag", "local ann; smtp far.test u@far.test; USER nobody"],
     ["self", "USER"],
+    ["both", "local ann; local bob"],
+    ["spaced", "local ann; local |cat -n; local /tmp/x"],
     ["keep", "local /var/log/keep; local |logger -t 'a, b'"],
     ["big", "smtp far.test u@far.test; NAUTH big"],
     ["postmaster", "local ann"],
@@ -240,6 +249,11 @@ owner-big: ann
       "smtp corp.test www@corp.test",
     ]);
     expect(await route("www@web.test", false)).toBe("NAUTH");
+  });
+
+  test("bare names stay here when hostname is not a mail domain", async () => {
+    const { route } = site("hostname: mail.oak.test\ndomains: oak.test\naccounts: ann");
+    expect([await route("ann"), await route("ann@localhost")]).toEqual(["local ann", "local ann"]);
   });
 
   test("system accounts come from the system", async () => {

@@ -77,6 +77,6 @@ describe("a review", () => {
     expect(plan(2000, [failed, { state: "waiting" }])).toEqual({ ...nothing, reviewAt: 6000 });
     expect(plan(6000, [failed, { state: "waiting" }]).report).toBe(1);
     expect(plan(2000, [failed, failed, failingAt(1000)]).report).toBe(2);
-    expect(plan(9000, [{ ...failed, active: true }])).toEqual(nothing);
+    expect(plan(9000, [{ ...failed, active: true }])).toEqual({ ...nothing, reviewAt: 69_000 });
   });
 });

@@ -2,15 +2,19 @@
 
 import { once } from "node:events";
 import { locateConfig, statePaths } from "../../config/locate.ts";
-import { readSummary, type Summary } from "../../config/summary.ts";
+import { findSummary, type Summary } from "../../config/summary.ts";
 import { dropComplaint } from "../../submit/drop.ts";
-import { errorText, Exit } from "../../system/errors.ts";
+import { CommandError, errorText, Exit } from "../../system/errors.ts";
 import { type Flags, parseFlags } from "./flags.ts";
 import { SENDMAIL_HELP } from "./help.ts";
 import { send } from "./send.ts";
 
-async function summaryOf(file: string | undefined): Promise<Summary> {
-  return (file !== undefined && readSummary(file)) || (await import("../program.ts")).loadSummary(file);
+function summaryOf(file: string | undefined): Promise<Summary> {
+  return findSummary(file, async () => (await import("../program.ts")).configure(file)).catch(
+    (error: unknown) => {
+      throw new CommandError(Exit.tempFail, `the message was not queued: ${errorText(error).split("\n")[0]}`);
+    },
+  );
 }
 
 /** Many callers throw our status and our stderr away, so a failure goes into the daemon's log too. */

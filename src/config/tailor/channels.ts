@@ -4,7 +4,7 @@ import { join } from "node:path";
 import type { LogSettings } from "../../system/log.ts";
 import type { Diagnostics, Place } from "../diagnostics.ts";
 import type { AddressStyle, Retry, TableSpec } from "../model.ts";
-import { type Entry, splitWords } from "./lexer.ts";
+import type { Entry } from "./lexer.ts";
 import { logFile, moreVerbose, parseLevel } from "./logs.ts";
 import { type Grammar, Parameters } from "./parameters.ts";
 import type { TailorTables } from "./tables.ts";
@@ -64,7 +64,14 @@ function programSettings(program: string, given: Parameters, site: Surroundings)
     case "local": {
       const name = site.valueOf("MMBXNAME") ?? "mailbox";
       const path = join(site.valueOf("MDLVRDIR") || "{home}", name || "{user}");
-      return { format: "mmdf", path, mode: /^[0-7]+/.exec(site.valueOf("MMBXPROT") ?? "")?.[0].slice(-3) };
+      return {
+        format: "mmdf",
+        path,
+        mode: /^[0-7]+/
+          .exec(site.valueOf("MMBXPROT") ?? "")?.[0]
+          .padStart(3, "0")
+          .slice(-3),
+      };
     }
     case "smtp":
       return { relay: given.last("host") || undefined, hello: given.last("confstr") || undefined };
@@ -73,7 +80,7 @@ function programSettings(program: string, given: Parameters, site: Surroundings)
       return {
         relay: given.last("host") || undefined,
         name: site.valueOf("UUNAME") || given.last("lname") || site.valueOf("MLNAME"),
-        uux: uux ? splitWords(uux).map(({ text }) => text) : undefined,
+        uux: uux ? uux.trim().split(/\s+/) : undefined,
       };
     }
     default:

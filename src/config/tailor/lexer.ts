@@ -31,7 +31,7 @@ function unescapeAt(text: string, at: number): [decoded: string, length: number]
 }
 
 /** `separators` end a word, besides white space, commas, `=`, `;` and `#`. */
-export function splitWords(text: string, separators = ""): Word[] {
+function splitWords(text: string, separators = ""): Word[] {
   const words: Word[] = [];
   let at = 0;
   const isAt = (characters: string): boolean => at < text.length && characters.includes(text.charAt(at));

@@ -47,7 +47,7 @@ export function moreVerbose(a: LogLevel, b: LogLevel): LogLevel {
 /** A site without the directory logs to standard output, and never to nowhere. */
 export function logFile(directory: string, name: string): string | undefined {
   const file = resolve(directory, name);
-  return existsSync(dirname(file)) ? file : undefined;
+  return existsSync(`${dirname(file)}/.`) ? file : undefined;
 }
 
 export function readLogs(

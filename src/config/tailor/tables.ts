@@ -70,7 +70,7 @@ export class TailorTables {
 
     const flags = given.all("flags");
     const type = given.last("type") ?? flags.findLast((flag) => /^(file|dbm|ns|nis)$/.test(flag)) ?? "file";
-    const file = resolve(this.#directory, given.last("file") ?? name);
+    const file = resolve(this.#directory, given.last("file") || name);
     const table: TableSpec =
       type === "file" || type === "dbm"
         ? { name, place, kind: "mmdf", file }

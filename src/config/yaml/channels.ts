@@ -90,7 +90,7 @@ export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagn
     }
   };
 
-  const domains = settings.domains ?? (tailor ? [] : [hostname, "localhost"]);
+  const domains = settings.domains ?? (tailor ? [] : [hostname]);
   domains.forEach((domain, index) => add(domain.toLowerCase(), local, "domains", index));
   const names = new Set<string>();
   for (const [name, entry] of channelEntries(layers)) {
@@ -105,6 +105,11 @@ export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagn
       diagnostics.error(
         document.placeOf(path),
         `"${local}" is the local channel; list local domains in "domains"`,
+      );
+    } else if (sameName(name, local) && entry.program !== "local" && !tailor) {
+      diagnostics.error(
+        document.placeOf(path),
+        `the name "${local}" is kept for the channel whose program is local`,
       );
     } else if (entry.domains) {
       entry.domains.forEach((pattern, index) => add(pattern, name, ...path, "domains", index));

@@ -1,6 +1,17 @@
 /** Parses YAML into plain maps, lists and strings, and remembers the line of each. */
 
-import { type Document, isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from "yaml";
+import {
+  type Document,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  parseDocument,
+  visit,
+  type YAMLError,
+} from "yaml";
 import type { Diagnostics, Place } from "../diagnostics.ts";
 
 export type Path = readonly PropertyKey[];
@@ -54,15 +65,38 @@ class Reader {
   }
 }
 
+/** A quote that is not closed is noticed far from where it opens. */
+function problemStart(document: Document, { code, pos }: YAMLError): number {
+  let start = pos[0];
+  if (code !== "MISSING_CHAR") return start;
+  visit(document, {
+    Scalar(_, { range, type }) {
+      if (range && type?.startsWith("QUOTE") && range[1] === pos[0]) start = range[0];
+    },
+  });
+  return start;
+}
+
+function plainCause({ code, message }: YAMLError, line: string): string {
+  if (code === "MULTIPLE_DOCS") return "the file holds more than one document";
+  if (code === "DUPLICATE_KEY") return `a key is given twice: ${line.trim()}`;
+  if (/^\s*\w+:[^\s]/.test(line)) return "put a space after the colon";
+  if (/(?<!["'][^"']*)(\{\w+\}|\[[\da-f]*:[\da-f:]*\])/i.test(line))
+    return "put quotes around a value that holds { } or [ ]";
+  return message;
+}
+
 export function parseYaml(file: string, text: string, diagnostics: Diagnostics): YamlDocument | undefined {
   const lineCounter = new LineCounter();
   const document = parseDocument(text, { lineCounter, prettyErrors: false });
   // One slip confuses the parser about all that follows, so only the first is worth showing.
   const [problem] = [...document.errors, ...document.warnings];
   if (problem) {
-    const cause =
-      problem.code === "MULTIPLE_DOCS" ? "the file holds more than one document" : problem.message;
-    diagnostics.error({ file, line: lineCounter.linePos(problem.pos[0]).line }, `not valid YAML: ${cause}`);
+    const line = lineCounter.linePos(problemStart(document, problem)).line;
+    diagnostics.error(
+      { file, line },
+      `not valid YAML: ${plainCause(problem, text.split("\n")[line - 1] ?? "")}`,
+    );
     return undefined;
   }
 

@@ -54,13 +54,15 @@ const site = z
   .strictObject({
     $schema: z.string(),
     hostname: is.domain.describe("This host's name. Default: the system's"),
-    origin: is.domain.describe("The domain given to addresses that have none. Default: hostname"),
-    domains: is.listOf(is.domain).describe("Domains delivered here. Default: hostname and localhost"),
+    origin: is.domain.describe(
+      "The domain given to addresses that have none. Default: hostname, or else the first of domains",
+    ),
+    domains: is.listOf(is.domain).describe("Domains delivered here, besides localhost. Default: hostname"),
     state: is.path.describe("The directory of the queue"),
     tailor: is.path.describe("An MMDF tailor file that supplies names, tables and channels"),
     user: is.matching("a login", /^[\w.-]+$/).describe("The daemon's account; selects system mode"),
     accounts: z
-      .union([z.literal("system"), z.array(is.matching("an account name", /^\w[\w.+'-]*$/, "integer"))])
+      .union([z.literal("system"), is.listOf(is.matching("an account name", /^\w[\w.+'-]*$/, "integer"))])
       .describe('Who has a mailbox: a list of names, or "system"'),
     aliases: is.listOf(is.path).describe("Files in the syntax of /etc/aliases"),
     tags: is.matching("characters such as + or -", /^[+=_.-]*$/).describe("What begins a tag. Default: +"),
@@ -95,8 +97,12 @@ export type Settings = z.output<typeof site> & { channels?: Record<string, Chann
 
 export const COMMON_CHANNEL_KEYS = Object.keys(commonChannel.shape);
 
+/** The delay channel is always there, and only the router may send mail to it. */
+export const nameable = (programs: ProgramSchemas): [string, ProgramSchemas[string]][] =>
+  Object.entries(programs).filter(([name]) => name !== "delay");
+
 export function settingsSchema(programs: ProgramSchemas): z.ZodType<Settings> {
-  const [first, ...others] = Object.entries(programs).map(([name, { settings }]) =>
+  const [first, ...others] = nameable(programs).map(([name, { settings }]) =>
     commonChannel.extend({ ...settings.shape, program: z.literal(name) }).strict(),
   );
   if (!first) throw new Error("no channel program is registered");

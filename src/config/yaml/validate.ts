@@ -4,7 +4,7 @@ import { z } from "zod";
 import { didYouMean, nearest } from "../../system/words.ts";
 import type { Diagnostics } from "../diagnostics.ts";
 import type { Path, YamlDocument } from "./document.ts";
-import { type ProgramSchemas, type Settings, settingsSchema } from "./schema.ts";
+import { nameable, type ProgramSchemas, type Settings, settingsSchema } from "./schema.ts";
 
 type Issue = z.core.$ZodIssue;
 
@@ -72,7 +72,17 @@ export function validate(
     } else if (issue.code !== "invalid_union") {
       complain(written === undefined ? `missing; ${issue.message}` : issue.message);
     } else if (issue.errors.length === 0) {
-      complain(oneOf(written, Object.keys(programs)));
+      const keys = Object.keys(valueAt(document.content, path.slice(0, -1)) ?? {});
+      const slip = written === undefined ? keys.find((key) => nearest(key, ["program"])) : undefined;
+      if (slip)
+        diagnostics.error(document.placeOf([...path.slice(0, -1), slip]), unknownKey(slip, ["program"]));
+      else
+        complain(
+          oneOf(
+            written,
+            nameable(programs).map(([program]) => program),
+          ),
+        );
     } else {
       const meant = issue.errors.find((issues) => !isWrongShape(issues));
       if (meant) meant.forEach((inner) => report(inner, path));

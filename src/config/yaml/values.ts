@@ -61,7 +61,7 @@ export const flag = value(
   "boolean",
 );
 
-export const path = matching("a path", /^[^\0]+$/);
+export const path = matching("a path, written out with no ~", /^[^~\0][^\0]*$/);
 
 export const domain = value("a domain name", (written) => {
   const name = written.replace(/\.$/, "");

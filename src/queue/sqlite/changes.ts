@@ -8,6 +8,7 @@ import {
   type Destination,
   destinationOf,
   type Event,
+  GATHER,
   type NewMessage,
   type OperatorAction,
   type QueuedMessage,
@@ -15,6 +16,11 @@ import {
 } from "../queue.ts";
 import type { Statements } from "./statements.ts";
 import { StoredText } from "./texts.ts";
+
+interface Unfinished {
+  reporting: number;
+  untried: number;
+}
 
 const RETURNED: Reason = { status: "5.0.0", text: "the mail administrator returned it" };
 
@@ -108,7 +114,11 @@ export class Changes {
       results,
       followOns: followOns.map((each) => each.id),
     });
-    if (this.#wrapUp(id) === "reporting") this.#callForReview(id);
+    const left = this.#wrapUp(id);
+    if (left?.reporting) this.#callForReview(id, left.untried ? GATHER : 0);
+    // The time to give up may have been brought forward since the review was planned.
+    else if (left && results.some((each) => each.kind === "deferred" && each.overdue))
+      this.#callForReview(id);
   }
 
   saveCheckpoint(id: string, position: number, checkpoint: string): void {
@@ -271,18 +281,25 @@ export class Changes {
     );
   }
 
-  #callForReview(id: string): void {
-    this.#sql.run("UPDATE messages SET review_at = ?, revision = revision + 1 WHERE id = ?", this.#now, id);
-    this.reviewAt = this.#now;
-  }
-
-  /** Finishes the message if all its recipients are done. */
-  #wrapUp(id: string): "finished" | "reporting" | "pending" {
-    const left = this.#sql.one<{ reporting: number | null }>(
-      "SELECT max(state = 'reporting') AS reporting FROM recipients WHERE message = ? AND state != 'done'",
+  #callForReview(id: string, within = 0): void {
+    const at = this.#now + within;
+    this.#sql.run(
+      "UPDATE messages SET review_at = min(coalesce(review_at, ?), ?), revision = revision + 1 WHERE id = ?",
+      at,
+      at,
       id,
     );
-    if (left && left.reporting !== null) return left.reporting ? "reporting" : "pending";
+    this.reviewAt = Math.min(this.reviewAt, at);
+  }
+
+  /** Finishes the message if all its recipients are done; otherwise says what kinds are left. */
+  #wrapUp(id: string): Unfinished | undefined {
+    const left = this.#sql.one<Unfinished>(
+      `SELECT max(state = 'reporting') AS reporting, max(state = 'waiting' AND reason IS NULL) AS untried
+       FROM recipients WHERE message = ? AND state != 'done' GROUP BY message`,
+      id,
+    );
+    if (left) return left;
 
     const text = this.#sql.one<{ inFile: number }>(
       "SELECT bytes IS NULL AS inFile FROM texts WHERE message = ?",
@@ -291,6 +308,6 @@ export class Changes {
     if (text?.inFile) this.filesToRemove.push(id);
     this.#sql.run("DELETE FROM texts WHERE message = ?", id);
     this.#sql.run("UPDATE messages SET finished_at = ?, review_at = NULL WHERE id = ?", this.#now, id);
-    return "finished";
+    return undefined;
   }
 }

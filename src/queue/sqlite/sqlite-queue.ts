@@ -8,6 +8,7 @@ import type { Database } from "better-sqlite3";
 import type { Text } from "../../message/text.ts";
 import type { Step } from "../../routing/types.ts";
 import { type Chunks, makeDirectory, syncDirectory } from "../../system/durable.ts";
+import { errorCode } from "../../system/errors.ts";
 import {
   type Conclusion,
   type DeadMark,
@@ -33,12 +34,14 @@ import {
   toEnvelope,
   toRecipient,
 } from "./rows.ts";
+import { Reserve } from "./reserve.ts";
 import { Statements } from "./statements.ts";
 import { TextFiles } from "./texts.ts";
 
 const MESSAGE = "id, arrived_at, sender, origin, options, size, warned, revision, review_at, finished_at";
 const MESSAGE_WITH_TEXT = `SELECT ${MESSAGE}, header_size, eight_bit, bytes
   FROM messages JOIN texts ON message = id WHERE id = ?`;
+const PAGE_SIZE = 4096;
 const PRUNED_AT_ONCE = 500;
 
 export const databasePath = (state: string): string => join(state, "queue", "queue.sqlite");
@@ -48,6 +51,7 @@ export class SqliteQueue implements Queue {
   readonly #sql: Statements;
   readonly #commits: GroupCommit;
   readonly #files: TextFiles;
+  readonly #reserve: Reserve;
   readonly #watchers: Watcher[] = [];
   /** By destination, then by message. */
   readonly #leases = new Map<string, Map<string, Lease>>();
@@ -74,6 +78,9 @@ export class SqliteQueue implements Queue {
     this.#sql = new Statements(this.#database);
     this.#commits = new GroupCommit(this.#database);
     this.#files = new TextFiles(join(state, "queue", "texts"));
+    this.#reserve = new Reserve(join(state, "queue"));
+    // Whatever is in the log must fit into the database, even with only the reserve to grow into.
+    this.#database.pragma(`wal_autocheckpoint = ${Math.ceil(this.#reserve.size / 2 / PAGE_SIZE)}`);
   }
 
   storeText(id: string, chunks: Chunks, headerSize: number): Promise<Text> {
@@ -82,7 +89,8 @@ export class SqliteQueue implements Queue {
 
   async add(message: NewMessage): Promise<void> {
     try {
-      await this.#change((changes) => changes.add(message));
+      this.#reserve.hold();
+      await this.#commit((changes) => changes.add(message));
     } catch (error) {
       await this.discardText(message.text);
       throw error;
@@ -223,7 +231,19 @@ export class SqliteQueue implements Queue {
     this.#database.close();
   }
 
+  /** For all but new mail, which must not eat into the reserve. */
   async #change<T>(change: (changes: Changes) => T): Promise<T> {
+    try {
+      return await this.#commit(change);
+    } catch (error) {
+      if (!/^SQLITE_(FULL|IOERR)/.test(errorCode(error) ?? "")) throw error;
+      this.#reserve.release();
+      this.#database.pragma("wal_checkpoint(PASSIVE)");
+      return this.#commit(change);
+    }
+  }
+
+  async #commit<T>(change: (changes: Changes) => T): Promise<T> {
     const [result, changes] = await this.#commits.write(() => {
       const fresh = new Changes(this.#sql);
       return [change(fresh), fresh] as const;
@@ -286,12 +306,16 @@ export class SqliteQueue implements Queue {
       "SELECT * FROM recipients WHERE message = ? ORDER BY position",
       row.id,
     );
+    const marks = new Map<string, DeadMarkRow | undefined>();
     const recipients = rows.map((each) => {
-      const lease = this.#leases
-        .get(destinationKey({ channel: each.channel, name: each.destination }))
-        ?.get(row.id);
-      const active = lease?.recipients.some(({ position }) => position === each.position) ?? false;
-      return toRecipient(each, active, this.#deadMark(each.channel, each.destination));
+      const key = destinationKey({ channel: each.channel, name: each.destination });
+      if (!marks.has(key)) marks.set(key, this.#deadMark(each.channel, each.destination));
+      const leased = this.#leases.get(key)?.get(row.id)?.recipients ?? [];
+      return toRecipient(
+        each,
+        leased.some(({ position }) => position === each.position),
+        marks.get(key),
+      );
     });
     const { size, revision } = row;
     return {

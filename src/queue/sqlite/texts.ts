@@ -8,8 +8,10 @@
 import { isAscii } from "node:buffer";
 import { open, readdir, rm } from "node:fs/promises";
 import { basename, join } from "node:path";
-import type { Text } from "../../message/text.ts";
+import { LostText, type Text } from "../../message/text.ts";
 import { type Chunks, createFile, readChunks, syncDirectory } from "../../system/durable.ts";
+
+import { ignoring } from "../../system/errors.ts";
 
 const LARGEST_IN_ROW = 65_536;
 
@@ -34,14 +36,14 @@ export class StoredText implements Text {
   }
 
   async *#readFile(path: string): AsyncGenerator<Buffer> {
-    const file = await open(path, "r");
+    const file = await open(path, "r").catch(ignoring("ENOENT"));
     try {
       // Half a message must never pass for a whole one.
-      if ((await file.stat()).size !== this.size)
-        throw new Error(`the queued text ${basename(path)} is damaged`);
+      if (!file || (await file.stat()).size !== this.size)
+        throw new LostText(`the queued text ${basename(path)} is missing or damaged`);
       yield* readChunks(file);
     } finally {
-      await file.close();
+      await file?.close();
     }
   }
 }
