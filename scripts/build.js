@@ -1,7 +1,8 @@
 // Builds dist/. Start-up is the whole cost of sendmail, so it is one small CommonJS file;
-// everything else is behind dist/program.js and loads when a command needs it.
+// so is the start of the keeper's children. Everything else loads when it is needed.
 
 import { rmSync, writeFileSync } from "node:fs";
+import { basename } from "node:path";
 import { fileURLToPath } from "node:url";
 import { build } from "esbuild";
 
@@ -13,12 +14,19 @@ const common = {
   target: "node20",
   packages: "external",
   logLevel: "warning",
+  outdir: "dist",
+  entryNames: "[name]",
 };
 
-const keepProgramOut = {
-  name: "keep-program-out",
+const LAZY = ["src/cli/program.ts", "src/cli/serve.ts", "src/daemon/kept.ts", "src/worker/worker.ts"];
+
+const keepLazyOut = {
+  name: "keep-lazy-out",
   setup(builder) {
-    builder.onResolve({ filter: /\/program\.ts$/ }, () => ({ path: "./program.js", external: true }));
+    builder.onResolve({ filter: /\/(program|serve|kept|worker)\.ts$/ }, ({ path }) => ({
+      path: `./${basename(path, ".ts")}.js`,
+      external: true,
+    }));
   },
 };
 
@@ -26,11 +34,11 @@ rmSync("dist", { recursive: true, force: true });
 await Promise.all([
   build({
     ...common,
-    entryPoints: ["src/cli/main.ts"],
-    outfile: "dist/main.cjs",
+    entryPoints: ["src/cli/main.ts", "src/keeper/child.ts"],
+    outExtension: { ".js": ".cjs" },
     format: "cjs",
-    plugins: [keepProgramOut],
+    plugins: [keepLazyOut],
   }),
-  build({ ...common, entryPoints: ["src/cli/program.ts"], outdir: "dist", format: "esm", splitting: true }),
+  build({ ...common, entryPoints: LAZY, format: "esm", splitting: true }),
 ]);
 writeFileSync("dist/built", "");

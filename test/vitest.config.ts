@@ -9,7 +9,7 @@ export default defineConfig({
     maxWorkers: 3,
     testTimeout: 120_000,
     hookTimeout: 60_000,
-    expect: { poll: { timeout: 40_000, interval: 25 } },
+    expect: { poll: { timeout: Number(process.env.MMDF_PATIENCE ?? 40_000), interval: 25 } },
     reporters: ["default", "./test/support/tally.ts"],
   },
 });

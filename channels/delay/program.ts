@@ -9,18 +9,18 @@ import {
   type Outcome,
   rerouted,
 } from "../../src/deliver/channel.ts";
-import { THIS_HOST } from "../../src/routing/router.ts";
+import { fromThisHost } from "../../src/routing/router.ts";
 
 function open(_settings: object, { router }: ChannelContext): Channel {
-  async function reroute(recipient: DeliveryRecipient): Promise<Outcome> {
-    const routing = await router.route(recipient.address, THIS_HOST);
+  async function reroute(recipient: DeliveryRecipient, sender: string): Promise<Outcome> {
+    const routing = await router.route(recipient.address, fromThisHost(sender));
     if (routing.verdict === "NS") return { kind: "deferred", reason: routing.reason, scope: "recipient" };
     if (routing.verdict !== "OK") return { kind: "failed", reason: routing.reason };
     return rerouted(recipient, "the lookup has succeeded");
   }
   return {
     capacity: { perDestination: 10, total: 20, recipients: 1 },
-    deliver: ({ recipients }) => Promise.all(recipients.map(reroute)),
+    deliver: ({ recipients, sender }) => Promise.all(recipients.map((each) => reroute(each, sender))),
   };
 }
 

@@ -5,34 +5,29 @@
  * where the entry began: a torn one is cut off, and a whole one is not written twice.
  */
 
-import type { FileHandle } from "node:fs/promises";
 import { dirname } from "node:path";
 import { coalesced, concatenate } from "../../src/message/lines.ts";
+import type { OpenFile } from "../../src/system/descriptor.ts";
 import { type Chunks, makeDirectory, syncDirectory, writeAll } from "../../src/system/durable.ts";
 import { fileEntry, type FileFormat, type Letter, separatorAfter } from "./formats.ts";
-import { openLocked } from "./locks.ts";
+import { type MailFile, openLocked } from "./locks.ts";
 
-export interface Append {
-  path: string;
+export interface Append extends MailFile {
   format: FileFormat;
-  mode: number;
+
   letter: Letter;
-  signal: AbortSignal;
+
   checkpoint: string | undefined;
   saveCheckpoint(checkpoint: string): Promise<void>;
 }
 
-async function readAt(file: FileHandle, position: number, length: number): Promise<Buffer> {
+async function readAt(file: OpenFile, position: number, length: number): Promise<Buffer> {
   const { buffer, bytesRead } = await file.read(Buffer.alloc(length), 0, length, position);
   return buffer.subarray(0, bytesRead);
 }
 
 /** "torn" only if the file ends within the entry, so that nothing but our own bytes is ever cut. */
-async function findEntry(
-  file: FileHandle,
-  start: number,
-  entry: Chunks,
-): Promise<"whole" | "torn" | "absent"> {
+async function findEntry(file: OpenFile, start: number, entry: Chunks): Promise<"whole" | "torn" | "absent"> {
   let position = start;
   for await (const chunk of entry) {
     const stored = await readAt(file, position, chunk.length);
@@ -43,7 +38,7 @@ async function findEntry(
   return "whole";
 }
 
-async function isAlreadyThere(file: FileHandle, { checkpoint, format, letter }: Append): Promise<boolean> {
+async function isAlreadyThere(file: OpenFile, { checkpoint, format, letter }: Append): Promise<boolean> {
   const [start, time] = checkpoint?.split(" ").map(Number) ?? [];
   if (start === undefined || time === undefined) return false;
   const found = await findEntry(file, start, fileEntry(format, letter, time));
@@ -51,7 +46,7 @@ async function isAlreadyThere(file: FileHandle, { checkpoint, format, letter }: 
   return found === "whole";
 }
 
-async function appendEntry(file: FileHandle, append: Append): Promise<void> {
+async function appendEntry(file: OpenFile, append: Append): Promise<void> {
   const { size } = await file.stat();
   const tail = await readAt(file, Math.max(size - 8, 0), 8);
   const separator = separatorAfter(append.format, tail.toString("latin1"));
@@ -60,7 +55,7 @@ async function appendEntry(file: FileHandle, append: Append): Promise<void> {
   try {
     await writeAll(file, coalesced(concatenate(separator, fileEntry(append.format, append.letter, time))));
     await file.sync();
-    if (size === 0) await syncDirectory(dirname(append.path));
+    if (size === 0 && !append.spool) await syncDirectory(dirname(append.path));
   } catch (error) {
     await file.truncate(size);
     throw error;
@@ -68,8 +63,8 @@ async function appendEntry(file: FileHandle, append: Append): Promise<void> {
 }
 
 export async function appendToFile(append: Append): Promise<void> {
-  await makeDirectory(dirname(append.path));
-  const locked = await openLocked(append.path, append.mode, append.signal);
+  if (!append.spool) await makeDirectory(dirname(append.path));
+  const locked = await openLocked(append);
   try {
     if (await isAlreadyThere(locked.file, append)) await locked.file.sync();
     else await appendEntry(locked.file, append);

@@ -3,26 +3,40 @@
  * Readers take the two in either order, so we never wait while holding one.
  */
 
-import { constants, lstatSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { type FileHandle, open } from "node:fs/promises";
+import { constants, lstatSync } from "node:fs";
+import { open } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
+import type { Spool } from "../../src/deliver/channel.ts";
 import { MailError } from "../../src/message/status.ts";
+import type { OpenFile } from "../../src/system/descriptor.ts";
+import { takeDotLock } from "../../src/system/dot-lock.ts";
 import { errorCode } from "../../src/system/errors.ts";
 import { tryLock } from "../../src/system/posix.ts";
 
+export interface MailFile {
+  path: string;
+  mode: number;
+  /** Who must own it, if that matters. */
+  owner?: number | undefined;
+  /** Creates it and takes its dot lock, where we may not. */
+  spool?: Spool | undefined;
+  signal: AbortSignal;
+}
+
 export interface LockedFile {
-  file: FileHandle;
+  file: OpenFile;
   release(): Promise<void>;
 }
 
 const PATIENCE = 20_000;
-const STALE_AFTER = 5 * 60_000;
-const OUR_MARK = " mmdf\n";
 
-const { O_RDWR, O_APPEND, O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_NOATIME } = constants;
+const { O_RDWR, O_APPEND, O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_NOATIME, O_NOCTTY } = constants;
 
-async function openMailbox(path: string, mode: number): Promise<FileHandle> {
-  const flags = O_RDWR | O_APPEND | O_CREAT | O_NOFOLLOW | O_NONBLOCK;
+async function openMailbox({ path, mode, spool }: MailFile): Promise<OpenFile> {
+  if (spool?.file) return spool.file;
+  // Some readers remove a mailbox that they have emptied.
+  if (spool && !lstatSync(path, { throwIfNoEntry: false })) await spool.create();
+  const flags = O_RDWR | O_APPEND | O_CREAT | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY;
   try {
     // Readers take a modification time later than the access time to mean new mail.
     return await open(path, flags | O_NOATIME, mode);
@@ -33,40 +47,13 @@ async function openMailbox(path: string, mode: number): Promise<FileHandle> {
   }
 }
 
-function isStale(lock: string): boolean {
-  const status = lstatSync(lock, { throwIfNoEntry: false });
-  if (!status || Date.now() - status.mtimeMs > STALE_AFTER) return status !== undefined;
-  try {
-    // We hold the fcntl lock, which any living mmdf would have taken before this one.
-    return status.isFile() && status.size < 64 && readFileSync(lock, "latin1").endsWith(OUR_MARK);
-  } catch {
-    return false;
-  }
-}
-
-/** Undefined if somebody has it; else how to give it back. */
-function takeDotLock(lock: string): (() => void) | undefined {
-  const remove = (): void => rmSync(lock, { force: true });
-  try {
-    if (isStale(lock)) remove();
-    writeFileSync(lock, `${process.pid}${OUR_MARK}`, { flag: "wx", mode: 0o644 });
-    return remove;
-  } catch (error) {
-    const code = errorCode(error);
-    if (code === "EEXIST") return undefined;
-    // Where we may not create files, we can still respect the lock of a reader that may.
-    if (code === "EACCES") return lstatSync(lock, { throwIfNoEntry: false }) ? undefined : () => {};
-    if (code === "ENOSPC" || code === "EDQUOT") remove();
-    throw error;
-  }
-}
-
-async function tryOpenLocked(path: string, mode: number): Promise<LockedFile | undefined> {
-  const file = await openMailbox(path, mode);
-  let releaseDotLock: (() => void) | undefined;
+async function tryOpenLocked(mailFile: MailFile): Promise<LockedFile | undefined> {
+  const { path, owner, spool } = mailFile;
+  const file = await openMailbox(mailFile);
+  let releaseDotLock: (() => unknown) | undefined;
   const release = async (): Promise<void> => {
     try {
-      releaseDotLock?.();
+      await releaseDotLock?.();
     } finally {
       await file.close();
     }
@@ -75,10 +62,13 @@ async function tryOpenLocked(path: string, mode: number): Promise<LockedFile | u
     const opened = await file.stat();
     if (!opened.isFile()) throw new MailError("4.2.0", `${path} is not a plain file`);
     if (opened.nlink > 1) throw new MailError("4.2.0", `${path} has more than one name`);
-    releaseDotLock = tryLock(file.fd) ? takeDotLock(`${path}.lock`) : undefined;
-    // A reader may have renamed a new file into place since we opened this one.
-    if (releaseDotLock && lstatSync(path, { throwIfNoEntry: false })?.ino === opened.ino)
-      return { file, release };
+    if (owner !== undefined && opened.uid !== owner)
+      throw new MailError("4.2.0", `${path} belongs to somebody else`);
+    if (tryLock(file.fd)) releaseDotLock = spool ? await spool.lock() : takeDotLock(path);
+    // A reader may have renamed a new file into place since we opened this one. For root's, the keeper has looked.
+    const isCurrent = (): boolean =>
+      spool?.file !== undefined || lstatSync(path, { throwIfNoEntry: false })?.ino === opened.ino;
+    if (releaseDotLock && isCurrent()) return { file, release };
   } catch (error) {
     await release();
     throw error;
@@ -87,12 +77,12 @@ async function tryOpenLocked(path: string, mode: number): Promise<LockedFile | u
   return undefined;
 }
 
-export async function openLocked(path: string, mode: number, signal: AbortSignal): Promise<LockedFile> {
+export async function openLocked(mailFile: MailFile): Promise<LockedFile> {
   const deadline = Date.now() + PATIENCE;
   for (let pause = 5; Date.now() < deadline; pause = Math.min(pause * 2, 500)) {
-    const locked = await tryOpenLocked(path, mode);
+    const locked = await tryOpenLocked(mailFile);
     if (locked) return locked;
-    await sleep(pause * (0.5 + Math.random()), undefined, { signal });
+    await sleep(pause * (0.5 + Math.random()), undefined, { signal: mailFile.signal });
   }
-  throw new MailError("4.2.0", `${path} is locked by another program`);
+  throw new MailError("4.2.0", `${mailFile.path} is locked by another program`);
 }

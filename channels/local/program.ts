@@ -2,15 +2,17 @@
 
 import { z } from "zod";
 import * as is from "../../src/config/yaml/values.ts";
-import { defineProgram } from "../../src/deliver/channel.ts";
+import type { Config } from "../../src/config/model.ts";
+import { defineProgram, type DeliveryRecipient, type WorkerName } from "../../src/deliver/channel.ts";
+import { findUser } from "../../src/system/posix.ts";
 
-const settings = z.object({
-  format: z.enum(["maildir", "mbox", "mmdf"]).optional().describe("Default: maildir"),
+export const localSettings = z.object({
+  format: z.enum(["maildir", "mbox", "mmdf"]).optional().describe("Default: maildir; mbox in system mode"),
   path: is
     .template("user", "home")
     .regex(/^[^~]/, "expected a path; for a home directory write {home}, not ~")
     .optional()
-    .describe("Each account's mailbox. Default: mail/{user} in state"),
+    .describe("Each account's mailbox. Default: mail/{user} in state; /var/mail/{user} in system mode"),
   mode: is
     .value(
       "an octal mode such as 0600",
@@ -19,17 +21,27 @@ const settings = z.object({
     )
     .optional()
     .describe("Of a new mailbox file. Default: 0600"),
-  timeout: is.duration.optional().describe("For a command in an alias. Default: 15m"),
+  timeout: is.duration.optional().describe("For a command in an alias or a .forward. Default: 15m"),
 });
 
-export type LocalSettings = z.output<typeof settings>;
+export type LocalSettings = z.output<typeof localSettings>;
 
-export const local = defineProgram(
-  settings,
-  () => import("./channel.ts"),
-  ({ path }, { accounts }) => {
-    const isShared =
-      path !== undefined && !/\{(user|home)\}/.test(path) && (accounts === "system" || accounts.length > 1);
-    return isShared ? [`all accounts share the mailbox ${path}`] : [];
-  },
-);
+export const isDeadLetter = ({ target, account }: DeliveryRecipient, { notices }: Config): boolean =>
+  account === undefined && target?.kind === "file" && target.path === notices.deadLetter;
+
+async function workerFor(recipient: DeliveryRecipient, config: Config): Promise<WorkerName | undefined> {
+  const { account: login, target } = recipient;
+  if (login === undefined) return isDeadLetter(recipient, config) ? undefined : { kind: "aliases" };
+  // Listed accounts' files are the daemon's own, but it runs no command.
+  if (config.accounts !== "system") return target?.kind === "pipe" ? { kind: "aliases" } : undefined;
+  const isPrivileged = target && (login === config.user || (await findUser(login))?.uid === 0);
+  return isPrivileged ? { kind: "aliases" } : { kind: "account", login };
+}
+
+function audit({ path }: LocalSettings, { accounts }: Config): string[] {
+  const isShared =
+    path !== undefined && !/\{(user|home)\}/.test(path) && (accounts === "system" || accounts.length > 1);
+  return isShared ? [`all accounts share the mailbox ${path}`] : [];
+}
+
+export const local = defineProgram(localSettings, () => import("./channel.ts"), { audit, workerFor });

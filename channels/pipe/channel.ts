@@ -10,7 +10,7 @@ import {
   type Outcome,
 } from "../../src/deliver/channel.ts";
 import { mapPieces, withLf } from "../../src/message/lines.ts";
-import { deliverToCommand } from "./command.ts";
+import { commandCapacity, deliverToCommand } from "./command.ts";
 import type { PipeSettings } from "./program.ts";
 
 /** `"-x"@host` is the same mailbox as `-x@host`, and no program takes it for a flag. */
@@ -20,10 +20,7 @@ function inert(address: string): string {
   return quote(parsed.local) + formatAddress({ ...parsed, local: "" }, "none");
 }
 
-export function open(
-  { command, timeout, concurrency = 4 }: PipeSettings,
-  { config }: ChannelContext,
-): Channel {
+export function open({ command, timeout, concurrency }: PipeSettings, { config }: ChannelContext): Channel {
   async function deliver({ id, sender, nextHop, recipients, text, signal }: Delivery): Promise<Outcome[]> {
     const [{ address }] = recipients;
     const { local = address, domain = "" } = tryParseAddress(address) ?? {};
@@ -42,5 +39,5 @@ export function open(
     const input = mapPieces(text.read(), (piece) => withLf(piece.text));
     return [await deliverToCommand({ argv, input, timeout, signal, handover: "silent" }, config)];
   }
-  return { capacity: { perDestination: concurrency, total: concurrency * 4, recipients: 1 }, deliver };
+  return { capacity: commandCapacity({ timeout, concurrency }, 1), deliver };
 }

@@ -1,14 +1,14 @@
 /** Delivers to a command, and reads its exit status by sysexits.h. */
 
 import { basename } from "node:path";
-import { statePaths } from "../../src/config/locate.ts";
+
 import type { Config } from "../../src/config/model.ts";
-import { deferred, failed, type Outcome } from "../../src/deliver/channel.ts";
+import { type Capacity, deferred, failed, type Outcome } from "../../src/deliver/channel.ts";
 import { type Command, type Ending, runCommand } from "../../src/system/run-command.ts";
 import { oneLine, roughDuration } from "../../src/system/words.ts";
-import { SEARCH_PATH } from "./program.ts";
+import { type PipeSettings, SEARCH_PATH } from "./program.ts";
 
-const DEFAULT_TIMEOUT = 15 * 60_000;
+export const DEFAULT_TIMEOUT = 15 * 60_000;
 
 /** Any other status says nothing that we can rely on, and so defers. */
 const STATUSES: Record<number, [status: string, meaning: string]> = {
@@ -28,6 +28,13 @@ const STATUSES: Record<number, [status: string, meaning: string]> = {
   77: ["5.7.0", "permission denied"],
   78: ["4.3.5", "configuration error"],
 };
+
+export function commandCapacity(
+  { timeout = DEFAULT_TIMEOUT, concurrency = 4 }: Pick<PipeSettings, "timeout" | "concurrency">,
+  recipients: number,
+): Capacity {
+  return { perDestination: concurrency, total: concurrency * 4, recipients, patience: timeout + 60_000 };
+}
 
 export interface Job extends Pick<Command, "argv" | "input" | "signal"> {
   /** What to call it in reasons, which senders get to read. */
@@ -64,7 +71,6 @@ export async function deliverToCommand(job: Job, config: Config): Promise<Outcom
     timeout,
     directory: job.directory ?? config.directory,
     environment: { PATH: SEARCH_PATH, ...job.environment },
-    scratchDirectory: statePaths(config.state).scratch,
   });
   return outcomeOf(ending, job.name ?? basename(job.argv[0] ?? ""), timeout, job.handover);
 }

@@ -9,7 +9,8 @@ import { defineProgram } from "../../src/deliver/channel.ts";
 
 export const SEARCH_PATH = "/usr/local/bin:/usr/bin:/bin:/usr/local/sbin:/usr/sbin:/sbin";
 
-export const commandLimits = {
+export const commandSettings = {
+  user: is.login.optional().describe("In system mode, who runs the command. Default: commandUser"),
   timeout: is.duration
     .optional()
     .describe("After this the command is killed and the mail deferred. Default: 15m"),
@@ -24,7 +25,11 @@ const settings = z.object({
     .min(1)
     .refine(([program = ""]) => !/\{\w+\}/.test(program), "the program itself cannot come from a message")
     .describe("The program and its arguments; the message is its input"),
-  ...commandLimits,
+  relay: is
+    .matching("a name", /^\w[\w.-]*$/)
+    .optional()
+    .describe("The {nextHop} of everything. Default: the domain"),
+  ...commandSettings,
 });
 
 export type PipeSettings = z.output<typeof settings>;
@@ -44,8 +49,7 @@ export function auditProgram(program: string, { directory }: Config): string[] {
   return places.some(isRunnable) ? [] : [`${program} is not a program that can be run, so mail will wait`];
 }
 
-export const pipe = defineProgram(
-  settings,
-  () => import("./channel.ts"),
-  ({ command }, config) => auditProgram(command[0] ?? "", config),
-);
+export const pipe = defineProgram(settings, () => import("./channel.ts"), {
+  runsCommands: true,
+  audit: ({ command }, config) => auditProgram(command[0] ?? "", config),
+});

@@ -1,5 +1,6 @@
 /** Sends a message over SMTP, going from server to server while any recipient is left deferred. */
 
+import { resolve } from "node:path";
 import { parseAddress, takeHost } from "../../src/address/address.ts";
 import {
   type Channel,
@@ -14,7 +15,7 @@ import {
 import { isTemporary, MailError } from "../../src/message/status.ts";
 import { LookupError } from "../../src/system/dns.ts";
 import { errorText } from "../../src/system/errors.ts";
-import { Client, SetupFailure } from "./client.ts";
+import { Client, type ClientOptions, IMPLICIT_TLS_PORT, SetupFailure } from "./client.ts";
 import { Ledger } from "./ledger.ts";
 import { isTooMany, recipientOutcome, serverName, setupOutcome } from "./outcomes.ts";
 import { Pool } from "./pool.ts";
@@ -57,6 +58,7 @@ class SmtpChannel implements Channel {
   readonly #settings: SmtpSettings;
   readonly #context: ChannelContext;
   readonly #timeout: number;
+  readonly #login: ClientOptions["login"];
   readonly #pool = new Pool();
 
   constructor(settings: SmtpSettings, context: ChannelContext) {
@@ -66,6 +68,11 @@ class SmtpChannel implements Channel {
     this.#settings = settings;
     this.#context = context;
     this.#timeout = timeout;
+    const { login } = settings;
+    // Only the line end that an editor adds is not part of the password.
+    const pass =
+      login && context.secrets[resolve(context.config.directory, login.passwordFile)]?.replace(/\n$/, "");
+    this.#login = login && { user: login.user, pass: pass ?? "" };
   }
 
   async deliver(delivery: Delivery): Promise<Outcome[]> {
@@ -104,29 +111,34 @@ class SmtpChannel implements Channel {
 
     let tried = 0;
     for await (const server of findServers(delivery.nextHop, this.#settings, this.#context)) {
-      if (asked.has(serverName(server))) continue;
+      const hasHadEnough = asked.size >= MOST_SESSIONS || tried >= MOST_SERVERS;
+      if (hasHadEnough && !this.#settings.fallback) return;
+      if (asked.has(serverName(server)) || (hasHadEnough && !server.isFallback)) continue;
+      tried++;
       const client = await this.#connect(server, delivery);
       if (client instanceof SetupFailure) ledger.enterForPending(setupOutcome(server, client));
       else if (await this.#converse(client, delivery, ledger, false)) asked.add(serverName(server));
-      if (ledger.pending.length === 0 || asked.size >= MOST_SESSIONS || ++tried >= MOST_SERVERS) return;
-      if (delivery.signal.aborted) return;
+      if (ledger.pending.length === 0 || delivery.signal.aborted) return;
     }
   }
 
-  async #connect(server: Server, { options, signal }: Delivery): Promise<Client | SetupFailure> {
+  async #connect(server: Server, delivery: Delivery): Promise<Client | SetupFailure> {
+    const { options, signal } = delivery;
+    const login = server.isRelay ? this.#login : undefined;
     const hello = this.#settings.hello ?? this.#context.config.machineName;
-    const dial = (tls: "none" | "opportunistic" | "verified"): Promise<Client | SetupFailure> =>
-      Client.open(server, { hello, timeout: this.#timeout, tls, signal }).catch((error: unknown) => {
+    const dial = (tls: ClientOptions["tls"]): Promise<Client | SetupFailure> =>
+      Client.open(server, { hello, timeout: this.#timeout, tls, login, signal }).catch((error: unknown) => {
         if (error instanceof SetupFailure) return error;
         throw error;
       });
-    if (options.requireTls) return dial("verified");
+    const policy = options.requireTls
+      ? "verified"
+      : (this.#settings.tls ?? (login ? "verified" : "opportunistic"));
+    if (policy !== "opportunistic" || login || server.port === IMPLICIT_TLS_PORT)
+      return dial(policy === "verified" ? policy : "required");
     const first = await dial("opportunistic");
     if (!(first instanceof SetupFailure) || first.stage !== "tls") return first;
-    this.#context.log.notice(
-      { server: serverName(server), reason: first.message },
-      "TLS failed; trying without it",
-    );
+    delivery.note(`TLS with ${serverName(server)} failed, so trying without it: ${first.message}`);
     return dial("none");
   }
 
@@ -167,7 +179,8 @@ class SmtpChannel implements Channel {
         return false;
       });
     }
-    if (isFit) this.#pool.give(this.#hop(delivery), client);
+    // Nor is a fallback's: the next message should try the proper servers again.
+    if (isFit && !server.isFallback) this.#pool.give(this.#hop(delivery), client);
     else client.quit();
     return answered;
   }

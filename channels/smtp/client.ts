@@ -34,12 +34,13 @@ export interface Transcript {
 export interface ClientOptions {
   hello: string;
   timeout: number;
-  tls: "none" | "opportunistic" | "verified";
+  tls: "none" | "opportunistic" | "required" | "verified";
+  login: { user: string; pass: string } | undefined;
   signal: AbortSignal;
 }
 
 export class SetupFailure extends Error {
-  readonly stage: "connect" | "greeting" | "tls";
+  readonly stage: "connect" | "greeting" | "tls" | "login";
   readonly reply: string | undefined;
 
   constructor(stage: SetupFailure["stage"], text: string, reply?: string) {
@@ -62,6 +63,7 @@ interface Internals extends SMTPConnection {
   _createSendStream(callback: Callback): { write(): void; end(): void };
 }
 
+export const IMPLICIT_TLS_PORT = 465; // RFC 8314 §3.3
 const CONNECT_TIMEOUT = 30_000;
 
 function describe(error: Error): string {
@@ -101,16 +103,23 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
   /** Ends whatever is being waited for. */
   #interrupt: (() => void) | undefined;
 
-  /** Resolves after the greeting, EHLO and STARTTLS. Rejects with SetupFailure. */
+  /** Resolves after the greeting, EHLO, STARTTLS and AUTH. Rejects with SetupFailure. */
   static async open(server: Server, options: ClientOptions): Promise<Client> {
     const client = new Client(server, await dial(server, options), options);
     await client.#until(options.signal, 4 * options.timeout, (done) =>
       client.connect((error) => (error ? client.#fail(error) : done())),
     );
-    if (!client.destroyed) return client;
-    const reply = replyIn(client.#lastError);
+    const failure = (stage: SetupFailure["stage"]): SetupFailure =>
+      new SetupFailure(stage, client.#whyLost(), replyIn(client.#lastError));
+    if (client.destroyed) throw failure(client.#askedForTls || client.upgrading ? "tls" : "greeting");
 
-    throw new SetupFailure(client.#askedForTls ? "tls" : "greeting", client.#whyLost(), reply);
+    const { login } = options;
+    if (!login) return client;
+    await client.#until(options.signal, options.timeout, (done) =>
+      client.login({ ...login }, (error) => (error ? client.#fail(error) : done())),
+    );
+    if (client.destroyed) throw failure("login");
+    return client;
   }
 
   private constructor(server: Server, connection: Socket, { hello, timeout, tls }: ClientOptions) {
@@ -118,9 +127,9 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
       connection,
       host: server.name,
       name: hello,
-      secure: false,
+      secure: server.port === IMPLICIT_TLS_PORT,
       ignoreTLS: tls === "none",
-      requireTLS: tls === "verified",
+      requireTLS: tls === "required" || tls === "verified",
       opportunisticTLS: true,
       // RFC 7435 §3: any encryption is better than the clear text that we would otherwise use.
       tls: { rejectUnauthorized: tls === "verified" },
@@ -159,7 +168,10 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
     this.extensions = new Map(
       offers.map(([keyword = "", ...rest]) => [keyword.toUpperCase(), rest.join(" ")]),
     );
-    super._parseEhloExtensions(this.extensions.has("PIPELINING") ? "250-\n250 PIPELINING" : "250 ");
+    const itsOwn = ["PIPELINING", "AUTH"].filter((keyword) => this.extensions.has(keyword));
+    super._parseEhloExtensions(
+      ["250-", ...itsOwn.map((keyword) => `250-${keyword} ${this.extensions.get(keyword)}`)].join("\n"),
+    );
   }
 
   override _sendCommand(line: string): void {

@@ -21,11 +21,16 @@ function quoting(server: Server, raw: string, stage: string, kind: "2" | "4" | "
 }
 
 export function setupOutcome(server: Server, { stage, message, reply }: SetupFailure): Outcome {
-  const what = { connect: "connect to", greeting: "start a session with", tls: "start TLS with" }[stage];
-  const status = { connect: "4.4.1", greeting: "4.4.2", tls: "4.7.5" }[stage];
+  const what = {
+    connect: "connect to",
+    greeting: "start a session with",
+    tls: "start TLS with",
+    login: "log in to",
+  }[stage];
+  const status = { connect: "4.4.1", greeting: "4.4.2", tls: "4.7.5", login: "4.7.8" }[stage];
   // Even a 554 greeting is about us or about the server, and says nothing of this message.
   const reason = reply
-    ? quoting(server, reply, "", "4")
+    ? quoting(server, reply, stage === "login" ? "AUTH" : "", "4")
     : { status, text: `cannot ${what} ${serverName(server)}: ${message}` };
   return { kind: "deferred", reason, scope: "destination" };
 }

@@ -3,7 +3,7 @@
 import { isIP } from "node:net";
 import { splitValue } from "../../src/config/tailor/lexer.ts";
 import type { ChannelContext } from "../../src/deliver/channel.ts";
-import { MailError } from "../../src/message/status.ts";
+import { isTemporary, MailError } from "../../src/message/status.ts";
 import { LookupError } from "../../src/system/dns.ts";
 import { parseEndpoint } from "../../src/system/network.ts";
 import type { SmtpSettings } from "./program.ts";
@@ -12,6 +12,9 @@ export interface Server {
   name: string;
   address: string;
   port: number;
+  /** It is the relay, which alone may be shown our password. */
+  isRelay?: boolean;
+  isFallback?: boolean;
 }
 
 const MOST_EXCHANGERS = 10;
@@ -76,7 +79,7 @@ async function* named(host: string, port: number, { dns }: ChannelContext): Asyn
   for (const address of addresses) yield { name: host, address, port };
 }
 
-export async function* findServers(
+async function* usualServers(
   nextHop: string,
   settings: SmtpSettings,
   context: ChannelContext,
@@ -100,4 +103,28 @@ export async function* findServers(
   } else {
     yield* exchangers(hop.host, port, context);
   }
+}
+
+export async function* findServers(
+  nextHop: string,
+  settings: SmtpSettings,
+  context: ChannelContext,
+): AsyncGenerator<Server> {
+  let failure: unknown;
+  async function* tolerating(servers: AsyncGenerator<Server>): AsyncGenerator<Server> {
+    try {
+      yield* servers;
+    } catch (error) {
+      // A domain that does not exist is no better off at a fallback.
+      if (error instanceof MailError && !isTemporary(error.reason)) throw error;
+      failure ??= error;
+    }
+  }
+  for await (const server of tolerating(usualServers(nextHop, settings, context))) {
+    yield { ...server, isRelay: settings.relay !== undefined };
+  }
+  for (const { host, port = 25 } of settings.fallback ?? []) {
+    for await (const server of tolerating(named(host, port, context))) yield { ...server, isFallback: true };
+  }
+  if (failure) throw failure;
 }

@@ -10,7 +10,7 @@ import {
 } from "../../src/deliver/channel.ts";
 import { fromLine } from "../../src/message/dates.ts";
 import { concatenate, mapPieces, utf8Bytes, withLf } from "../../src/message/lines.ts";
-import { deliverToCommand } from "../pipe/command.ts";
+import { commandCapacity, deliverToCommand } from "../pipe/command.ts";
 import type { UucpSettings } from "./program.ts";
 
 /** uux gives these a meaning of its own, and the far side may hand them to a shell. */
@@ -28,7 +28,7 @@ export function open(settings: UucpSettings, { config, channel, tables }: Channe
     uux = ["uux", "-", "-r"],
     messageSize = Infinity,
     recipients = 10,
-    concurrency = 4,
+
     timeout,
   } = settings;
   const ourName = settings.name ?? config.hostname.split(".")[0];
@@ -62,5 +62,5 @@ export function open(settings: UucpSettings, { config, channel, tables }: Channe
     const outcome = await deliverToCommand({ argv, input, timeout, signal, handover: "silent" }, config);
     return names.map((name) => (isUnsafe(name) ? refusal : outcome));
   }
-  return { capacity: { perDestination: concurrency, total: concurrency * 4, recipients }, deliver };
+  return { capacity: commandCapacity(settings, recipients), deliver };
 }

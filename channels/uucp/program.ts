@@ -3,7 +3,7 @@
 import { z } from "zod";
 import * as is from "../../src/config/yaml/values.ts";
 import { defineProgram } from "../../src/deliver/channel.ts";
-import { auditProgram, commandLimits } from "../pipe/program.ts";
+import { auditProgram, commandSettings } from "../pipe/program.ts";
 
 const node = is.matching("a UUCP node name", /^\w[\w.-]*$/);
 
@@ -13,13 +13,12 @@ const settings = z.object({
   uux: z.array(z.string()).min(1).optional().describe('The start of the command. Default: [uux, "-", -r]'),
   messageSize: is.size.optional().describe("Larger messages are returned. Default: no limit"),
   recipients: is.count.optional().describe("Recipients in one job. Default: 10"),
-  ...commandLimits,
+  ...commandSettings,
 });
 
 export type UucpSettings = z.output<typeof settings>;
 
-export const uucp = defineProgram(
-  settings,
-  () => import("./channel.ts"),
-  ({ uux }, config) => auditProgram(uux?.[0] ?? "uux", config),
-);
+export const uucp = defineProgram(settings, () => import("./channel.ts"), {
+  runsCommands: true,
+  audit: ({ uux }, config) => auditProgram(uux?.[0] ?? "uux", config),
+});

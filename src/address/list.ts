@@ -67,17 +67,26 @@ export function splitAddressList(text: string): string[] {
     .map((tokens) => text.slice(tokens[0]?.start, tokens.at(-1)?.end).replace(/\r?\n/g, ""));
 }
 
-/** Appends `@domain` to each address that is one bare word, and keeps every other byte. */
-export function qualifyAddressList(text: string, domain: string): string {
-  let qualified = "";
+/** Replaces each address by what `change` makes of it, and keeps every other byte. */
+export function mapAddressList(text: string, change: (address: string) => string): string {
+  let changed = "";
   let copied = 0;
   for (const { tokens, bracketed } of members(text)) {
-    const [word] = tokens;
-    if (tokens.length > 1 || word?.kind !== "word") continue;
-    const looksLikeName = !bracketed && (word.quoted || word.text.startsWith("=?"));
-    if (looksLikeName) continue;
-    qualified += `${text.slice(copied, word.end)}@${domain}`;
-    copied = word.end;
+    const [first, last] = [tokens[0], tokens.at(-1)];
+    if (!first || !last) continue;
+    const isWordsOnly = tokens.every(({ kind }) => kind === "word");
+    const looksLikeName = !bracketed && (tokens.length > 1 || first.quoted || first.text.startsWith("=?"));
+    if (isWordsOnly && looksLikeName) continue;
+    changed += text.slice(copied, first.start) + change(text.slice(first.start, last.end));
+    copied = last.end;
   }
-  return qualified + text.slice(copied);
+  return changed + text.slice(copied);
+}
+
+/** Appends `@domain` to each address that is one bare word. */
+export function qualifyAddressList(text: string, domain: string): string {
+  return mapAddressList(text, (address) => {
+    const [word, ...others] = tokenize(address);
+    return word?.kind === "word" && others.length === 0 ? `${address}@${domain}` : address;
+  });
 }

@@ -4,7 +4,9 @@
  */
 
 import { basename } from "node:path";
+import { locateConfig } from "../config/locate.ts";
 import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
+import { parseRmailFlags } from "./sendmail/rmail.ts";
 import { sendmail } from "./sendmail/sendmail.ts";
 
 /** A link with one of these names is sendmail with these flags. */
@@ -15,14 +17,25 @@ const SENDMAIL_NAMES = new Map([
   ["newaliases", ["-bi"]],
 ]);
 
+/** A link with one of these names is the subcommand of that name. */
+const OTHER_NAMES = ["rmail", "postqueue", "postsuper"];
+
 async function run(name: string, args: string[]): Promise<number> {
+  if (OTHER_NAMES.includes(name)) return run("mmdf", [name, ...args]);
   const implied = SENDMAIL_NAMES.get(name);
   if (implied) return sendmail([...implied, ...args], undefined);
 
   // sendmail's flags follow rules of their own, so they are kept from the general parser.
   const attached = /^--config=(.*)$/s.exec(args[0] ?? "")?.[1];
   const skip = args[0] === "--config" ? 2 : attached === undefined ? 0 : 1;
-  if (args[skip] === "sendmail") return sendmail(args.slice(skip + 1), skip === 2 ? args[1] : attached);
+  const config = skip === 2 ? args[1] : attached;
+  if (args[skip] === "sendmail") return sendmail(args.slice(skip + 1), config);
+  if (args[skip] === "rmail") return sendmail(args.slice(skip + 1), config, parseRmailFlags);
+  // Nor does the keeper, which is root, load that parser.
+  const rest = args.slice(skip);
+  if (rest[0] === "serve" && (rest.length === 1 || (rest.length === 3 && rest[1] === "--config"))) {
+    return (await import("./serve.ts")).serve(locateConfig(rest[2] ?? config));
+  }
   return (await import("./program.ts")).runProgram(args);
 }
 

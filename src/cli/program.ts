@@ -11,10 +11,13 @@ import { Exit } from "../system/errors.ts";
 import { askAll } from "./ask.ts";
 import { check, checkAliases } from "./check.ts";
 import { listQueue } from "./mailq.ts";
-import { packageFile } from "./package.ts";
+import { packageFile } from "../system/package.ts";
+import { addPostfixCommands } from "./postfix.ts";
+import { addSetupCommands } from "./setup.ts";
+import { subcommand } from "./subcommand.ts";
 import { act, show, why } from "./queue.ts";
 import { route } from "./route.ts";
-import { SENDMAIL_HELP } from "./sendmail/help.ts";
+import { RMAIL_HELP, SENDMAIL_HELP } from "./sendmail/help.ts";
 
 export { runSendmailMode } from "./sendmail-modes.ts";
 
@@ -28,10 +31,6 @@ const ACTIONS: [OperatorAction, string][] = [
   ["delete", "remove messages, telling nobody"],
   ["return", "give up on messages, and return them to their senders"],
 ];
-
-function subcommand(parent: Command, usage: string, description: string, example: string): Command {
-  return parent.command(usage).description(description).addHelpText("after", `\nExample:\n  ${example}`);
-}
 
 function addQueueCommands(
   program: Command,
@@ -111,12 +110,19 @@ function buildProgram(finish: (status: number) => void): Command {
     "mmdf route staff ann@example.net",
   )
     .option("--json", "one object for each address")
-    .action(async (addresses: string[], options: { json?: true }) =>
-      finish(await route(config(), addresses, options.json === true)),
+    .option("--from <sender>", "route it as mail from this sender (default: you)")
+    .action(async (addresses: string[], options: { json?: true; from?: string }) =>
+      finish(await route(config(), addresses, options)),
     );
   subcommand(program, "check", "find mistakes in the configuration", "mmdf --config mmdf.yaml check").action(
     async () => finish(await check(file())),
   );
+  addPostfixCommands(program, file, finish);
+  addSetupCommands(program, flag, finish);
+  program
+    .command("rmail")
+    .description("queue a message that has come by UUCP")
+    .configureHelp({ formatHelp: () => RMAIL_HELP });
   subcommand(
     program,
     "newaliases",

@@ -3,9 +3,10 @@
 import { formatPlace } from "../config/diagnostics.ts";
 import type { Config } from "../config/model.ts";
 import { routerFor } from "../daemon/configure.ts";
-import { THIS_HOST } from "../routing/router.ts";
+import { fromThisHost } from "../routing/router.ts";
 import type { Recipient, Routing, Step, Verdict } from "../routing/types.ts";
 import { Exit } from "../system/errors.ts";
+import { ownLogin } from "../system/identity.ts";
 import { printJson, printLines } from "./output.ts";
 
 const STATUSES: Record<Verdict, number> = {
@@ -54,11 +55,24 @@ function asJson(address: string, routing: Routing): object {
 }
 
 /** The exit status is that of the first address that cannot be routed. */
-export async function route(config: Config, addresses: string[], json: boolean): Promise<number> {
+export async function route(
+  config: Config,
+  addresses: string[],
+  { json, from }: { json?: boolean; from?: string },
+): Promise<number> {
   const router = routerFor(config);
+  const written = from ?? ownLogin();
+  const sender =
+    written.includes("@") || /^(<>)?$/.test(written)
+      ? written.replace("<>", "")
+      : `${written}@${config.origin}`;
   let status: number = Exit.ok;
   for (const address of addresses) {
-    const routing = await router.route(address, THIS_HOST);
+    const routing = await router.route(address, fromThisHost(sender));
+    const leaves = routing.verdict === "OK" && routing.recipients.some(({ nextHop }) => nextHop !== "");
+    const shown = router.rewriter.sender(sender, leaves);
+    for (const { place } of shown.by)
+      routing.steps.push({ text: `the sender ${sender} is shown as ${shown.address}`, depth: 0, ...place });
     await (json ? printJson(asJson(address, routing)) : printLines(explanation(address, routing)));
     if (routing.verdict !== "OK") status ||= STATUSES[routing.verdict];
   }

@@ -12,7 +12,7 @@ import { CommandError, Exit } from "../system/errors.ts";
 import { askAll } from "./ask.ts";
 import { checkAliases } from "./check.ts";
 import { listQueue } from "./mailq.ts";
-import { packageFile } from "./package.ts";
+import { packageFile } from "../system/package.ts";
 import { route } from "./route.ts";
 import type { Flags } from "./sendmail/flags.ts";
 
@@ -42,7 +42,8 @@ export async function runSendmailMode(flags: Flags, file: string | undefined): P
     );
   }
 
-  if (mode === "verify") return route(configure(file), operands.flatMap(splitAddressList), false);
+  if (mode === "verify")
+    return route(configure(file), operands.flatMap(splitAddressList), { from: flags.sender });
   if (mode === "aliases") return checkAliases(configure(file), flags.aliasFile);
   if (mode === "list") await listQueue(file, false);
   if (mode === "flush") await askAll(file, { op: "flush", ...flags.flush });

@@ -1,25 +1,50 @@
-/** `mmdf serve`: the daemon in the foreground, ruled by signals. */
+/** `mmdf serve`: in the foreground, ruled by signals. In system mode this process is the keeper. */
 
-import { Daemon } from "../daemon/daemon.ts";
-import { Exit } from "../system/errors.ts";
+import { loadForDaemon } from "../daemon/configure.ts";
+import type { Daemon } from "../daemon/daemon.ts";
+import { openPort } from "../daemon/listeners.ts";
+import { Keeper } from "../keeper/keeper.ts";
+import { Chore } from "../system/chore.ts";
+import { CommandError, Exit } from "../system/errors.ts";
+import { ownUid } from "../system/identity.ts";
+import { notify, passedSockets } from "../system/systemd.ts";
 
 export async function serve(
   file: string | undefined,
   onStarted?: (daemon: Daemon) => Promise<void>,
 ): Promise<never> {
   // The handlers are in place before any port opens, so no signal finds us unprepared.
-  const stopping = new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve));
-  const starting = Daemon.start(file);
-  process.on("SIGHUP", () => void starting.then((daemon) => daemon.reload()).catch(() => {}));
-  const daemon = await starting;
+  let reload = (): void => {};
+  process.on("SIGHUP", () => reload());
+  const stopping = new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve)).then(() =>
+    notify("STOPPING"),
+  );
+  const loaded = await loadForDaemon(file);
 
-  // After a bug nothing in memory can be trusted, and all that matters is on disk.
-  process.on("uncaughtException", (error) => {
-    daemon.site.log.fatal({ err: error }, "internal error");
-    process.exit(Exit.software);
+  if (loaded.config.user !== undefined) {
+    if (ownUid() !== 0)
+      throw new CommandError(Exit.noPermission, `${file} sets "user", so only root can start it`);
+    const keeper = await Keeper.create(loaded);
+    reload = () => keeper.reload();
+    void stopping.then(() => keeper.stop());
+    process.exit(await keeper.run());
+  }
+
+  // Only now, so that the keeper never loads the libraries that handle mail.
+  const { Daemon } = await import("../daemon/daemon.ts");
+  const daemon = await Daemon.start(loaded, {
+    openPort,
+    passedSockets: passedSockets(),
+    adopted: () => notify("READY"),
   });
+  const reloads = new Chore(
+    () => daemon.reload(() => loadForDaemon(file, daemon.site.config)),
+    () => {},
+  );
+  reload = () => reloads.request();
   void onStarted?.(daemon);
   await stopping;
+  await reloads.stop();
   await daemon.stop();
   process.exit(Exit.ok); // a peer that will not hang up must not keep us
 }

@@ -13,7 +13,7 @@ import { toBytes, withCrlf } from "../message/lines.ts";
 import { dropMessage } from "../submit/drop.ts";
 import { ownLogin } from "../system/identity.ts";
 import { printLines } from "./output.ts";
-import { packageFile } from "./package.ts";
+import { packageFile } from "../system/package.ts";
 import { serve } from "./serve.ts";
 
 const USUAL_PORT = 2525;

@@ -21,6 +21,7 @@ function dropIntake(config: Config): Intake {
     log: { info: silent, warn: silent, error },
     authorizationLog: { info: silent },
     mayRelay: () => true,
+    shortage: () => undefined,
     submit({ sender, options, text, ...submission }) {
       const recipients = submission.recipients.map(({ routing: _routing, ...recipient }) => recipient);
       return dropMessage(drop, { sender, options, recipients }, text);

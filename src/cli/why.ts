@@ -2,7 +2,7 @@
 
 import { shortDate } from "../message/dates.ts";
 import type { Origin } from "../message/envelope.ts";
-import type { Event, History, QueuedRecipient } from "../queue/queue.ts";
+import { type Event, type History, NEVER, type QueuedRecipient } from "../queue/queue.ts";
 import { plural, roughDuration } from "../system/words.ts";
 import { stepLine, wayOut } from "./route.ts";
 
@@ -30,6 +30,7 @@ function standing(
   if (fate)
     return `${fate === "relayed" ? "delivered" : fate}${state === "reporting" ? "; a notice is about to be sent" : ""}`;
   if (active) return "being delivered now";
+  if (dueAt === NEVER) return "waiting for a flush of the queue";
   const next =
     dueAt > now
       ? `the next is in ${roughDuration(dueAt - now)}, at ${shortDate(dueAt)}`
@@ -64,6 +65,8 @@ function eventTexts(event: Event, { recipients }: History): string[] {
       return event.positions.map((position) => `${address(position)} expired`);
     case "notice":
       return [`${event.about} notice to ${event.to} queued as ${event.id}`];
+    case "requeue":
+      return [`requeued as ${event.id} by uid ${event.uid}`];
     case "operator":
       return [`${ACTIONS[event.action]} by uid ${event.uid}`];
   }

@@ -11,18 +11,31 @@ import type { AliasTable, Config, Limits, Listener, Retry, RoutingConfig } from 
 import { buildChannels, buildRoutes, localChannelName } from "./yaml/channels.ts";
 import { type Layers, layered, logSettings } from "./yaml/layers.ts";
 
+import { buildRules } from "./yaml/rules.ts";
+
 const MINUTE = 60_000;
 const HOUR = 60 * MINUTE;
 
 const RETRY: Retry = { first: MINUTE, max: HOUR, warn: 4 * HOUR, fail: 5 * 24 * HOUR };
-const LIMITS: Limits = { messageSize: 25e6, headerSize: 1e6, recipients: 1000, hops: 50, connections: 1000 };
+const LIMITS: Limits = {
+  messageSize: 25e6,
+  headerSize: 1e6,
+  recipients: 1000,
+  hops: 50,
+  connections: 1000,
+  workers: 20,
+  freeSpace: 0,
+  load: undefined,
+};
 const LOOPBACK = [
   { address: "127.0.0.0", prefix: 8 },
   { address: "::1", prefix: 128 },
 ];
 
 function listeners({ settings, document }: Layers, diagnostics: Diagnostics): Listener[] {
-  const written = settings.listen ?? [{ address: { host: "127.0.0.1", port: 2525 }, starttls: undefined }];
+  const written = settings.listen ?? [
+    { address: { host: "127.0.0.1", port: settings.user === undefined ? 2525 : 25 }, starttls: undefined },
+  ];
   return written.map(({ address, starttls }, index) => {
     const place = document.placeOf(["listen", index]);
     const isSame = (other: (typeof written)[number]): boolean =>
@@ -34,7 +47,12 @@ function listeners({ settings, document }: Layers, diagnostics: Diagnostics): Li
   });
 }
 
-function routing(layers: Layers, hostname: string, diagnostics: Diagnostics): RoutingConfig {
+function routing(
+  layers: Layers,
+  hostname: string,
+  ownDomains: string[],
+  diagnostics: Diagnostics,
+): RoutingConfig {
   const { settings, document, directory, tailor } = layers;
   const relayOnly = settings.domains?.length === 0 && !tailor;
   const aliases = (settings.aliases ?? []).map((written, index): AliasTable => {
@@ -51,6 +69,7 @@ function routing(layers: Layers, hostname: string, diagnostics: Diagnostics): Ro
     ownNames: ownNames.map((name) => name.toLowerCase()),
     relayOnly,
     routes: buildRoutes(layers, hostname, diagnostics),
+    rules: buildRules(layers, ownDomains, diagnostics),
     domains: tailor?.domains ?? [],
     aliases: [...aliases, ...(tailor?.aliases ?? [])],
     localChannel: localChannelName(layers),
@@ -78,15 +97,19 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
   const defaultState = tailor?.state ?? (settings.user === undefined ? personalState() : "/var/lib/mmdf");
   const state = resolve(directory, settings.state ?? defaultState);
   const retry = layered(RETRY, tailor?.retry, settings.retry);
+  const origin = settings.origin ?? defaultOrigin(layers, hostname);
+  const ownDomains = [...new Set([hostname, origin, "localhost"].map((name) => name.toLowerCase()))];
   const support = tailor?.support ?? "postmaster";
 
   return {
     directory,
     hostname,
     machineName: settings.hostname ?? tailor?.machineName ?? hostname,
-    origin: settings.origin ?? defaultOrigin(layers, hostname),
+    origin,
+    ownDomains,
     state,
     user: settings.user,
+    commandUser: settings.commandUser ?? "nobody",
     accounts: settings.accounts ?? (tailor || settings.user !== undefined ? "system" : [ownLogin()]),
     listen: listeners(layers, diagnostics),
     networks: settings.networks ?? LOOPBACK,
@@ -97,7 +120,7 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     },
     dnsServers: (settings.dns?.servers ?? []).map(({ host, port }) => formatEndpoint(host, port ?? 53)),
     limits: layered(LIMITS, tailor?.limits, settings.limits),
-    routing: routing(layers, hostname, diagnostics),
+    routing: routing(layers, hostname, ownDomains, diagnostics),
     channels: buildChannels(layers, retry, logs(layers, "channel")),
     retry,
     notices: {

@@ -27,11 +27,10 @@ export function locateConfig(flag: string | undefined): string | undefined {
 }
 
 /** What lies in the state directory. */
-export function statePaths(state: string): Record<"lock" | "control" | "drop" | "scratch", string> {
+export function statePaths(state: string): Record<"lock" | "control" | "drop", string> {
   return {
     lock: join(state, "lock"),
     control: join(state, "control"),
     drop: join(state, "drop"),
-    scratch: join(state, "tmp"),
   };
 }

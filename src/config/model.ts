@@ -1,6 +1,6 @@
 /**
  * The configuration as the rest of the program sees it, whichever syntax it was written in.
- * Defaults are filled in and paths are absolute.
+ * Defaults are filled in and paths are absolute. It is plain JSON, so that processes can pass it on.
  */
 
 import type { RouteStyle } from "../address/address.ts";
@@ -69,11 +69,37 @@ export interface ChannelConfig {
   relay: string | undefined;
   style: AddressStyle;
   retry: Retry;
-  /** The longest that a dead destination is left alone. */
-  longestRest: number;
+  /** The longest that a dead destination is left alone, if less than the back-off. */
+  longestRest: number | undefined;
+  /** Anybody may send to its domains. */
+  inbound: boolean;
+  /** Its mail waits for a queue run. */
+  onDemand: boolean;
   log: LogSettings;
   place: Place;
 }
+
+/** As a value in one of the Rules: leave this name as it is. */
+export const KEEP = "";
+
+/** Tables made from mmdf.yaml. Where a value is an address, it may also be `@domain`, which keeps the name. */
+export interface Rules {
+  /** From `name@domain`, or `@domain` for the rest, to addresses. */
+  virtual: TableSpec;
+  /** From a name or an address to what its senders are told. */
+  moved: TableSpec;
+  /** From a name, `*` for any written bare, or `@*` for any, to an address. */
+  localMail: TableSpec;
+  /** From domain to domain. */
+  renames: TableSpec;
+  /** These three have the keys of Rewriter.match. The first gives a channel; the others, an address. */
+  senderRoutes: TableSpec;
+  senders: TableSpec;
+  shownRecipients: TableSpec;
+}
+
+/** As a value in the table of routes: the domain is ours, but has only the names in Rules.virtual. */
+export const VIRTUAL = "(virtual)";
 
 export interface RoutingConfig {
   /** Names that mean this host with no table consulted, in lower case. */
@@ -82,6 +108,7 @@ export interface RoutingConfig {
   relayOnly: boolean;
   /** Keys are `host`, `.suffix` or `*`; values are channel names. */
   routes: TableSpec;
+  rules: Rules;
   domains: DomainTable[];
   aliases: AliasTable[];
   /** The channel that means "this host". */
@@ -104,6 +131,10 @@ export interface Limits {
   recipients: number;
   hops: number;
   connections: number;
+  workers: number;
+  /** Below this many bytes, or above this load average, SMTP clients are told to come back. */
+  freeSpace: number;
+  load: number | undefined;
 }
 
 export interface Config {
@@ -119,9 +150,13 @@ export interface Config {
   machineName: string;
   /** The domain given to bare addresses. */
   origin: string;
+  /** The domains in which our own users' addresses appear, in lower case. */
+  ownDomains: string[];
   state: string;
   /** The daemon's account in system mode. */
   user: string | undefined;
+  /** In system mode, who runs the commands of aliases and channels. */
+  commandUser: string;
   accounts: "system" | string[];
   listen: Listener[];
   networks: Network[];

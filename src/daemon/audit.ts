@@ -1,26 +1,43 @@
 /** Looks beyond the syntax of a configuration, at the files and programs that it names. */
 
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import { createSecureContext } from "node:tls";
 import { programs } from "../../channels/index.ts";
 import { quoteLocal } from "../address/address.ts";
-import { Diagnostics } from "../config/diagnostics.ts";
+import { Diagnostics, type Place } from "../config/diagnostics.ts";
 import type { Config, TableEntry, TableSpec } from "../config/model.ts";
-import { type Router, THIS_HOST } from "../routing/router.ts";
-import type { Credentials } from "../smtpd/server.ts";
+import { type Router, fromThisHost } from "../routing/router.ts";
+import { auditAccounts } from "../keeper/accounts.ts";
+import { closedToOthers, openToOthers } from "../system/ownership.ts";
 import { errorCode, errorText } from "../system/errors.ts";
-import { fileStamp } from "../system/text-file.ts";
+import { fileStamp, readTextFile } from "../system/text-file.ts";
 import { readEntries } from "../tables/tables.ts";
 
-/** Throws if the files cannot be read, or do not belong together. */
-export function readCredentials({ tls }: Config): Credentials | undefined {
-  if (!tls) return undefined;
-  const credentials = { key: readFileSync(tls.key, "utf8"), cert: readFileSync(tls.certificate, "utf8") };
-  if (credentials.key === "" || credentials.cert === "")
-    throw new Error("the key or the certificate is empty");
-  createSecureContext(credentials);
-  return credentials;
+/** The keys and passwords, by path. */
+export function readSecrets(config: Config, diagnostics: Diagnostics): Record<string, string> {
+  const secrets: Record<string, string> = {};
+  function read(files: string[], place: Place, what: string, check?: () => unknown): void {
+    try {
+      for (const file of files)
+        if ((secrets[file] = readTextFile(file)).trim() === "") throw new Error(`${file} is empty`);
+      check?.();
+    } catch (error) {
+      diagnostics.error(place, `${what}: ${errorText(error)}`);
+    }
+  }
+  const { tls } = config;
+  if (tls)
+    read([tls.key, tls.certificate], tls.place, "tls", () =>
+      createSecureContext({ key: secrets[tls.key], cert: secrets[tls.certificate] }),
+    );
+  for (const channel of config.channels)
+    read(
+      programs[channel.program]?.secretFiles(channel, config) ?? [],
+      channel.place,
+      `channel ${channel.name}`,
+    );
+  return secrets;
 }
 
 export function auditTable(table: TableSpec, diagnostics: Diagnostics): TableEntry[] {
@@ -51,18 +68,23 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
 }
 
 /** What a daemon checks before it starts or reloads. */
-export function audit(config: Config, diagnostics: Diagnostics): void {
+export async function audit(config: Config, diagnostics: Diagnostics): Promise<void> {
   const { routing, hostname } = config;
   const place = { file: config.file ?? "(defaults)" };
   const tables = [...routing.domains, ...routing.aliases, ...config.channels].map(({ table }) => table);
   for (const table of new Set([...tables, routing.mailIds])) if (table) auditTable(table, diagnostics);
   auditChannels(config, diagnostics);
-
-  try {
-    readCredentials(config);
-  } catch (error) {
-    diagnostics.error(config.tls?.place ?? place, `tls: ${errorText(error)}`);
+  await auditAccounts(config, diagnostics);
+  for (const table of config.user === undefined ? [] : new Set(tables)) {
+    const closed =
+      table && "file" in table && existsSync(table.file) ? closedToOthers(table.file) : undefined;
+    if (table && closed)
+      diagnostics.warning(
+        table.place,
+        `the daemon and its workers must read this table, and ${closed} may keep them out`,
+      );
   }
+
   if (config.networks.some(({ prefix }) => prefix === 0)) {
     diagnostics.warning(place, "networks holds the whole Internet, so anybody may relay");
   }
@@ -94,7 +116,14 @@ export async function auditAliases(config: Config, router: Router, diagnostics: 
   for (const { key, place } of config.routing.aliases.flatMap(({ table }) =>
     auditTable(table, new Diagnostics()),
   )) {
-    const routing = await router.route(quoteLocal(key), THIS_HOST);
+    const opening = config.user === undefined ? undefined : openToOthers(place.file);
+    if (opening && (await router.targetsOf(key)).some(({ file }) => file === place.file)) {
+      diagnostics.error(
+        place,
+        `alias ${key}: its files and commands are refused, since others than root can change ${opening}`,
+      );
+    }
+    const routing = await router.route(quoteLocal(key), fromThisHost(""));
     const problems = routing.verdict === "OK" ? routing.badMembers : [routing];
     for (const { address, reason } of problems) {
       diagnostics.warning(

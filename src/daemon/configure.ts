@@ -1,18 +1,46 @@
 /** Loading the configuration, and the little that can be built from it alone. */
 
 import { programs } from "../../channels/index.ts";
-import { Diagnostics } from "../config/diagnostics.ts";
+import { Diagnostics, formatDiagnostic } from "../config/diagnostics.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/model.ts";
+import { writeSummary } from "../config/summary.ts";
 import { Router } from "../routing/router.ts";
 import { createDns } from "../system/dns.ts";
 import { Tables } from "../tables/tables.ts";
+import { audit, readSecrets } from "./audit.ts";
 
 /** Throws all its errors as one. */
 export function configure(file: string | undefined, diagnostics = new Diagnostics()): Config {
   const config = loadConfig(file, programs, diagnostics);
   if (!config) throw diagnostics.failure();
   return config;
+}
+
+/** All that a daemon needs to know. In system mode the keeper reads it, and the daemon need not be able to. */
+export interface Loaded {
+  config: Config;
+  secrets: Record<string, string>;
+  warnings: string[];
+}
+
+/** `running` is the configuration that this one would replace. */
+export async function loadForDaemon(file: string | undefined, running?: Config): Promise<Loaded> {
+  const diagnostics = new Diagnostics();
+  const config = configure(file, diagnostics);
+  await audit(config, diagnostics);
+  const secrets = readSecrets(config, diagnostics);
+  for (const key of ["state", "user"] as const) {
+    if (running && config[key] !== running[key])
+      diagnostics.error({ file: file ?? "" }, `a change of ${key} needs a restart`);
+  }
+  if (diagnostics.errors.length > 0) throw diagnostics.failure();
+  writeSummary(config);
+  return {
+    config,
+    secrets,
+    warnings: diagnostics.all.filter(({ severity }) => severity === "warning").map(formatDiagnostic),
+  };
 }
 
 export function routerFor(config: Config): Router {

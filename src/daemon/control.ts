@@ -18,7 +18,7 @@ type Line = { answer: unknown } | { status: number; error?: string };
 
 const LONGEST_REQUEST = 10_000;
 const REQUEST_TIMEOUT = 10_000;
-const MOST_CLIENTS = 200;
+const MOST_CLIENTS_EACH = 50;
 
 async function readRequest(socket: Socket): Promise<Request> {
   const signal = AbortSignal.timeout(REQUEST_TIMEOUT);
@@ -31,10 +31,9 @@ async function readRequest(socket: Socket): Promise<Request> {
   return request;
 }
 
-async function* respond(socket: Socket, office: () => Office): AsyncGenerator<string> {
+async function* respond(socket: Socket, uid: number, office: () => Office): AsyncGenerator<string> {
   const format = (line: Line): string => `${JSON.stringify(line)}\n`;
   try {
-    const uid = peerUid(socket);
     for await (const answer of perform(await readRequest(socket), uid, office())) yield format({ answer });
     yield format({ status: Exit.ok });
   } catch (error) {
@@ -44,14 +43,23 @@ async function* respond(socket: Socket, office: () => Office): AsyncGenerator<st
 
 /** For the holder of the instance lock, so any socket that is there already is a dead daemon's. */
 export async function serveControl(state: string, office: () => Office): Promise<Server> {
+  const clients = new Map<Socket, number>();
   const server = createServer({ allowHalfOpen: true }, (socket) => {
+    // So that one user cannot take all the places.
+    const uid = peerUid(socket);
+    if ([...clients.values()].filter((each) => each === uid).length >= MOST_CLIENTS_EACH)
+      return void socket.destroy();
+    clients.set(
+      socket.once("close", () => clients.delete(socket)),
+      uid,
+    );
     socket.setEncoding("utf8");
     // A client that leaves early, as `mailq | head` does, is no news.
-    void pipeline(respond(socket, office), socket)
+    void pipeline(respond(socket, uid, office), socket)
       .catch(() => {})
       .finally(() => socket.destroy());
   });
-  server.maxConnections = MOST_CLIENTS;
+
   rmSync(statePaths(state).control, { force: true });
   await listenUnix(server, statePaths(state).control);
   return server.on("error", (error) =>

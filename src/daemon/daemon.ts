@@ -1,43 +1,43 @@
 /** Wires the parts together, and starts, reloads and stops them. */
 
 import type { Server } from "node:net";
-import { Diagnostics, formatDiagnostic } from "../config/diagnostics.ts";
+
 import { statePaths } from "../config/locate.ts";
-import type { Config } from "../config/model.ts";
-import { writeSummary } from "../config/summary.ts";
+import type { Listener } from "../config/model.ts";
+
 import { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
 import type { Queue } from "../queue/queue.ts";
 import { SqliteQueue } from "../queue/sqlite/sqlite-queue.ts";
-import { SmtpServer } from "../smtpd/server.ts";
+import { type Credentials, SmtpServer } from "../smtpd/server.ts";
 import { Pickup } from "../submit/pickup.ts";
 import { Chore } from "../system/chore.ts";
-import { CommandError, errorText, Exit } from "../system/errors.ts";
+import { errorText, Exit } from "../system/errors.ts";
 import { LogFiles } from "../system/log.ts";
-import { audit, readCredentials } from "./audit.ts";
-import { configure } from "./configure.ts";
+import type { Loaded } from "./configure.ts";
 import { serveControl } from "./control.ts";
 import { lockInstance } from "./instance.ts";
 import { Listeners } from "./listeners.ts";
+
 import { buildSite, type Site } from "./site.ts";
+import type { StartWorker } from "./worker-pool.ts";
 
 const GRACE = 5000;
 const HISTORY_KEPT = 7 * 86_400_000;
 const PRUNE_EVERY = 3_600_000;
 
-function loadAudited(file: string | undefined): { config: Config; warnings: string[] } {
-  const diagnostics = new Diagnostics();
-  const config = configure(file, diagnostics);
-  audit(config, diagnostics);
-  if (diagnostics.errors.length > 0) throw diagnostics.failure();
-  if (config.user !== undefined) {
-    const instead = 'name the file in an mmdf.yaml that has no "user", to run a personal instance';
-    throw new CommandError(Exit.config, `${file}: this version has no system mode; ${instead}`);
-  }
-  return {
-    config,
-    warnings: diagnostics.all.filter(({ severity }) => severity === "warning").map(formatDiagnostic),
-  };
+/** What the daemon cannot do for itself in system mode, where it has to ask the keeper. */
+export interface Host {
+  /** Descriptors of sockets that are listening already. */
+  passedSockets: number[];
+  openPort(listener: Listener): Promise<Server>;
+  startWorker?: StartWorker;
+  /** Told whenever a configuration has taken effect. */
+  adopted(): void;
+}
+
+function credentialsOf({ config: { tls }, secrets }: Loaded): Credentials | undefined {
+  return tls && { key: secrets[tls.key] ?? "", cert: secrets[tls.certificate] ?? "" };
 }
 
 export class Daemon {
@@ -48,15 +48,12 @@ export class Daemon {
   readonly #reviewer: Reviewer;
   readonly #pickup: Pickup;
   readonly #smtp = new SmtpServer(() => this.#site);
-  readonly #listeners = new Listeners(
-    (socket, { startTls }) => void this.#smtp.accept(socket, startTls),
-    (error) => this.#site.log.error({ reason: errorText(error) }, "a listener failed"),
-  );
-  readonly #reload = new Chore(
-    () => this.#reconfigure(),
-    (error) =>
-      this.#site.log.error({ reason: errorText(error) }, "not reloaded; the old configuration stays"),
-  );
+  readonly #host: Host;
+  readonly #listeners = new Listeners({
+    openPort: (listener) => this.#host.openPort(listener),
+    accept: (socket, startTls) => void this.#smtp.accept(socket, startTls),
+    onError: (error) => this.#site.log.error({ reason: errorText(error) }, "a listener failed"),
+  });
   readonly #prune = new Chore(
     // Pickup first: a history is also the proof that its drop file has been queued.
     () => this.#pickup.catchUp().then(() => this.queue.prune(Date.now() - HISTORY_KEPT)),
@@ -67,24 +64,30 @@ export class Daemon {
   #control: Server | undefined;
 
   /** Resolves once mail is being accepted. */
-  static async start(file: string | undefined): Promise<Daemon> {
-    const { config, warnings } = loadAudited(file);
+  static async start(loaded: Loaded, host: Host): Promise<Daemon> {
+    const { config } = loaded;
     process.umask(0o077);
-    const unlock = await lockInstance(config.state);
+    const unlock = await lockInstance(config);
     const queue = await SqliteQueue.open(config.state);
     const logFiles = new LogFiles();
-    const daemon = new Daemon(await buildSite(config, queue, logFiles), queue, logFiles, unlock);
+    const daemon = new Daemon(await buildSite(loaded, queue, logFiles, host), queue, logFiles, unlock, host);
     try {
-      await daemon.#begin(warnings);
+      await daemon.#begin(loaded);
     } catch (error) {
       await daemon.#shutDown();
       throw error;
     }
+    // After a bug nothing in memory can be trusted, and all that matters is on disk.
+    process.on("uncaughtException", (error) => {
+      daemon.site.log.fatal({ err: error }, "internal error");
+      process.exit(Exit.software);
+    });
     return daemon;
   }
 
-  private constructor(site: Site, queue: Queue, logFiles: LogFiles, unlock: () => void) {
+  private constructor(site: Site, queue: Queue, logFiles: LogFiles, unlock: () => void, host: Host) {
     this.#site = site;
+    this.#host = host;
     this.queue = queue;
     this.#logFiles = logFiles;
     this.#unlock = unlock;
@@ -102,8 +105,19 @@ export class Daemon {
   }
 
   /** If the new configuration is no good, the old one stays and the log says why. */
-  reload(): void {
-    this.#reload.request();
+  async reload(load: () => Promise<Loaded>): Promise<boolean> {
+    const old = this.#site;
+    try {
+      this.#logFiles.reopen();
+      const loaded = await load();
+      await this.#adopt(await buildSite(loaded, this.queue, this.#logFiles, this.#host), loaded, "reloaded");
+    } catch (error) {
+      old.log.error({ reason: errorText(error) }, "not reloaded; the old configuration stays");
+      return false;
+    }
+    old.close();
+    this.#scheduler.reviveAll();
+    return true;
   }
 
   async stop(): Promise<void> {
@@ -113,8 +127,7 @@ export class Daemon {
 
   async #shutDown(): Promise<void> {
     clearInterval(this.#pruneTimer);
-    await this.#reload.stop();
-    await this.#listeners.update([]);
+    this.#listeners.close();
     await Promise.all([
       this.#smtp.stop(GRACE),
       this.#pickup.stop(),
@@ -127,7 +140,7 @@ export class Daemon {
     this.#unlock();
   }
 
-  async #begin(warnings: string[]): Promise<void> {
+  async #begin(loaded: Loaded): Promise<void> {
     const { queue } = this;
     const { config } = this.#site;
     // Before any port opens, so that whoever finds us listening finds all of us there.
@@ -136,8 +149,9 @@ export class Daemon {
       queue,
       catchUp: () => this.#pickup.catchUp(),
     }));
-    writeSummary(config);
-    await this.#adopt(this.#site, warnings, "started");
+    this.#smtp.useCredentials(credentialsOf(loaded));
+    await this.#listeners.inherit(this.#host.passedSockets);
+    await this.#adopt(this.#site, loaded, "started");
 
     queue.watch({
       due: (destination, at) => this.#scheduler.due(destination, at),
@@ -150,24 +164,14 @@ export class Daemon {
     this.#prune.request();
   }
 
-  async #reconfigure(): Promise<void> {
-    const old = this.#site;
-    this.#logFiles.reopen();
-    const { config, warnings } = loadAudited(old.config.file);
-    if (config.state !== old.config.state) throw new Error("a new state directory needs a restart");
-    await this.#adopt(await buildSite(config, this.queue, this.#logFiles), warnings, "reloaded");
-    old.close();
-    this.#scheduler.reviveAll();
-    writeSummary(config);
-  }
-
-  async #adopt(site: Site, warnings: string[], news: string): Promise<void> {
+  async #adopt(site: Site, loaded: Loaded, news: string): Promise<void> {
     const { config, log } = site;
-    const credentials = readCredentials(config);
+
     await this.#listeners.update(config.listen);
-    this.#smtp.useCredentials(credentials);
+    this.#smtp.useCredentials(credentialsOf(loaded));
     this.#site = site;
-    for (const warning of warnings) log.warn(warning);
+    this.#host.adopted();
+    for (const warning of loaded.warnings) log.warn(warning);
     log.notice({ listen: this.addresses, config: config.file, state: config.state, pid: process.pid }, news);
   }
 }

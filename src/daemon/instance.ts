@@ -1,17 +1,9 @@
 /** The state directory, and the lock that gives one process at a time the right to change its queue. */
 
-import {
-  chmodSync,
-  closeSync,
-  constants,
-  ftruncateSync,
-  openSync,
-  readFileSync,
-  rmSync,
-  writeSync,
-} from "node:fs";
+import { chmodSync, closeSync, constants, ftruncateSync, openSync, readFileSync, writeSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { statePaths } from "../config/locate.ts";
+import type { Config } from "../config/model.ts";
 import { makeDirectory } from "../system/durable.ts";
 import { CommandError, errorText, Exit } from "../system/errors.ts";
 import { tryLock } from "../system/posix.ts";
@@ -19,12 +11,13 @@ import { tryLock } from "../system/posix.ts";
 // Long enough for a queue command that holds the lock to finish.
 const PATIENCE = 1500;
 
-async function prepare(state: string): Promise<number> {
+async function prepare(state: string, isShared: boolean): Promise<number> {
   const { lock, drop } = statePaths(state);
   try {
     await makeDirectory(drop);
     // Whoever can reach it may submit. The group is inherited, so that we can read what they write.
     chmodSync(drop, 0o3777);
+    if (isShared) chmodSync(state, 0o711);
     return openSync(lock, constants.O_RDWR | constants.O_CREAT, 0o600);
   } catch (error) {
     throw new CommandError(Exit.cannotCreate, `cannot use the state directory: ${errorText(error)}`);
@@ -32,9 +25,9 @@ async function prepare(state: string): Promise<number> {
 }
 
 /** Returns what releases the lock. The kernel releases it too, however this process ends. */
-export async function lockInstance(state: string): Promise<() => void> {
-  const { lock, scratch } = statePaths(state);
-  const fd = await prepare(state);
+export async function lockInstance({ state, user }: Config): Promise<() => void> {
+  const { lock } = statePaths(state);
+  const fd = await prepare(state, user !== undefined);
   for (const deadline = Date.now() + PATIENCE; !tryLock(fd); await sleep(50)) {
     if (Date.now() < deadline) continue;
     const holder = readFileSync(fd, "utf8").trim();
@@ -50,7 +43,6 @@ export async function lockInstance(state: string): Promise<() => void> {
   } catch {
     // Only a courtesy. With the disk full, delivering is the way to make room.
   }
-  rmSync(scratch, { recursive: true, force: true });
-  await makeDirectory(scratch);
+
   return () => closeSync(fd);
 }

@@ -9,64 +9,96 @@ import { formatEndpoint } from "../system/network.ts";
 
 const BACKLOG = 1024;
 
-const nameOf = ({ host, port }: Listener): string => formatEndpoint(host, port);
+export const listenerName = ({ host, port }: Pick<Listener, "host" | "port">): string =>
+  formatEndpoint(host, port);
+
+export async function openPort({ host, port }: Listener): Promise<Server> {
+  const server = createServer().listen({ host, port, ipv6Only: true, backlog: BACKLOG });
+  await once(server, "listening");
+  return server;
+}
+
+function boundName(server: Server): string {
+  const address = server.address() as AddressInfo | string;
+  return typeof address === "string" ? address : listenerName({ host: address.address, port: address.port });
+}
+
+interface Doorman {
+  openPort(listener: Listener): Promise<Server>;
+  accept(socket: Socket, startTls: boolean): void;
+  onError(error: unknown): void;
+}
 
 export class Listeners {
-  readonly #accept: (socket: Socket, listener: Listener) => void;
-  readonly #onError: (error: Error) => void;
-  readonly #open = new Map<string, { server: Server; listener: Listener }>();
+  readonly #doorman: Doorman;
+  /** Ports of our own, and those that systemd opened, by name. */
+  readonly #open = new Map<string, Server>();
+  readonly #passed = new Map<string, Server>();
+  #wanted: Listener[] = [];
 
-  constructor(accept: (socket: Socket, listener: Listener) => void, onError: (error: Error) => void) {
-    this.#accept = accept;
-    this.#onError = onError;
+  constructor(doorman: Doorman) {
+    this.#doorman = doorman;
   }
 
   /** With the real port, where the configuration said 0. */
   get addresses(): string[] {
-    const bound = [...this.#open.values()].map(({ server }) => server.address() as AddressInfo);
-    return bound.map(({ address, port }) => formatEndpoint(address, port));
+    return [...this.#passed.values(), ...this.#open.values()].map(boundName);
   }
 
-  /** Listens on exactly these. If one cannot be had, all is as it was. No conversation is cut off. */
+  /** These are served whatever the configuration says, and are not opened again if it names them. */
+  async inherit(descriptors: number[]): Promise<void> {
+    for (const fd of descriptors) {
+      const server = createServer().listen({ fd });
+      await once(server, "listening");
+      this.#passed.set(boundName(server), this.#serve(server, boundName(server)));
+    }
+  }
+
+  /** Listens on these. If one cannot be had, all is as it was. No conversation is cut off. */
   async update(wanted: Listener[]): Promise<void> {
-    const before = [...this.#open.values()].map(({ listener }) => listener);
+    const before = this.#wanted;
     try {
       await this.#apply(wanted);
     } catch (error) {
-      await this.#apply(before).catch(this.#onError);
+      await this.#apply(before).catch((again: unknown) => this.#doorman.onError(again));
       throw error;
     }
   }
 
+  close(): void {
+    for (const server of [...this.#passed.values(), ...this.#open.values()]) server.close();
+  }
+
   // Close first: 127.0.0.1:25 would stand in the way of 0.0.0.0:25.
   async #apply(wanted: Listener[]): Promise<void> {
-    for (const [name, { server }] of this.#open) {
-      if (wanted.some((listener) => nameOf(listener) === name)) continue;
+    this.#wanted = wanted;
+    for (const [name, server] of this.#open) {
+      if (wanted.some((listener) => listenerName(listener) === name)) continue;
       server.close();
       this.#open.delete(name);
     }
     for (const listener of wanted) {
-      const server = this.#open.get(nameOf(listener))?.server ?? (await this.#listen(listener));
-      this.#open.set(nameOf(listener), { server, listener });
+      const name = listenerName(listener);
+      if (this.#open.has(name) || this.#passed.has(name)) continue;
+      try {
+        this.#open.set(name, this.#serve(await this.#doorman.openPort(listener), name));
+      } catch (error) {
+        throw new CommandError(
+          Exit.unavailable,
+          `${formatPlace(listener.place)}: cannot listen on ${name}: ${errorCause(error)}`,
+        );
+      }
     }
   }
 
-  async #listen(listener: Listener): Promise<Server> {
-    const name = nameOf(listener);
-    const server = createServer({ allowHalfOpen: true }, (socket) =>
-      this.#accept(socket, this.#open.get(name)?.listener ?? listener),
-    );
-    try {
-      await once(
-        server.listen({ host: listener.host, port: listener.port, ipv6Only: true, backlog: BACKLOG }),
-        "listening",
+  #serve(server: Server, name: string): Server {
+    server.on("error", (error) => this.#doorman.onError(error));
+    return server.on("connection", (socket) => {
+      socket.allowHalfOpen = true;
+      this.#doorman.accept(
+        socket,
+        this.#wanted.find((each) => listenerName(each) === name)?.startTls ?? true,
       );
-    } catch (error) {
-      throw new CommandError(
-        Exit.unavailable,
-        `${formatPlace(listener.place)}: cannot listen on ${name}: ${errorCause(error)}`,
-      );
-    }
-    return server.on("error", this.#onError);
+    });
   }
 }

@@ -4,7 +4,7 @@ import { readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
-import type { Queue, QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
+import { NEVER, type Queue, type QueuedMessage, type QueuedRecipient } from "../queue/queue.ts";
 import { identify, openDrop, proposedId } from "../submit/drop-reader.ts";
 import { ignoring } from "../system/errors.ts";
 
@@ -56,7 +56,7 @@ function listed({ id, arrivedAt, size, sender, recipients }: QueuedMessage): Lis
       channel: each.channel,
       next_hop: each.nextHop,
       attempts: each.attempts,
-      next_attempt_time: each.state === "waiting" ? seconds(each.dueAt) : undefined,
+      next_attempt_time: each.state === "waiting" && each.dueAt !== NEVER ? seconds(each.dueAt) : undefined,
     })),
   };
 }

@@ -47,7 +47,7 @@ export async function* performOffline(request: Request, config: Config): AsyncGe
   if (request.op === "list") return yield* list(config);
   if (!existsSync(config.state)) throw new CommandError(Exit.noInput, `there is no queue in ${config.state}`);
 
-  const unlock = await lockInstance(config.state);
+  const unlock = await lockInstance(config);
   const queue = await SqliteQueue.open(config.state);
   // A log on standard output is the daemon's; here it would be mixed into the command's answer.
   const { message } = config.logs;
@@ -55,7 +55,7 @@ export async function* performOffline(request: Request, config: Config): AsyncGe
   const submitter = new Submitter(config, routerFor(config), queue, log);
   const pickup = new Pickup(statePaths(config.state).drop, queue, () => ({ config, submitter, log }));
   try {
-    yield* perform(request, uid, { config, queue, log, catchUp: () => pickup.catchUp() });
+    yield* perform(request, uid, { config, queue, log, submitter, catchUp: () => pickup.catchUp() });
   } finally {
     await pickup.stop();
     await queue.close();

@@ -3,17 +3,20 @@
 import { z } from "zod";
 import type { Config } from "../config/model.ts";
 import type { History, Queue } from "../queue/queue.ts";
+import type { Submitter } from "../submit/submit.ts";
 import { CommandError, Exit } from "../system/errors.ts";
 import { ownUid } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { oneLine } from "../system/words.ts";
 import { type Listed, listQueue } from "./listing.ts";
+import { requeue } from "./requeue.ts";
 
 export const requestSchema = z.discriminatedUnion("op", [
   z.object({ op: z.literal("list") }),
   z.object({ op: z.literal("history"), id: z.string() }),
   z.object({ op: z.literal("text"), id: z.string() }),
   z.object({ op: z.literal("act"), id: z.string(), action: z.enum(["hold", "release", "delete", "return"]) }),
+  z.object({ op: z.literal("requeue"), id: z.string() }),
   z.object({ op: z.literal("flush"), id: z.string().optional(), domain: z.string().optional() }),
   z.object({ op: z.literal("complain"), complaint: z.string() }),
 ]);
@@ -27,6 +30,8 @@ export interface Answers {
   /** A part of the text, in base64. */
   text: string;
   act: never;
+  /** The new id. */
+  requeue: string;
   /** How many recipients are now due. */
   flush: number;
   complain: never;
@@ -36,6 +41,7 @@ export interface Office {
   config: Config;
   queue: Queue;
   log: Log;
+  submitter: Submitter;
   /** Queues what is in the drop directory. */
   catchUp(): Promise<void>;
 }
@@ -81,6 +87,16 @@ export async function* perform(
       }
       if (!(await queue.act(id, action, uid))) throw hasLeft(id);
       return log.notice({ id, uid }, action);
+    }
+    case "requeue": {
+      const message = await find(request.id, uid, office);
+      if (!isOperator(uid))
+        throw new CommandError(Exit.noPermission, "only the administrator may requeue mail");
+      const text = await queue.text(message.id);
+      if (!text) throw hasLeft(message.id);
+      const id = await requeue(message, text, uid, office);
+      log.notice({ id: message.id, as: id, uid }, "requeue");
+      return yield id;
     }
     case "flush": {
       const id = request.id === undefined ? undefined : (await find(request.id, uid, office)).id;

@@ -1,9 +1,12 @@
 /** Everything that is made from one configuration. A reload builds another and swaps it in. */
 
+import { statfsSync } from "node:fs";
+import { loadavg } from "node:os";
 import { programs } from "../../channels/index.ts";
 import type { ChannelConfig, Config } from "../config/model.ts";
 import { type Channel, type ChannelContext, unavailableChannel } from "../deliver/channel.ts";
 import type { DeliverySite, OpenChannel } from "../deliver/site.ts";
+import type { Reason } from "../message/status.ts";
 import type { Queue } from "../queue/queue.ts";
 import { Router } from "../routing/router.ts";
 import type { Intake } from "../smtpd/session.ts";
@@ -13,6 +16,8 @@ import { errorText } from "../system/errors.ts";
 import type { LogFiles } from "../system/log.ts";
 import { networkTest } from "../system/network.ts";
 import { Tables } from "../tables/tables.ts";
+import type { Loaded } from "./configure.ts";
+import { type StartWorker, WorkerPool } from "./worker-pool.ts";
 
 export interface Site extends DeliverySite, Omit<Intake, "log"> {
   close(): void;
@@ -30,7 +35,34 @@ async function openChannel(context: ChannelContext): Promise<Channel> {
   }
 }
 
-export async function buildSite(config: Config, queue: Queue, logFiles: LogFiles): Promise<Site> {
+/** In system mode: the same channel, with each delivery that needs other rights passed to a worker. */
+function delegating(own: Channel, channel: ChannelConfig, config: Config, workers: WorkerPool): Channel {
+  return {
+    capacity: own.capacity,
+    close: () => own.close?.(),
+    async deliver(delivery) {
+      const name = await programs[channel.program]?.workerFor(delivery.recipients[0], channel, config);
+      return name ? workers.deliver(name, delivery, own.capacity) : own.deliver(delivery);
+    },
+  };
+}
+
+function shortage({ limits: { freeSpace, load = Infinity }, state }: Config): Reason | undefined {
+  const disk = freeSpace > 0 ? statfsSync(state) : undefined;
+  if (disk && disk.bavail * disk.bsize < freeSpace)
+    return { status: "4.3.1", text: "short of disk space; try again later" };
+  return load < Infinity && (loadavg()[0] ?? 0) > load
+    ? { status: "4.3.2", text: "too busy; try again later" }
+    : undefined;
+}
+
+export async function buildSite(
+  { config, secrets }: Loaded,
+  queue: Queue,
+  logFiles: LogFiles,
+  { startWorker }: { startWorker?: StartWorker },
+): Promise<Site> {
+  const workers = startWorker && new WorkerPool(startWorker, config.limits.workers);
   const log = logFiles.open("message", config.logs.message);
   const dns = createDns(config.dnsServers);
   const tables = new Tables(dns);
@@ -38,18 +70,22 @@ export async function buildSite(config: Config, queue: Queue, logFiles: LogFiles
   const submitter = new Submitter(config, router, queue, log);
 
   async function open(channel: ChannelConfig): Promise<[string, OpenChannel]> {
-    const context = { config, channel, dns, tables, router, log: logFiles.open("channel", channel.log) };
-    const { retry, longestRest } = channel;
+    const opened = await openChannel({ config, channel, dns, tables, router, secrets });
+    const { name, program, retry, longestRest, onDemand } = channel;
+    const isLocal = program === "local" || program === "delay";
+    const running = workers ? delegating(opened, channel, config, workers) : opened;
     return [
-      channel.name.toLowerCase(),
-      { channel: await openChannel(context), retry, longestRest, log: context.log },
+      name.toLowerCase(),
+      { channel: running, retry, longestRest, onDemand, isLocal, log: logFiles.open("channel", channel.log) },
     ];
   }
   const channels = new Map(await Promise.all(config.channels.map(open)));
   const missing = (name: string): OpenChannel => ({
     channel: unavailableChannel(`the configuration has no channel "${name}" any more`),
     retry: config.retry,
-    longestRest: Infinity,
+    longestRest: undefined,
+    onDemand: false,
+    isLocal: true,
     log,
   });
 
@@ -57,11 +93,16 @@ export async function buildSite(config: Config, queue: Queue, logFiles: LogFiles
     config,
     router,
     submitter,
+    rewriter: router.rewriter,
+    shortage: () => shortage(config),
     log,
     authorizationLog: logFiles.open("authorization", config.logs.authorization),
     mayRelay: networkTest(config.networks),
     submit: (submission) => submitter.submit(submission),
     channel: (name) => channels.get(name.toLowerCase()) ?? missing(name),
-    close: () => channels.forEach(({ channel }) => channel.close?.()),
+    close() {
+      for (const { channel } of channels.values()) channel.close?.();
+      workers?.close();
+    },
   };
 }

@@ -2,11 +2,22 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 
-import type { Lease, NewMessage, Queue, QueuedRecipient, Result } from "../queue/queue.ts";
+import { isOurs, type Origin } from "../message/envelope.ts";
+import { concatenate, utf8Bytes } from "../message/lines.ts";
+import {
+  type Lease,
+  NEVER,
+  type NewMessage,
+  type Queue,
+  type QueuedRecipient,
+  type Result,
+} from "../queue/queue.ts";
+import type { Rewriter } from "../routing/rewriting.ts";
+import type { Submission } from "../submit/submit.ts";
 import { errorText } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
 import { backoff } from "./backoff.ts";
-import { deferred, type Outcome } from "./channel.ts";
+import { deferred, type FollowOn, type Outcome } from "./channel.ts";
 import type { DeliverySite, OpenChannel } from "./site.ts";
 
 export type Trouble = Extract<Outcome, { kind: "deferred" }>;
@@ -15,18 +26,28 @@ const COMMIT_RETRY = 1000;
 
 async function runChannel(
   lease: Lease,
-  { channel, log }: OpenChannel,
+  { channel, log, isLocal }: OpenChannel,
+  rewriter: Rewriter,
   queue: Queue,
   signal: AbortSignal,
 ): Promise<Outcome[]> {
   const [first, ...others] = lease.recipients;
   if (!first) return [];
   try {
+    const isLeaving = !isLocal && isOurs(lease.origin);
+    const shown = rewriter.isIdle
+      ? undefined
+      : {
+          sender: rewriter.sender(lease.sender, isLeaving).address,
+          text: await rewriter.text(lease.text, isLeaving),
+        };
     return await channel.deliver({
       ...lease,
+      ...shown,
       nextHop: first.nextHop,
       recipients: [first, ...others],
       signal,
+      note: (text) => log.warn({ id: lease.id }, oneLine(text)),
       saveCheckpoint: (recipient, checkpoint) => {
         const position = lease.recipients.find((each) => each === recipient)?.position ?? -1;
         return queue.saveCheckpoint(lease, position, checkpoint);
@@ -48,11 +69,23 @@ function toResult(
 ): Result {
   const { text, reply } = outcome.reason;
   const reason = { ...outcome.reason, text: oneLine(text), reply: reply && oneLine(reply) };
-  if (outcome.kind === "deferred") return { position, reason, kind: "deferred", retryAt, overdue };
+  if (outcome.kind === "deferred")
+    return { position, reason, kind: "deferred", retryAt, overdue, checkpoint: outcome.checkpoint };
   if (outcome.kind === "failed") return { position, reason, kind: "failed", report: true };
   // RFC 3461 §5.2.2, §5.2.3: success is reported by the last system that understood the request.
   const report = outcome.handover !== "reports" && notify?.includes("success") === true;
   return { position, reason, kind: outcome.handover === "silent" ? "relayed" : "delivered", report };
+}
+
+function followOnSubmission(
+  { id, sender, options, origin, text }: Lease,
+  { recipients, deliveredTo }: FollowOn,
+): Submission {
+  // A notice stays one, or its failure would start the round of notices afresh.
+  const onward: Origin =
+    origin.kind === "notice" ? origin : { kind: "forward", parent: id, trusted: isOurs(origin) };
+  const stamp = deliveredTo === undefined ? "" : utf8Bytes(`Delivered-To: ${oneLine(deliveredTo, 900)}\r\n`);
+  return { sender, options, origin: onward, recipients, text: concatenate(stamp, text.read()) };
 }
 
 /** The mail has gone, so giving up here would mean sending it again. */
@@ -81,9 +114,9 @@ export async function attempt(
   queue: Queue,
   signal: AbortSignal,
 ): Promise<Trouble | undefined> {
-  const { id, sender, options, destination, recipients } = lease;
+  const { id, destination, recipients } = lease;
   const open = site.channel(destination.channel);
-  const outcomes = await runChannel(lease, open, queue, signal);
+  const outcomes = await runChannel(lease, open, site.rewriter, queue, signal);
 
   // One draw for all, so that recipients deferred together are tried again together.
   const random = Math.random();
@@ -92,19 +125,16 @@ export async function attempt(
   const now = Date.now();
   for (const [index, recipient] of recipients.entries()) {
     let outcome = outcomes[index] ?? deferred("4.3.0", "the channel gave no outcome");
-    if (outcome.kind === "delivered" && outcome.followOn) {
+    if (outcome.followOn) {
       try {
-        // A notice stays one, or its failure would start the round of notices afresh.
-        const origin =
-          lease.origin.kind === "notice" ? lease.origin : ({ kind: "forward", parent: id } as const);
-        const text = lease.text.read();
-        followOns.push(await site.submitter.prepare({ ...outcome.followOn, sender, options, origin, text }));
+        followOns.push(await site.submitter.prepare(followOnSubmission(lease, outcome.followOn)));
       } catch (error) {
         outcome = deferred("4.3.0", errorText(error));
       }
     }
     const wait = signal.aborted ? 0 : backoff(open.retry, recipient.attempts, random);
-    results.push(toResult(recipient, outcome, now + wait, now >= lease.arrivedAt + open.retry.fail));
+    const retryAt = open.onDemand ? NEVER : now + wait;
+    results.push(toResult(recipient, outcome, retryAt, now >= lease.arrivedAt + open.retry.fail));
   }
   await settle(lease, results, followOns, site, queue);
 
@@ -113,6 +143,7 @@ export async function attempt(
       id,
       to: recipients[index]?.address,
       channel: destination.channel,
+      relay: reason.remote,
       delay: now - lease.arrivedAt,
     };
     const level = kind === "deferred" ? "warn" : "info";

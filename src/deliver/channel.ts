@@ -11,7 +11,7 @@ import type { Addressee, Envelope } from "../queue/queue.ts";
 import type { Router } from "../routing/router.ts";
 import type { Submitted } from "../submit/recipients.ts";
 import type { Dns } from "../system/dns.ts";
-import type { Log } from "../system/log.ts";
+import type { OpenFile } from "../system/descriptor.ts";
 import type { Tables } from "../tables/tables.ts";
 
 export interface DeliveryRecipient extends Addressee {
@@ -25,13 +25,17 @@ export interface Delivery extends Envelope {
   text: Text;
   /** The daemon is stopping: defer, unless that would mean delivering twice. It waits ten seconds more. */
   signal: AbortSignal;
+  /** Puts a warning about this message into the log. */
+  note(text: string): void;
   /** Durably keeps a few bytes for this recipient's next attempt, should there be one. */
   saveCheckpoint(recipient: DeliveryRecipient, checkpoint: string): Promise<void>;
 }
 
-/** The same text, submitted anew in the transaction that finishes the recipient. */
+/** The same text, submitted anew in the transaction that records the outcome. */
 export interface FollowOn {
   recipients: Submitted[];
+  /** Goes on top as Delivered-To, so that a loop of forwards is noticed. */
+  deliveredTo?: string | undefined;
 }
 
 /**
@@ -40,20 +44,24 @@ export interface FollowOn {
  */
 export type Scope = "recipient" | "session" | "destination";
 
-export type Outcome =
+export type Outcome = {
+  followOn?: FollowOn | undefined;
+  /** Saved for the next attempt, in the transaction that queues `followOn`. */
+  checkpoint?: string | undefined;
+} & (
   | {
       kind: "delivered";
       reason: Reason;
       /** "final" if it has arrived; else whether whoever has it now will report as DSN asked. */
       handover: "final" | "reports" | "silent";
-      followOn?: FollowOn;
     }
   | {
       kind: "deferred";
       reason: Reason;
       scope: Scope;
     }
-  | { kind: "failed"; reason: Reason };
+  | { kind: "failed"; reason: Reason }
+);
 
 export interface Capacity {
   /** Deliveries at once: to one destination, and to all together. */
@@ -61,6 +69,8 @@ export interface Capacity {
   total: number;
   /** Recipients in one delivery. */
   recipients: number;
+  /** Milliseconds within which a worker must answer. */
+  patience?: number;
 }
 
 export interface Channel {
@@ -71,13 +81,33 @@ export interface Channel {
   close?(): void;
 }
 
+/** In system mode, whose rights a delivery needs. The keeper decides which account that is. */
+export type WorkerName =
+  | { kind: "account"; login: string }
+  | { kind: "aliases" }
+  | { kind: "channel"; name: string };
+
+/** What the keeper does for a worker's mailbox (see keeper/spool.ts). */
+export interface Spool {
+  /** Root's worker gets its file, and its .forward, ready opened. */
+  file: OpenFile | undefined;
+  forward: string | undefined;
+  create(): Promise<unknown>;
+  /** The dot lock: how to give it back, or undefined if somebody has it. */
+  lock(): Promise<(() => Promise<unknown>) | undefined>;
+  /** Moves `file` into its Maildir, and says where. */
+  publish(): Promise<string>;
+}
+
 export interface ChannelContext {
   config: Config;
   channel: ChannelConfig;
   dns: Dns;
   tables: Tables;
   router: Router;
-  log: Log;
+  /** The contents of the files that the program called secret, by path. */
+  secrets: Readonly<Record<string, string>>;
+  spool?: Spool | undefined;
 }
 
 /** What `program:` names. */
@@ -86,13 +116,30 @@ export interface Program {
   open(context: ChannelContext): Promise<Channel>;
   /** What `check` should warn of. */
   audit(channel: ChannelConfig, config: Config): string[];
+  /** Files that root reads for it, since the daemon may have no right to. */
+  secretFiles(channel: ChannelConfig, config: Config): string[];
+  /** In system mode all its deliveries are a worker's, under the account for commands. */
+  runsCommands: boolean;
+  /** In system mode; undefined for the daemon itself. */
+  workerFor(
+    recipient: DeliveryRecipient,
+    channel: ChannelConfig,
+    config: Config,
+  ): Promise<WorkerName | undefined>;
+}
+
+interface Traits<Settings> {
+  audit?: (settings: Settings, config: Config) => string[];
+  secretFiles?: (settings: Settings, config: Config) => string[];
+  runsCommands?: boolean;
+  workerFor?: (recipient: DeliveryRecipient, config: Config) => Promise<WorkerName | undefined>;
 }
 
 /** `load` is called only when mail is to be delivered, so reading a configuration stays cheap. */
 export function defineProgram<Schema extends z.ZodObject>(
   settings: Schema,
   load: () => Promise<{ open: (settings: z.output<Schema>, context: ChannelContext) => Channel }>,
-  audit?: (settings: z.output<Schema>, config: Config) => string[],
+  { audit, secretFiles, runsCommands = false, workerFor }: Traits<z.output<Schema>> = {},
 ): Program {
   // Settings from YAML were checked when it was read, but those from a tailor file were not.
   function parse(channel: ChannelConfig): z.output<Schema> {
@@ -108,6 +155,13 @@ export function defineProgram<Schema extends z.ZodObject>(
       const parsed = parse(channel);
       return audit?.(parsed, config) ?? [];
     },
+    secretFiles(channel, config) {
+      const { data } = settings.safeParse(channel.settings);
+      return (data && secretFiles?.(data, config)) ?? [];
+    },
+    runsCommands,
+    workerFor: async (recipient, { name }, config) =>
+      runsCommands ? { kind: "channel", name } : workerFor?.(recipient, config),
   };
 }
 

@@ -78,7 +78,8 @@ export function noticeSubmission(
     address: qualified(each.target ? each.submitted : each.address),
     submitted: qualified(each.submitted),
     originalRecipient: each.originalRecipient,
-    fate: each.fate === undefined || each.fate === "deleted" ? "delayed" : each.fate,
+    fate:
+      each.fate === undefined || each.fate === "deleted" || each.fate === "requeued" ? "delayed" : each.fate,
     reason: each.reason ?? { status: "4.0.0", text: "it has not been tried" },
     lastAttemptAt: each.attempts > 0 ? each.reasonAt : undefined,
     giveUpAt: message.arrivedAt + site.channel(each.channel).retry.fail,

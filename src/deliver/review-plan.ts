@@ -2,7 +2,7 @@
 
 import type { Retry } from "../config/model.ts";
 import type { Reason } from "../message/status.ts";
-import { GATHER, type QueuedMessage, type QueuedRecipient } from "../queue/queue.ts";
+import { GATHER, NEVER, type QueuedMessage, type QueuedRecipient } from "../queue/queue.ts";
 
 export interface Plan {
   /** Recipients to give up on. The next review reports them. */
@@ -47,7 +47,7 @@ export function planReview(message: QueuedMessage, retryOf: (channel: string) =>
       reviewBy(deadline);
       if (isStuck) late.push(recipient);
     } else if (!isStuck) {
-      reviewBy(now + first);
+      reviewBy(now + (recipient.dueAt === NEVER ? max : first));
     } else if (now >= arrivedAt + fail) {
       plan.expire.push({ position, reason });
     } else {

@@ -162,7 +162,7 @@ export class Scheduler {
       if (failure) health.faltered();
       else health.answered(channel.capacity.perDestination);
     } else if (health.failed()) {
-      health.rest((earlier) => Date.now() + Math.min(backoff(retry, earlier), longestRest));
+      health.rest((earlier) => Date.now() + Math.min(backoff(retry, earlier), longestRest ?? Infinity));
       mark({ until: health.restsUntil, reason: failure.reason });
       const until = new Date(health.restsUntil).toISOString();
       log.warn(

@@ -1,6 +1,7 @@
 /** What delivery needs of the configuration. A reload replaces all of it at once. */
 
 import type { Config, Retry } from "../config/model.ts";
+import type { Rewriter } from "../routing/rewriting.ts";
 import type { Submitter } from "../submit/submit.ts";
 import type { Log } from "../system/log.ts";
 import type { Channel } from "./channel.ts";
@@ -8,13 +9,17 @@ import type { Channel } from "./channel.ts";
 export interface OpenChannel {
   channel: Channel;
   retry: Retry;
-  longestRest: number;
+  longestRest: number | undefined;
+  onDemand: boolean;
+  /** What it takes stays on this host. */
+  isLocal: boolean;
   log: Log;
 }
 
 export interface DeliverySite {
   config: Config;
   submitter: Submitter;
+  rewriter: Rewriter;
   log: Log;
   /** Answers for any name, even one that has left the configuration. */
   channel(name: string): OpenChannel;

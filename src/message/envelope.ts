@@ -23,7 +23,12 @@ export type Origin =
   | { kind: "smtp"; client: string; helo: string; protocol: string; trusted: boolean }
   | { kind: "local"; uid: number }
   | { kind: "notice"; parent: string; to: "sender" | "postmaster" | "dead-letter" }
-  | { kind: "forward"; parent: string };
+  | { kind: "forward"; parent: string; trusted?: boolean };
+
+/** The message began on this host or in its networks. */
+export function isOurs(origin: Origin): boolean {
+  return origin.kind === "local" || origin.kind === "notice" || origin.trusted === true;
+}
 
 /** Reads "never", or a comma list of "success", "failure" and "delay", in any case. */
 export function parseNotify(text: string): Notify | undefined {

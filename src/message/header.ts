@@ -25,6 +25,11 @@ export const field = (name: string, value: string): Field => ({
 
 export const fieldValue = ({ raw }: Field): string => raw.slice(raw.indexOf(":") + 1);
 
+export function withValue(each: Field, change: (value: string) => string): Field {
+  const value = fieldValue(each);
+  return { ...each, raw: each.raw.slice(0, -value.length) + change(value) };
+}
+
 /** The unfolded value as real text. */
 export const fieldText = (each: Field): string =>
   toBytes(fieldValue(each).replaceAll("\r\n", "")).toString().trim();

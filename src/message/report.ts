@@ -35,7 +35,8 @@ const SUBJECTS = { failure: "Not delivered", delay: "Delayed, still trying", suc
 
 /** What a status code (RFC 3463 §3) means to somebody who only wanted to send mail. */
 const PLAIN_WORDS: [RegExp, string][] = [
-  [/\.1\.[16]$/, "There is no such mailbox. Check the address for typing mistakes."],
+  [/\.1\.6$/, "This person no longer has a mailbox here."],
+  [/\.1\.1$/, "There is no such mailbox. Check the address for typing mistakes."],
   [/\.1\.(2|10)$/, "The part after the @ is not a domain that takes mail. Check it for typing mistakes."],
   [/\.1\.3$/, "The address is not written correctly."],
   [/\.2\.2$/, "The mailbox is full."],

@@ -22,3 +22,11 @@ export async function headerOf(text: Text): Promise<Buffer> {
   }
   return Buffer.concat(chunks, text.headerSize);
 }
+
+export async function* bodyOf(text: Text): AsyncGenerator<Buffer> {
+  let skip = text.headerSize;
+  for await (const chunk of text.read()) {
+    if (chunk.length > skip) yield chunk.subarray(Math.max(skip, 0));
+    skip -= chunk.length;
+  }
+}

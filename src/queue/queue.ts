@@ -21,6 +21,9 @@ import type { Chunks } from "../system/durable.ts";
 /** How long a failure waits for the other recipients' first attempts, so that one notice tells all. */
 export const GATHER = 5000;
 
+/** When mail is due that only a flush sends on its way. */
+export const NEVER = 8e15;
+
 export interface Envelope {
   id: string;
   arrivedAt: number;
@@ -45,7 +48,7 @@ export interface NewMessage extends Envelope {
   /** From storeText. */
   text: Text;
   /** One with a `refusal` is not tried, only reported. */
-  recipients: (Addressee & { refusal?: Reason | undefined })[];
+  recipients: (Addressee & { refusal?: Reason | undefined; dueAt?: number })[];
   steps: Step[];
   /** When the message should first be looked at for a notice. */
   reviewAt: number;
@@ -54,7 +57,7 @@ export interface NewMessage extends Envelope {
 }
 
 /** "relayed" is delivered to somewhere that will send no report of its own (RFC 3464 §2.3.3). */
-export type Fate = "delivered" | "relayed" | "failed" | "expired" | "returned" | "deleted";
+export type Fate = "delivered" | "relayed" | "failed" | "expired" | "returned" | "deleted" | "requeued";
 
 export interface QueuedRecipient extends Addressee {
   position: number;
@@ -89,7 +92,7 @@ export interface Lease extends Envelope {
   recipients: QueuedRecipient[];
 }
 
-export type Result = { position: number; reason: Reason } & (
+export type Result = { position: number; reason: Reason; checkpoint?: string | undefined } & (
   | { kind: "deferred"; retryAt: number; overdue?: boolean }
   | { kind: "delivered" | "relayed" | "failed"; report: boolean }
 );
@@ -101,6 +104,7 @@ export type Event = { at: number } & (
   | { kind: "expiry"; positions: number[] }
   | { kind: "notice"; id: string; about: "failure" | "delay" | "success"; to: string }
   | { kind: "operator"; action: OperatorAction; uid: number }
+  | { kind: "requeue"; id: string; uid: number }
 );
 
 export interface History extends QueuedMessage {
@@ -167,6 +171,8 @@ export interface Queue {
   text(id: string): Promise<Text | undefined>;
   /** False if the message is not in the queue. */
   act(id: string, action: OperatorAction, uid: number): Promise<boolean>;
+  /** Puts `message` in the place of these recipients. False, and it is discarded, if one has moved on or is in flight. */
+  replace(id: string, positions: number[], message: NewMessage, uid: number): Promise<boolean>;
   /** Makes waiting mail due now: all of it, one message's, or one domain's. Says how many recipients. */
   flush(only: { id?: string | undefined; domain?: string | undefined }): Promise<number>;
   /** Forgets the history of messages that finished before this time. */

@@ -1,22 +1,23 @@
 /** One address, followed through hosts, aliases and accounts to everyone who gets a copy. */
 
 import { dirname, resolve } from "node:path";
-import {
-  type Address,
-  AddressError,
-  formatAddress,
-  parseAddress,
-  quoteLocal,
-  tryParseAddress,
-} from "../address/address.ts";
-import type { Place } from "../config/diagnostics.ts";
-import type { AliasTable, TableEntry } from "../config/model.ts";
+import { type Address, AddressError, formatAddress, parseAddress, quoteLocal } from "../address/address.ts";
+
+import type { TableEntry } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
 import { errorCause } from "../system/errors.ts";
 import { readTextFile } from "../system/text-file.ts";
 import { withoutComment } from "../tables/syntax.ts";
-import { channelNamed, HostResolver } from "./hosts.ts";
+import { type Arrival, channelNamed, HostResolver } from "./hosts.ts";
 import { type LocalPart, namesTarget, splitLocalPart } from "./local-part.ts";
+import {
+  findAlias,
+  findCatchAll,
+  findLocalMail,
+  findVirtual,
+  type Redirection,
+  refuseIfMoved,
+} from "./lookups.ts";
 import { type Member, mmdfMembers, sendmailMembers } from "./members.ts";
 import { Refused, type Site, Trail } from "./trail.ts";
 import { type Recipient, recipientKey, type Refusal, type Target } from "./types.ts";
@@ -30,16 +31,11 @@ interface Context {
   trusted?: boolean;
   /** Skip every alias table. */
   literal?: boolean;
+  /** It has been sent where local mail goes, and is not sent there again. */
+  redirected?: boolean | undefined;
   /** The tag that the alias was addressed with. */
   tag?: string;
   sender?: string | undefined;
-}
-
-interface AliasMatch {
-  entry: TableEntry;
-  from: AliasTable;
-  /** What the entry's key left over. */
-  tag: string;
 }
 
 const DEEPEST_NESTING = 50;
@@ -56,11 +52,6 @@ export function refusalFor(address: string, error: unknown): Refusal {
   throw error;
 }
 
-/** A tag added to anything else could come to name a host, a file or a command. */
-function isPlainAddress(value: string): boolean {
-  return !/[,|/]/.test(value) && /^[^%!@]+$/.test(tryParseAddress(value)?.local ?? "");
-}
-
 export class Expansion {
   readonly trail = new Trail();
   readonly recipients = new Map<string, Recipient>();
@@ -71,28 +62,54 @@ export class Expansion {
   readonly #seen = new Set<string>();
   readonly #failedAliases = new Map<string, unknown>();
 
-  constructor(site: Site) {
+  constructor(site: Site, senderRoute?: TableEntry) {
     this.#site = site;
-    this.#hosts = new HostResolver(site, this.trail);
+    this.#hosts = new HostResolver(site, this.trail, senderRoute);
   }
 
   /** Throws what refusalFor understands. */
   async add(address: Address, context: Context): Promise<void> {
-    const resolved = await this.#hosts.resolve(address);
-    if (typeof resolved !== "string") return this.#addRemote(resolved, context);
+    const arrival = await this.#hosts.resolve(address);
+    if ("channel" in arrival) return this.#addRemote(arrival, context);
 
     const { origin, routing } = this.#site.config;
-    const { relayOnly, ownNames } = routing;
-    // A bare name from this host belongs to the origin domain, which need not be delivered here.
-    const isBare = address.domain === undefined && resolved === address.local && context.alias === undefined;
-    const elsewhere = relayOnly || (isBare && context.mayRelay && !ownNames.includes(origin.toLowerCase()));
-    if (resolved.toLowerCase() === "postmaster") return this.#addPostmaster(resolved, context, elsewhere);
-    if (relayOnly && !context.mayRelay) throw new Refused("NAUTH", "5.7.1", "this host has no mailboxes");
-    return this.#addLocal(resolved, context, elsewhere);
+    const part = splitLocalPart(arrival.local, routing.tagCharacters);
+    const domain = arrival.domain ?? origin;
+    refuseIfMoved(
+      this.#site,
+      [`${part.name}@${domain}`, ...(arrival.isVirtual ? [] : [part.name])],
+      (entry) => this.trail.note(`${entry.key} has moved`, entry.place),
+    );
+    // A bare member of an alias is a local name, and a virtual address that lists itself is one too.
+    const isMember = context.alias !== undefined;
+    const virtual =
+      isMember && arrival.domain === undefined ? undefined : findVirtual(this.#site, part, domain);
+    if (virtual && virtual.name !== context.alias) return this.#redirect(virtual, context);
+    if (arrival.local.toLowerCase() === "postmaster") return this.#addPostmaster(arrival, context);
+    if (!arrival.isVirtual && (await this.#addLocal(arrival, context))) return;
+
+    const catchAll =
+      isMember && arrival.domain === undefined ? undefined : findCatchAll(this.#site, part, domain);
+    if (catchAll) return this.#redirect(catchAll, context);
+    if (arrival.isVirtual || !this.#addBadUser(part, context))
+      throw new Refused("USER", "5.1.1", "no such user here");
+  }
+
+  /** Only the files and commands of an alias, found with no other lookup that could fail. */
+  async addTargetsOf(alias: Redirection): Promise<void> {
+    const context = { mayRelay: false, alias: alias.name, trusted: alias.trusted };
+    for (const member of alias.members) {
+      const mayBeTarget =
+        member.kind === "pipe" ||
+        member.kind === "file" ||
+        (member.kind === "address" && alias.syntax === "mmdf" && /[|/]/.test(member.text));
+      if (mayBeTarget)
+        await this.#addMember(member, alias, context).catch((error: unknown) => refusalFor("", error));
+    }
   }
 
   #addRemote(recipient: Recipient, context: Context): void {
-    if (!context.mayRelay) throw new Refused("NAUTH", "5.7.1", "relaying denied");
+    if (!context.mayRelay && !this.trail.isInbound) throw new Refused("NAUTH", "5.7.1", "relaying denied");
     this.#keep(recipient, context);
   }
 
@@ -101,37 +118,62 @@ export class Expansion {
     if (!this.recipients.has(key)) this.recipients.set(key, { ...recipient, sender });
   }
 
-  async #addLocal(local: string, context: Context, elsewhere: boolean): Promise<void> {
-    const { config } = this.#site;
-    const part = splitLocalPart(local, config.routing.tagCharacters);
-    const alias = context.literal ? undefined : await this.#findAlias(part, context);
-    if (alias) return this.#addAlias(alias, context);
+  /** False if nobody here has the name. */
+  async #addLocal({ local, domain }: Omit<Arrival, "isVirtual">, context: Context): Promise<boolean> {
+    const { origin, routing } = this.#site.config;
+    if (routing.relayOnly && !context.mayRelay)
+      throw new Refused("NAUTH", "5.7.1", "this host has no mailboxes");
+    const part = splitLocalPart(local, routing.tagCharacters);
+    const redirection = context.literal
+      ? undefined
+      : ((await findAlias(this.#site, part, context.alias)) ??
+        (await this.#findLocalMail(part, domain, context)));
+    if (redirection) return this.#redirect(redirection, context).then(() => true);
 
-    if (elsewhere) {
-      const onward = await this.#hosts.sendOn({ route: [], local, domain: config.origin });
-      if (typeof onward !== "string") return this.#addRemote(onward, context);
-    }
-    if (await this.#addAccount(part, context)) return;
+    // A bare name from this host belongs to the origin domain, which need not be delivered here.
+    const isBare = domain === undefined && context.alias === undefined && context.mayRelay;
+    const mayLeave = routing.relayOnly || (isBare && !routing.ownNames.includes(origin.toLowerCase()));
+    const onward = mayLeave ? await this.#hosts.sendOn({ route: [], local, domain: origin }) : undefined;
+    if (onward) this.#addRemote(onward, context);
+    return onward !== undefined || this.#addAccount(part, context);
+  }
 
+  async #findLocalMail(
+    part: LocalPart,
+    domain: string | undefined,
+    context: Context,
+  ): Promise<Redirection | undefined> {
+    const found = context.redirected ? undefined : findLocalMail(this.#site, part, domain === undefined);
+    // From a stranger, only a name that we know: or we would take, and then bounce, any name at all.
+    const isKnown = async (): Promise<boolean> => (await this.#site.findAccount(part.name)) !== undefined;
+    return found && (context.mayRelay || found.isPersonal || (await isKnown())) ? found : undefined;
+  }
+
+  #addBadUser({ name, suffix }: LocalPart, context: Context): boolean {
     const badusers = channelNamed(this.#site, "badusers");
-    if (!badusers?.relay) throw new Refused("USER", "5.1.1", "no such user here");
-    this.trail.note(`${part.name} is unknown, so badusers passes it to ${badusers.relay}`, badusers.place);
+    if (!badusers?.relay) return false;
+    this.trail.note(`${name} is unknown, so badusers passes it to ${badusers.relay}`, badusers.place);
     this.#keep(
-      { channel: badusers.name, nextHop: badusers.relay, address: quoteLocal(part.name + part.suffix) },
+      { channel: badusers.name, nextHop: badusers.relay, address: quoteLocal(name + suffix) },
       context,
     );
+    return true;
   }
 
   /** RFC 5321 §4.5.1: postmaster must be deliverable, whatever the configuration forgot. */
-  async #addPostmaster(local: string, context: Context, elsewhere: boolean): Promise<void> {
+  async #addPostmaster(arrival: Arrival, context: Context): Promise<void> {
     const { accounts, notices } = this.#site.config;
     const standIns = ["root", ...(accounts === "system" ? [] : accounts.slice(0, 1))];
     const before = { recipients: this.recipients.size, seen: this.#seen.has("postmaster") };
-    for (const name of [local, ...standIns]) {
-      if (name !== local) this.trail.note(`postmaster must have a mailbox; trying ${name}`);
+    for (const local of [arrival.local, ...standIns]) {
+      if (local !== arrival.local) this.trail.note(`postmaster must have a mailbox; trying ${local}`);
       try {
-        await this.#addLocal(name, { ...context, mayRelay: true }, elsewhere);
-        if (before.seen || context.alias !== undefined || this.recipients.size > before.recipients) return;
+        const found =
+          (await this.#addLocal({ ...arrival, local }, { ...context, mayRelay: true })) ||
+          this.#addBadUser(splitLocalPart(local, ""), context);
+        const isServed =
+          before.seen || context.alias !== undefined || this.recipients.size > before.recipients;
+        if (found && isServed) return;
       } catch (error) {
         if (!(error instanceof Refused)) throw error;
       }
@@ -177,45 +219,26 @@ export class Expansion {
     this.#keep({ channel: this.#site.config.routing.localChannel, nextHop: "", address, target }, context);
   }
 
-  async #findAlias(part: LocalPart, context: Context): Promise<AliasMatch | undefined> {
-    if (namesTarget(part)) return undefined;
-    const { config, tables } = this.#site;
-    const whole = part.name + part.suffix;
-    // An alias that lists itself means the account.
-    if (context.alias === whole.toLowerCase()) return undefined;
+  async #redirect(redirection: Redirection, context: Context): Promise<void> {
+    const { name, kind, entry, members, trusted, tag, owner } = redirection;
+    if (this.#failedAliases.has(name + tag)) throw this.#failedAliases.get(name + tag);
+    if (!this.#firstSight(name + tag)) return this.trail.note(`${entry.key} has been expanded already`);
+    this.trail.note(`${kind} ${entry.key}: ${entry.value}`, entry.place);
 
-    for (const from of config.routing.aliases) {
-      if (part.bypass && from.bypassable) continue;
-      const isSendmail = from.table.kind === "aliases";
-      const tagged = isSendmail && part.suffix ? await tables.first(from.table, whole) : undefined;
-      if (tagged) return { entry: tagged, from, tag: "" };
-      const entry =
-        context.alias === part.name.toLowerCase() ? undefined : await tables.first(from.table, part.name);
-      if (!entry) continue;
-      if (isSendmail) return { entry, from, tag: "" };
-      // In MMDF a tag is passed on, and so only an alias of one plain address can take it.
-      return part.suffix && !isPlainAddress(entry.value) ? undefined : { entry, from, tag: part.suffix };
-    }
-    return undefined;
-  }
-
-  async #addAlias({ entry, from, tag }: AliasMatch, context: Context): Promise<void> {
-    const { config, tables } = this.#site;
-    const alias = entry.key.toLowerCase();
-    if (this.#failedAliases.has(alias + tag)) throw this.#failedAliases.get(alias + tag);
-    if (!this.#firstSight(alias + tag)) return this.trail.note(`${entry.key} has been expanded already`);
-    this.trail.note(`alias ${entry.key}: ${entry.value}`, entry.place);
-
-    const isSendmail = from.table.kind === "aliases";
-    const owner = isSendmail ? await tables.first(from.table, `owner-${alias}`) : undefined;
     const sender = owner
-      ? formatAddress({ route: [], local: owner.key, domain: config.origin })
+      ? formatAddress({ route: [], local: owner.key, domain: this.#site.config.origin })
       : context.sender;
     if (owner) this.trail.note(`its bounces go to ${sender}`, owner.place);
-    const members = (isSendmail ? sendmailMembers : mmdfMembers)(entry.value);
-    const inner = { mayRelay: true, alias, trusted: from.trusted, tag, sender };
-    await this.#addMembers(members, entry.place, inner, isSendmail).catch((error: unknown) => {
-      this.#failedAliases.set(alias + tag, error);
+    const redirected = context.redirected || redirection.isFinal;
+    await this.#addMembers(members, redirection, {
+      mayRelay: true,
+      alias: name,
+      trusted,
+      tag,
+      sender,
+      redirected,
+    }).catch((error: unknown) => {
+      this.#failedAliases.set(name + tag, error);
       throw error;
     });
   }
@@ -227,13 +250,14 @@ export class Expansion {
   }
 
   /** A bad member does not spoil the rest. A failed lookup does: the whole address is tried again later. */
-  async #addMembers(members: Member[], place: Place, context: Context, isSendmail: boolean): Promise<void> {
+  async #addMembers(members: Member[], from: Redirection, context: Context): Promise<void> {
+    const { place } = from.entry;
     const bad: Refusal[] = [];
     this.trail.depth++;
     try {
       for (const member of members) {
         try {
-          await this.#addMember(member, place, context, isSendmail);
+          await this.#addMember(member, from, context);
         } catch (error) {
           if (error instanceof LookupError) throw error;
           const refusal = refusalFor(member.kind === "address" ? member.text : (context.alias ?? ""), error);
@@ -241,7 +265,10 @@ export class Expansion {
             ...place,
             line: member.line ?? place.line,
           });
-          bad.push({ ...refusal, sender: isSendmail ? context.sender : this.#site.config.notices.support });
+          bad.push({
+            ...refusal,
+            sender: from.syntax === "sendmail" ? context.sender : this.#site.config.notices.support,
+          });
         }
       }
     } finally {
@@ -249,20 +276,16 @@ export class Expansion {
     }
     if (bad.length === members.length) {
       const unauthorized = bad.some(({ verdict }) => verdict === "NAUTH");
-      const text = `the alias ${context.alias} leads to no valid address`;
+      const text = `${from.entry.key} leads to no valid address`;
       throw unauthorized ? new Refused("NAUTH", "5.7.1", text) : new Refused("USER", "5.1.1", text);
     }
     this.badMembers.push(...bad);
   }
 
-  async #addMember(
-    { kind, text }: Member,
-    place: Place,
-    context: Context,
-    isSendmail: boolean,
-  ): Promise<void> {
+  async #addMember({ kind, text }: Member, from: Redirection, context: Context): Promise<void> {
+    const isSendmail = from.syntax === "sendmail";
     const alias = context.alias ?? "";
-    if (kind === "include") return this.#addInclusion(text, place, context, isSendmail);
+    if (kind === "include") return this.#addInclusion(text, from, context);
     if (kind === "pipe" || kind === "file") {
       if (!context.trusted)
         throw new Refused("NAUTH", "5.7.1", "an included list may not name a file or command");
@@ -276,7 +299,16 @@ export class Expansion {
     const part = splitLocalPart(address.local, "");
     const isTarget = !isSendmail && context.trusted && address.domain === undefined && namesTarget(part);
     // A command may hold % or !, which must not be read as a route.
-    if (isTarget && !/[%!@]/.test(part.name)) return this.#addLocal(address.local, context, false);
+    if (isTarget && !/[%!@]/.test(part.name)) {
+      if (
+        await this.#addAccount(
+          splitLocalPart(address.local, this.#site.config.routing.tagCharacters),
+          context,
+        )
+      )
+        return;
+      throw new Refused("USER", "5.1.1", "no such user here");
+    }
     const tagged = { ...address, local: address.local + (context.tag ?? "") };
     return this.add(tagged, {
       ...context,
@@ -285,14 +317,15 @@ export class Expansion {
     });
   }
 
-  async #addInclusion(written: string, place: Place, context: Context, isSendmail: boolean): Promise<void> {
+  async #addInclusion(written: string, from: Redirection, context: Context): Promise<void> {
+    const isSendmail = from.syntax === "sendmail";
     const [, path = written, host] = (isSendmail ? null : /^(.*)@([\w.-]+)$/.exec(written)) ?? [];
     if (host !== undefined) {
       const onward = await this.#hosts.resolve({ route: [], local: `:Include:${path}`, domain: host });
-      if (typeof onward !== "string") return this.#addRemote(onward, context);
+      if ("channel" in onward) return this.#addRemote(onward, context);
     }
 
-    const file = resolve(dirname(place.file), path);
+    const file = resolve(dirname(from.entry.place.file), path);
     if (!this.#firstSight(`\0${file}`)) return;
     let lines: string[];
     try {
@@ -306,6 +339,10 @@ export class Expansion {
     );
     this.trail.note(`including ${members.length} from ${file}`, { file });
     if (members.length > 0)
-      await this.#addMembers(members, { file }, { ...context, trusted: false }, isSendmail);
+      await this.#addMembers(
+        members,
+        { ...from, entry: { ...from.entry, place: { file } } },
+        { ...context, trusted: false },
+      );
   }
 }

@@ -1,13 +1,23 @@
 /** Follows the hosts in an address until one of them picks a channel, or only a local part is left. */
 
 import { type Address, formatAddress, isDomain, putHost, takeHost } from "../address/address.ts";
-import type { ChannelConfig, TableEntry } from "../config/model.ts";
+import { type ChannelConfig, type TableEntry, VIRTUAL } from "../config/model.ts";
 import { lookUpDomain } from "./domain-lookup.ts";
+import { suffixesOf } from "./rewriting.ts";
 import { Refused, type Site, type Trail } from "./trail.ts";
 import type { Recipient } from "./types.ts";
 
+/** An address that is for this host. */
+export interface Arrival {
+  local: string;
+  /** The last of our names that it bore, if any. */
+  domain: string | undefined;
+  /** That domain has no aliases or accounts, only virtual names. */
+  isVirtual: boolean;
+}
+
 /** Either the address leaves by a channel, or there is another round to go. */
-type Turn = { recipient: Recipient } | { address: Address };
+type Turn = { recipient: Recipient } | { address: Address; isVirtual?: boolean };
 
 const MOST_ROUNDS = 11;
 
@@ -31,32 +41,41 @@ export class HostResolver {
   readonly #site: Site;
   readonly #trail: Trail;
 
-  constructor(site: Site, trail: Trail) {
+  readonly #senderRoute: TableEntry | undefined;
+
+  /** `senderRoute` takes the place of the default route. */
+  constructor(site: Site, trail: Trail, senderRoute: TableEntry | undefined) {
+    this.#senderRoute = senderRoute;
     this.#site = site;
     this.#trail = trail;
   }
 
-  /** A recipient on some channel, or the local part that is for this host. */
-  async resolve(original: Address): Promise<Recipient | string> {
+  async resolve(original: Address): Promise<Recipient | Arrival> {
     let address = original;
-    for (let round = 0; round < MOST_ROUNDS; round++) {
-      const [host, rest] = takeHost(address);
-      if (host === undefined) break;
-      const turn = await this.#follow(host.replace(/(?<=.)\.$/, ""), rest);
+    let arrival: Omit<Arrival, "local"> = { domain: undefined, isVirtual: false };
+    for (let round = 0; round <= MOST_ROUNDS; round++) {
+      if (address.domain === undefined) address = this.#reveal(address.local) ?? address;
+      const [written, rest] = takeHost(address);
+      if (written === undefined) return { ...arrival, local: address.local };
+      const host = this.#renamed(written.replace(/(?<=.)\.$/, ""));
+      const turn = await this.#follow(host, rest);
       if ("recipient" in turn) return turn.recipient;
       address = turn.address;
-      const hidden = address.domain === undefined ? this.#reveal(address.local) : undefined;
-      address = hidden ?? address;
+      arrival = { domain: host.toLowerCase(), isVirtual: turn.isVirtual === true };
     }
-    if (address.domain !== undefined) throw new Refused("BHST", "5.4.6", "the route goes round in circles");
-    const hidden = this.#reveal(address.local);
-    return hidden ? this.resolve(hidden) : address.local;
+    throw new Refused("BHST", "5.4.6", "the route goes round in circles");
   }
 
   /** The way out for `address`, even if its domain is one of our own names. */
-  async sendOn(address: Address & { domain: string }): Promise<Recipient | string> {
+  async sendOn(address: Address & { domain: string }): Promise<Recipient | undefined> {
     const turn = await this.#lookUp(address.domain, { ...address, domain: undefined });
-    return "recipient" in turn ? turn.recipient : turn.address.local;
+    return "recipient" in turn ? turn.recipient : undefined;
+  }
+
+  #renamed(host: string): string {
+    const [entry] = this.#site.tables.listed(this.#site.config.routing.rules.renames, host);
+    if (entry) this.#trail.note(`${host} is renamed ${entry.value}`, entry.place);
+    return entry?.value ?? host;
   }
 
   #reveal(local: string): Address | undefined {
@@ -72,9 +91,7 @@ export class HostResolver {
   }
 
   async #lookUp(host: string, rest: Address): Promise<Turn> {
-    const labels = host.split(".");
-    const suffixes = labels.slice(1).map((_, at) => `.${labels.slice(at + 1).join(".")}`);
-    for (const key of [host, ...suffixes]) {
+    for (const key of [host, ...suffixesOf(host)]) {
       const listed = await this.#route(key);
       if (listed) return this.#byRoute(listed, host, rest);
     }
@@ -95,21 +112,30 @@ export class HostResolver {
   }
 
   /** A route picks the channel and leaves the address as it is. */
-  #byRoute({ key, value, place }: TableEntry, host: string, rest: Address): Turn {
+  #byRoute(route: TableEntry, host: string, rest: Address): Turn {
+    const { key, value, place } = route;
     const channel = channelNamed(this.#site, value);
     if (!channel || this.#isUs(channel)) {
-      this.#trail.note(`${host} is delivered here`, place);
-      return { address: rest };
+      this.#trail.note(`${host} is ${value === VIRTUAL ? "a virtual domain" : "delivered here"}`, place);
+      return { address: rest, isVirtual: value === VIRTUAL };
     }
     if (!isDomain(host)) throw new Refused("BHST", "5.1.2", `${host} is not a domain name`);
-    const why = key === "*" ? "takes what no other channel lists" : `lists ${key}`;
+    const why =
+      route === this.#senderRoute
+        ? `takes mail from ${key}`
+        : key === "*"
+          ? "takes what no other channel lists"
+          : `lists ${key}`;
     this.#trail.note(`channel ${channel.name} ${why}`, place);
+    // A gateway must not carry an address that the host behind it would pass on again.
+    const isPlain = rest.domain === undefined && !/[%!@]/.test(rest.local);
+    if (channel.inbound && isPlain && route !== this.#senderRoute) this.#trail.isInbound = true;
     const address = formatAddress(putHost(rest, host));
     return { recipient: { channel: channel.name, nextHop: channel.relay ?? host.toLowerCase(), address } };
   }
 
   async #unknown(host: string, rest: Address): Promise<Turn> {
-    const fallback = await this.#route("*");
+    const fallback = this.#senderRoute ?? (await this.#route("*"));
     if (fallback) return this.#byRoute(fallback, host, rest);
     const badhosts = channelNamed(this.#site, "badhosts");
     if (!badhosts?.relay) throw new Refused("BHST", "5.1.2", `no route to the domain ${host}`);

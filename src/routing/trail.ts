@@ -27,6 +27,8 @@ export interface Site {
 export class Trail {
   readonly steps: Step[] = [];
   depth = 0;
+  /** The address is in a domain that we are a gateway to, for anybody. */
+  isInbound = false;
 
   note(text: string, place?: Place): void {
     this.steps.push({ text, depth: this.depth, file: place?.file, line: place?.line });

@@ -47,6 +47,8 @@ export type Routing = { steps: Step[] } & (
 export interface Source {
   /** False for a stranger, who reaches only this host and whatever its aliases lead to. */
   mayRelay: boolean;
+  /** The envelope sender, which may pick a channel if the source may relay. */
+  sender: string;
 }
 
 /** Equal for two recipients that are one and the same. A remote host may tell `Bob` from `bob`. */

@@ -1,7 +1,7 @@
 /** The state of one SMTP conversation, and the answer to each command. It touches no socket. */
 
 import type { Config } from "../config/model.ts";
-import { MailError } from "../message/status.ts";
+import { MailError, type Reason } from "../message/status.ts";
 import type { Router } from "../routing/router.ts";
 import type { Routed } from "../submit/recipients.ts";
 import { tooLarge, withinSize } from "../submit/size-limit.ts";
@@ -19,6 +19,8 @@ export interface Intake {
   log: Pick<Log, "info" | "warn" | "error">;
   authorizationLog: Pick<Log, "info">;
   mayRelay(client: string): boolean;
+  /** Why no mail should be taken just now, if so. */
+  shortage(): Reason | undefined;
   /** Resolves to the queue id once the message is safe on disk. */
   submit(submission: Submission): Promise<string>;
 }
@@ -75,6 +77,14 @@ export class Session {
     const { origin, limits } = intake.config;
     const mail = parseMail(line, origin);
     if (mail.size > limits.messageSize) return refusal(tooLarge(limits.messageSize).reason); // RFC 1870 §6.1
+    const shortage = intake.shortage();
+    if (shortage) {
+      intake.log.warn(
+        { client: this.#client, from: mail.sender, status: shortage.status, reason: shortage.text },
+        "refused for now",
+      );
+      return refusal(shortage);
+    }
     this.#transaction = { ...mail, intake, mayRelay: intake.mayRelay(this.#client), recipients: [] };
     return reply(250, "2.1.0", "ok");
   }
@@ -87,13 +97,20 @@ export class Session {
     if (recipients.length >= intake.config.limits.recipients)
       return reply(452, "4.5.3", "too many recipients");
 
-    const routing = await intake.router.route(recipient.address, { mayRelay });
+    const routing = await intake.router.route(recipient.address, { mayRelay, sender });
     if (routing.verdict === "OK") {
       recipients.push({ ...recipient, routing });
       return reply(250, "2.1.5", "ok");
     }
     const { status, text } = routing.reason;
-    const details = { client: this.#client, from: sender, to: recipient.address, status, reason: text };
+    const details = {
+      client: this.#client,
+      helo: this.#helo,
+      from: sender,
+      to: recipient.address,
+      status,
+      reason: text,
+    };
     if (routing.verdict === "NS") intake.log.warn(details, "refused for now");
     else (routing.verdict === "NAUTH" ? intake.authorizationLog : intake.log).info(details, "refused");
     // Which of our files is unreadable is for the log, not for the client.

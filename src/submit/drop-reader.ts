@@ -1,6 +1,7 @@
 /** The reading side of the drop directory. Anybody can write there, so nothing in it is trusted. */
 
 import { constants, type FileHandle, open } from "node:fs/promises";
+import { basename } from "node:path";
 import { z } from "zod";
 import { formatAddress, tryParseAddress } from "../address/address.ts";
 import { mapPieces, withCrlf } from "../message/lines.ts";
@@ -17,9 +18,11 @@ export class MalformedDrop extends Error {}
 export interface DropFile {
   uid: number;
   writtenAt: number;
+  token: string;
   content: { complaint: string } | DropEnvelope;
   textSize: number;
-  text(): AsyncIterable<Buffer>;
+  /** No more than about `limit` bytes of it. */
+  text(limit: number): AsyncIterable<Buffer>;
   close(): Promise<void>;
 }
 
@@ -74,7 +77,7 @@ async function firstLine(file: FileHandle): Promise<Buffer> {
   throw new MalformedDrop("it has no envelope");
 }
 
-function parseContent(line: Buffer): DropFile["content"] {
+function parseContent(line: Buffer, token: string): DropFile["content"] {
   let json: unknown;
   try {
     json = JSON.parse(line.toString());
@@ -83,7 +86,8 @@ function parseContent(line: Buffer): DropFile["content"] {
   }
   const format = z.object({ format: z.number() }).safeParse(json).data?.format ?? 0;
   if (format > DROP_FORMAT) throw new Error(`its format, ${format}, needs a newer mmdf`);
-  const content = format === DROP_FORMAT ? contentSchema.safeParse(json).data : undefined;
+  const isItsOwnName = z.object({ token: z.literal(token) }).safeParse(json).success;
+  const content = format === DROP_FORMAT && isItsOwnName ? contentSchema.safeParse(json).data : undefined;
   if (!content) throw new MalformedDrop("its envelope is not valid");
   return content;
 }
@@ -100,12 +104,15 @@ export async function openDrop(path: string): Promise<DropFile> {
     const status = await file.stat();
     if (!status.isFile()) throw new MalformedDrop("it is not a plain file");
     const line = await firstLine(file);
+    const token = basename(path).replace(/^[^-]*-/, "");
     return {
       uid: status.uid,
       writtenAt: Math.max(0, Math.min(Math.floor(status.mtimeMs), Date.now())),
-      content: parseContent(line),
+      token,
+      content: parseContent(line, token),
       textSize: status.size - line.length,
-      text: () => mapPieces(readChunks(file, line.length), ({ text }) => withCrlf(text)),
+      text: (limit) =>
+        mapPieces(readChunks(file, line.length, line.length + limit), ({ text }) => withCrlf(text)),
       close: () => file.close(),
     };
   } catch (error) {

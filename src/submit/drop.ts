@@ -3,9 +3,13 @@
  * and no daemon. A drop file is one line of JSON, then the text with CRLF line ends.
  *
  *   draft-<random>   being written, or left by a writer that died. Never read.
- *   <id>-<random>    complete and synced. The daemon queues it, then removes it.
+ *   <id>-<token>     complete and synced. The daemon queues it, then removes it.
+ *
+ * The token is also in the JSON, which other users cannot read. So a hard link that one of them makes
+ * to a draft, or to any other file, is not taken for a message from that file's owner.
  */
 
+import { closeSync, openSync, readSync } from "node:fs";
 import { rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { MailOptions } from "../message/envelope.ts";
@@ -27,16 +31,23 @@ export interface DropEnvelope extends Author {
   verp?: string | undefined;
 }
 
-/** Only has to be unique, since a name that is taken is an error and never an overwrite. */
-const randomPart = (): string => [0, 1].map(() => Math.random().toString(36).slice(2, 10)).join("");
+/** Not to be guessed. Loading node:crypto would cost sendmail more than this. */
+function randomPart(): string {
+  const bytes = Buffer.alloc(10);
+  const fd = openSync("/dev/urandom", "r");
+  readSync(fd, bytes);
+  closeSync(fd);
+  return bytes.toString("hex");
+}
 
 async function dropFile(directory: string, name: () => string, first: object, text: Chunks): Promise<string> {
   await makeDirectory(directory);
   const draft = join(directory, DRAFT_PREFIX + randomPart());
-  const line = Buffer.from(`${JSON.stringify({ format: DROP_FORMAT, ...first })}\n`);
+  const token = randomPart();
+  const line = Buffer.from(`${JSON.stringify({ format: DROP_FORMAT, token, ...first })}\n`);
   await createFile(draft, concatenate([line], text), 0o640);
   const prefix = name();
-  const path = join(directory, `${prefix}-${randomPart()}`);
+  const path = join(directory, `${prefix}-${token}`);
   try {
     await rename(draft, path);
     await syncDirectory(directory);

@@ -3,7 +3,7 @@
 import { qualifyAddressList } from "../address/list.ts";
 import type { Config } from "../config/model.ts";
 import { headerDate } from "../message/dates.ts";
-import { displayName, field, type Field, fieldValue } from "../message/header.ts";
+import { displayName, field, type Field, withValue } from "../message/header.ts";
 import { utf8Bytes } from "../message/lines.ts";
 import type { Envelope } from "../queue/queue.ts";
 
@@ -36,9 +36,7 @@ function received({ id, arrivedAt, origin }: Envelope, recipients: string[], by:
 }
 
 function qualified(each: Field, origin: string): Field {
-  if (!ADDRESS_FIELD.test(each.name)) return each;
-  const value = fieldValue(each);
-  return { ...each, raw: each.raw.slice(0, -value.length) + qualifyAddressList(value, origin) };
+  return ADDRESS_FIELD.test(each.name) ? withValue(each, (value) => qualifyAddressList(value, origin)) : each;
 }
 
 /** RFC 6409 §8: what a submission agent may add. */

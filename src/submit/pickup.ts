@@ -2,7 +2,7 @@
  * Moves mail from the drop directory into the queue.
  *
  * A file is removed only after its message is committed. The commit records the file's owner and
- * name, so a file that a crash left behind is recognised and not queued twice.
+ * token, so a file that a crash left behind is recognised and not queued twice.
  */
 
 import { type FSWatcher, watch } from "node:fs";
@@ -138,7 +138,7 @@ export class Pickup {
   async #queueOnce(name: string, file: DropFile, envelope: DropEnvelope): Promise<void> {
     const { config, submitter } = this.#site();
     const { uid } = file;
-    const submission = `${uid}:${name}`;
+    const submission = `${uid}:${file.token}`;
     if (await this.#queue.hasSubmission(submission)) return;
 
     const proposed = proposedId(name);
@@ -148,7 +148,7 @@ export class Pickup {
       ...envelope,
       ...(await identify(envelope, uid, config.origin)),
       origin: { kind: "local", uid },
-      text: file.text(),
+      text: file.text(limit),
       refusal: file.textSize > limit ? tooLarge(limit).reason : undefined,
       dropped: { id, at: file.writtenAt, submission },
     });

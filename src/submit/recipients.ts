@@ -12,6 +12,8 @@ export interface Submitted extends RecipientOptions {
 
 export interface Routed extends Submitted {
   routing: Routing;
+  /** Its own envelope sender, which it keeps when it is requeued. */
+  sender?: string | undefined;
 }
 
 type Queued = NewMessage["recipients"][number];
@@ -45,7 +47,9 @@ export function queuedRecipients(routed: Routed[], sender: string, verp: string 
       const key = recipientKey(recipient);
       if (recipients.has(key)) continue;
       const ownSender =
-        recipient.sender ?? (verp && !recipient.refusal ? verpSender(sender, submitted, verp) : undefined);
+        recipient.sender ??
+        each.sender ??
+        (verp && !recipient.refusal ? verpSender(sender, submitted, verp) : undefined);
       recipients.set(key, {
         ...recipient,
         submitted,

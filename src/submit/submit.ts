@@ -6,14 +6,14 @@
  * nobody to refuse, so the message is queued and its sender gets a notice.
  */
 
-import type { Config } from "../config/model.ts";
+import type { ChannelConfig, Config } from "../config/model.ts";
 import type { MailOptions, Origin } from "../message/envelope.ts";
 import { formatHeader, type ParsedMessage, readHeader } from "../message/header.ts";
 import { concatenate } from "../message/lines.ts";
 import { MailError, type Reason } from "../message/status.ts";
 import { newId } from "../queue/id.ts";
-import type { NewMessage, Queue } from "../queue/queue.ts";
-import { type Router, THIS_HOST } from "../routing/router.ts";
+import { NEVER, type NewMessage, type Queue } from "../queue/queue.ts";
+import { type Router, fromThisHost } from "../routing/router.ts";
 import type { Routing } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
 import type { Log } from "../system/log.ts";
@@ -23,7 +23,7 @@ import { queuedRecipients, type Routed, type Submitted } from "./recipients.ts";
 export interface Submission extends Author {
   sender: string;
   /** One with no `routing` is routed as mail from this host. */
-  recipients: (Submitted & { routing?: Routing })[];
+  recipients: (Submitted & { routing?: Routing | undefined; sender?: string | undefined })[];
   origin: Origin;
   options: MailOptions;
   /** Lines ending in CRLF. */
@@ -80,7 +80,7 @@ export class Submitter {
     const addresses = routed.map(({ address }) => address);
     const header = formatHeader(fixUp(parsed.fields, envelope, addresses, submission, this.#config));
     const text = await this.#queue.storeText(envelope.id, concatenate(header, parsed.body), header.length);
-    const recipients = refusal
+    const recipients: NewMessage["recipients"] = refusal
       ? routed.map(({ address, notify }) => ({
           channel: "",
           nextHop: "",
@@ -90,6 +90,9 @@ export class Submitter {
           refusal,
         }))
       : queuedRecipients(routed, sender, submission.verp);
+    for (const recipient of recipients) {
+      if (this.#channel(recipient.channel)?.onDemand) recipient.dueAt = NEVER;
+    }
     const patience = recipients.reduce(
       (least, { channel }) => Math.min(least, this.#patience(channel)),
       Infinity,
@@ -111,11 +114,14 @@ export class Submitter {
     }
   }
 
-  async #route({ recipients }: Submission): Promise<Routed[]> {
+  async #route({ recipients, sender }: Submission): Promise<Routed[]> {
     if (recipients.length === 0) throw new MailError("5.5.1", "the message has no recipients");
     const routed: Routed[] = [];
     for (const each of recipients) {
-      routed.push({ ...each, routing: each.routing ?? (await this.#router.route(each.address, THIS_HOST)) });
+      routed.push({
+        ...each,
+        routing: each.routing ?? (await this.#router.route(each.address, fromThisHost(sender))),
+      });
     }
     return routed;
   }
@@ -131,9 +137,13 @@ export class Submitter {
     return { status: "5.3.4", text: `the header is larger than the limit of ${headerSize} bytes` };
   }
 
+  #channel(name: string): ChannelConfig | undefined {
+    return this.#config.channels.find((channel) => channel.name === name);
+  }
+
   /** How long a recipient on this channel can wait before anybody needs to be told. */
   #patience(channel: string): number {
-    const retry = this.#config.channels.find(({ name }) => name === channel)?.retry;
+    const retry = this.#channel(channel)?.retry;
     return retry ? Math.min(retry.warn, retry.fail) : 0;
   }
 }

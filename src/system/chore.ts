@@ -1,14 +1,14 @@
 /** Background work that never runs twice at once, and runs again if asked for meanwhile. */
 
 export class Chore {
-  readonly #work: () => Promise<void>;
+  readonly #work: () => Promise<unknown>;
   readonly #onError: (error: unknown) => void;
   #running: Promise<void> | undefined;
   #wanted = false;
   #stopped = false;
   readonly #waiting: (() => void)[] = [];
 
-  constructor(work: () => Promise<void>, onError: (error: unknown) => void) {
+  constructor(work: () => Promise<unknown>, onError: (error: unknown) => void) {
     this.#work = work;
     this.#onError = onError;
   }

@@ -25,7 +25,10 @@ export async function makeDirectory(path: string, mode = 0o700): Promise<void> {
 }
 
 /** A nearly full disk takes part of a write and reports no error until the next. */
-export async function writeAll(file: FileHandle, chunks: Chunks): Promise<void> {
+export async function writeAll(
+  file: { write(chunk: Buffer, offset: number): Promise<{ bytesWritten: number }> },
+  chunks: Chunks,
+): Promise<void> {
   for await (const chunk of chunks) {
     for (let done = 0; done < chunk.length;) done += (await file.write(chunk, done)).bytesWritten;
   }
@@ -46,9 +49,9 @@ export async function createFile(path: string, chunks: Chunks, mode = 0o600): Pr
   }
 }
 
-/** Reads an open file from `start` to its end, and leaves it open. */
-export async function* readChunks(file: FileHandle, start = 0): AsyncGenerator<Buffer> {
-  for (let position = start; ;) {
+/** Reads an open file from `start` until it ends or `stop` is passed, and leaves it open. */
+export async function* readChunks(file: FileHandle, start = 0, stop = Infinity): AsyncGenerator<Buffer> {
+  for (let position = start; position < stop;) {
     const { buffer, bytesRead } = await file.read({ buffer: Buffer.allocUnsafe(65_536), position });
     if (bytesRead === 0) return;
     position += bytesRead;

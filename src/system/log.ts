@@ -3,10 +3,16 @@
  * A log that cannot be written never stops mail.
  */
 
+import { hostname } from "node:os";
 import { isatty } from "node:tty";
 import pino from "pino";
+import { shortDate } from "../message/dates.ts";
 import { CommandError, errorCause, Exit } from "./errors.ts";
-import { oneLine } from "./words.ts";
+import { asPostfix, asText, type LogRecord } from "./log-formats.ts";
+import { writeSyslog } from "./posix.ts";
+import { isJournal } from "./systemd.ts";
+
+const HOST = hostname().split(".")[0];
 
 export type LogLevel = "fatal" | "error" | "warn" | "notice" | "basic" | "info" | "debug" | "trace";
 
@@ -15,10 +21,11 @@ export type Log = pino.Logger<"notice" | "basic">;
 
 export interface LogSettings {
   level: LogLevel;
-  /** Standard output if absent. */
+
   file?: string | undefined;
-  /** If absent: text on a terminal, JSON elsewhere. */
-  format?: "json" | "text" | undefined;
+  /** Where, if there is no file. */
+  to?: "stdout" | "journald" | "syslog" | undefined;
+  format?: "json" | "text" | "postfix" | undefined;
 }
 
 type Sink = ReturnType<typeof pino.destination>;
@@ -26,21 +33,44 @@ type Sink = ReturnType<typeof pino.destination>;
 // MMDF's GEN and BST lie between pino's warn and info.
 const CUSTOM_LEVELS = { notice: 36, basic: 33 };
 
-function asText(json: string): string {
-  const { time, level, id, msg, log: _log, ...details } = JSON.parse(json) as Record<string, unknown>;
-  const pairs = Object.entries(details).map(([key, value]) => `${key}=${JSON.stringify(value)}`);
-  const warning = ["warn", "error", "fatal"].includes(String(level)) ? `${String(level)}:` : undefined;
-  const clock = new Date(String(time)).toTimeString().slice(0, 8);
-  return `${oneLine([clock, warning, id, msg, ...pairs].filter(Boolean).join(" "), Infinity)}\n`;
+const PRIORITIES: Record<string, number> = { fatal: 2, error: 3, warn: 4, notice: 5, basic: 6, info: 6 };
+const DEBUG_PRIORITY = 7;
+
+function destinationOf({ file, to }: LogSettings): "file" | NonNullable<LogSettings["to"]> {
+  return file === undefined ? (to ?? (isJournal(1) ? "journald" : "stdout")) : "file";
+}
+
+/** Takes pino's JSON, and writes it in another form or to another place. */
+function translator(settings: LogSettings, sink: Sink): pino.DestinationStream {
+  const to = destinationOf(settings);
+  const format = settings.format ?? (to === "file" || (to === "stdout" && !isatty(1)) ? "json" : "text");
+  const isPlain = to === "file" || to === "stdout";
+  if (format === "json" && isPlain) return sink;
+
+  function write(json: string): void {
+    const record = JSON.parse(json) as LogRecord;
+    const priority = PRIORITIES[record.level] ?? DEBUG_PRIORITY;
+    const lines =
+      format === "json"
+        ? [{ tag: "mmdf", text: json.trimEnd() }]
+        : (format === "text" ? asText : asPostfix)(record);
+    const time = shortDate(Date.parse(record.time)).slice(4);
+    for (const { tag, text } of lines) {
+      const tagged = format === "postfix" ? `${tag}[${process.pid}]: ${text}` : text;
+      if (to === "syslog") writeSyslog(tag, priority, text);
+      else if (to === "journald") sink.write(`<${priority}>${tagged}\n`);
+      else sink.write(`${time} ${format === "postfix" ? `${HOST} ` : ""}${tagged}\n`);
+    }
+  }
+  return { write };
 }
 
 /** Opens each file once, however many logs share it. */
 export class LogFiles {
   readonly #sinks = new Map<string | undefined, Sink>();
 
-  open(name: string, { level, file, format }: LogSettings): Log {
-    const sink = this.#sink(file);
-    const readable = format === undefined ? file === undefined && isatty(1) : format === "text";
+  open(name: string, settings: LogSettings): Log {
+    const { level, file } = settings;
     return pino(
       {
         level,
@@ -49,7 +79,7 @@ export class LogFiles {
         timestamp: pino.stdTimeFunctions.isoTime,
         formatters: { level: (label) => ({ level: label }) },
       },
-      readable ? { write: (json) => sink.write(asText(json)) } : sink,
+      translator(settings, this.#sink(file)),
     );
   }
 

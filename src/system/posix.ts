@@ -3,6 +3,7 @@
  * ourselves is in this file.
  */
 
+import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
 import { constants, endianness } from "node:os";
 import { promisify } from "node:util";
@@ -10,6 +11,12 @@ import koffi from "koffi";
 
 const F_OFD_SETLK = 37;
 const F_WRLCK = 1;
+const F_UNLCK = 2;
+const PR_SET_PDEATHSIG = 1;
+const AF_UNIX = 1;
+const SOCK_DGRAM = 2;
+const LOG_PID = 1;
+const LOG_MAIL = 2 << 3;
 const SOL_SOCKET = 1;
 const SO_PEERCRED = process.arch === "ppc64" ? 21 : 17;
 const { EACCES, EAGAIN, ENOENT, ERANGE } = constants.errno;
@@ -28,6 +35,13 @@ const libc = koffi.load(null);
 const fcntl = libc.func("int fcntl(int fd, int command, void *lock)");
 const getsockopt = libc.func("int getsockopt(int fd, int level, int name, void *value, void *size)");
 const strerror = libc.func("const char *strerror(int errno)");
+const socket = libc.func("int socket(int domain, int type, int protocol)");
+const sendto = libc.func(
+  "long sendto(int fd, void *bytes, size_t length, int flags, void *address, uint32_t size)",
+);
+const prctl = libc.func("int prctl(int option, unsigned long value)");
+const openlog = libc.func("void openlog(void *tag, int options, int facility)");
+const syslog = libc.func("void syslog(int priority, const char *format, ...)");
 const PASSWD_RESULT = "_Out_ passwd *entry, void *strings, size_t size, _Out_ void **found";
 const getpwnam = promisify(libc.func(`int getpwnam_r(const char *name, ${PASSWD_RESULT})`).async);
 const getpwuid = promisify(libc.func(`int getpwuid_r(uint32_t uid, ${PASSWD_RESULT})`).async);
@@ -36,28 +50,62 @@ function failure(call: string, errno: number): Error {
   return new Error(`${call}: ${String(strerror(errno))}`);
 }
 
+function setLock(fd: number, type: number): boolean {
+  const wholeFile = Buffer.alloc(32);
+  wholeFile[`writeInt16${endianness()}`](type);
+  return fcntl(fd, F_OFD_SETLK, wholeFile) === 0;
+}
+
+export function unlock(fd: number): void {
+  setLock(fd, F_UNLCK);
+}
+
 /**
  * Write-locks a whole file until the descriptor closes; false if somebody else has a lock.
  * Unlike a classic fcntl lock, an OFD lock also excludes other descriptors of this process.
  */
 export function tryLock(fd: number): boolean {
-  const wholeFile = Buffer.alloc(32);
-  wholeFile[`writeInt16${endianness()}`](F_WRLCK);
-  if (fcntl(fd, F_OFD_SETLK, wholeFile) === 0) return true;
+  if (setLock(fd, F_WRLCK)) return true;
   const errno = koffi.errno();
   if (errno === EAGAIN || errno === EACCES) return false;
   throw failure("fcntl", errno);
 }
 
+/** Has the kernel wake this process, should it be stopped when its parent dies. */
+export function continueWhenOrphaned(): void {
+  prctl(PR_SET_PDEATHSIG, constants.signals.SIGCONT);
+}
+
 /** The user at the other end of a Unix socket, as the kernel knows it. */
-export function peerUid(socket: Socket): number {
+export function peerUid(connection: Socket): number {
   // Node has no public way to a socket's descriptor.
-  const { fd } = (socket as Socket & { _handle: { fd: number } })._handle;
+  const { fd } = (connection as Socket & { _handle: { fd: number } })._handle;
   const credentials = new Uint32Array(3); // pid, uid, gid
   const size = Uint32Array.of(credentials.byteLength);
   const uid = getsockopt(fd, SOL_SOCKET, SO_PEERCRED, credentials, size) === 0 ? credentials[1] : undefined;
   if (uid === undefined) throw failure("getsockopt", koffi.errno());
   return uid;
+}
+
+/** To a Unix socket, which Node's dgram cannot do. Whether it arrives is not known. */
+export function sendDatagram(path: string, text: string): void {
+  const address = Buffer.from(`\0\0${path}`);
+  address[`writeUInt16${endianness()}`](AF_UNIX);
+  const fd = Number(socket(AF_UNIX, SOCK_DGRAM, 0));
+  if (fd < 0) return;
+  sendto(fd, Buffer.from(text), Buffer.byteLength(text), 0, address, address.length);
+  closeSync(fd);
+}
+
+// libc keeps the pointer, so a tag must live as long as we do.
+const syslogTags = new Map<string, Buffer>();
+
+export function writeSyslog(tag: string, priority: number, text: string): void {
+  const bytes = syslogTags.get(tag) ?? Buffer.from(new ArrayBuffer(Buffer.byteLength(tag) + 1));
+  bytes.write(tag);
+  syslogTags.set(tag, bytes);
+  openlog(bytes, LOG_PID, LOG_MAIL);
+  syslog(priority, "%s", "const char *", text);
 }
 
 export interface SystemUser {

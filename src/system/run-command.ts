@@ -2,7 +2,9 @@
 
 import { type ChildProcess, spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
+import { existsSync } from "node:fs";
 import { type FileHandle, open, unlink } from "node:fs/promises";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { type Chunks, writeAll } from "./durable.ts";
 import { errorCause } from "./errors.ts";
@@ -10,8 +12,7 @@ import { errorCause } from "./errors.ts";
 export interface Command {
   argv: readonly string[];
   input: Chunks;
-  /** Holds the input for the moment before it is unlinked. */
-  scratchDirectory: string;
+
   directory: string;
   environment: Record<string, string>;
   timeout: number;
@@ -31,8 +32,8 @@ const OUTPUT_GRACE = 200;
 const SHUTDOWN_GRACE = 9000;
 
 /** A file rather than a pipe: if we die midway, the program must not take half a message for all of it. */
-async function inputFile({ input, scratchDirectory }: Command): Promise<FileHandle> {
-  const path = join(scratchDirectory, `input-${randomUUID()}`);
+async function inputFile({ input }: Command): Promise<FileHandle> {
+  const path = join(tmpdir(), `mmdf-input-${randomUUID()}`);
   const writer = await open(path, "wx", 0o600);
   let reader: FileHandle | undefined;
   try {
@@ -55,6 +56,13 @@ function killGroup({ pid }: ChildProcess): void {
   }
 }
 
+const running = new Set<ChildProcess>();
+
+/** For a process that is about to exit, and must leave nothing behind. */
+export function killCommands(): void {
+  running.forEach(killGroup);
+}
+
 function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Ending> {
   let output = "";
   let timedOut = false;
@@ -70,7 +78,9 @@ function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Endin
   for (const stream of streams) {
     stream?.setEncoding("utf8").on("data", (text: string) => (output = (output + text).slice(-OUTPUT_KEPT)));
   }
+  running.add(child);
   child.once("exit", () => {
+    running.delete(child);
     // Something that it left running in the background may hold the pipes open for ever.
     clearTimeout(timer);
     timer = setTimeout(() => streams.forEach((stream) => stream?.destroy()), OUTPUT_GRACE);
@@ -86,6 +96,7 @@ function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Endin
   }).finally(() => {
     clearTimeout(timer);
     clearTimeout(lastChance);
+    running.delete(child);
     signal.removeEventListener("abort", hurry);
   });
 }
@@ -98,7 +109,7 @@ export async function runCommand(command: Command): Promise<Ending> {
     command.signal.throwIfAborted();
     const child = spawn(program, args, {
       stdio: [input.fd, "pipe", "pipe"],
-      cwd: command.directory,
+      cwd: existsSync(`${command.directory}/.`) ? command.directory : "/",
       env: command.environment,
       detached: true,
     });

@@ -10,9 +10,9 @@ function decode(bytes: Buffer): string {
 }
 
 /** UTF-8, UTF-16 with a byte order mark, or else Latin-1; every line end becomes LF. */
-export function readTextFile(path: string): string {
-  return decode(readFileSync(path)).replace(/\r\n?/g, "\n");
-}
+export const decodeText = (bytes: Buffer): string => decode(bytes).replace(/\r\n?/g, "\n");
+
+export const readTextFile = (path: string): string => decodeText(readFileSync(path));
 
 /** A string that changes when the file does; "" if there is no such file. */
 export function fileStamp(path: string): string {

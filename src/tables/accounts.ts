@@ -11,12 +11,15 @@ export interface Account {
   /** As the system or the configuration spells it. */
   login: string;
   home: string;
+  /** Only if its mail is delivered with its own rights. */
+  uid?: number;
+  shell?: string;
 }
 
 /** Ignores case. Rejects with LookupError. */
 export type FindAccount = (name: string) => Promise<Account | undefined>;
 
-export function accountFinder({ accounts, state }: Config): FindAccount {
+export function accountFinder({ accounts, state, user: daemonUser }: Config): FindAccount {
   // A personal instance keeps other people's mail with its own state, and stays out of their homes.
   const lodger = (login: string): Account => ({ login, home: join(state, "home", login) });
 
@@ -28,7 +31,11 @@ export function accountFinder({ accounts, state }: Config): FindAccount {
     try {
       const lowerCase = name.toLowerCase();
       const user = (await findUser(lowerCase)) ?? (name === lowerCase ? undefined : await findUser(name));
-      return user && (user.uid === ownUid() ? { login: user.name, home: user.home } : lodger(user.name));
+      if (!user) return undefined;
+      const { uid, home, shell } = user;
+      return daemonUser !== undefined || uid === ownUid()
+        ? { login: user.name, home, uid, shell }
+        : lodger(user.name);
     } catch (error) {
       throw new LookupError(errorText(error));
     }

@@ -47,10 +47,15 @@ export class Tables {
 
   /** The entries with this key, in any case; none if it is absent. Rejects with LookupError. */
   async lookup(table: TableSpec, key: string): Promise<readonly TableEntry[]> {
-    if (table.kind !== "dns") return this.#index(table).get(key.toLowerCase()) ?? [];
+    if (table.kind !== "dns") return this.listed(table, key);
     const exchangers = await this.#dns.exchangers(key);
     if (!exchangers || (exchangers.length === 0 && (await this.#dns.addresses(key)).length === 0)) return [];
     return [{ key, value: await this.#dns.canonicalName(key), place: table.place }];
+  }
+
+  /** The same without waiting, for a table that is known not to be in DNS. */
+  listed(table: TableSpec, key: string): readonly TableEntry[] {
+    return table.kind === "dns" ? [] : (this.#index(table).get(key.toLowerCase()) ?? []);
   }
 
   async first(table: TableSpec, key: string): Promise<TableEntry | undefined> {

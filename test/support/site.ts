@@ -54,18 +54,21 @@ export class Site {
   output = "";
 
   /** Not started. `settings` may be a function of the site. */
-  static async create(settings = {}, files = {}) {
-    const site = new Site();
-    site.peer = await Peer.start();
-    site.dns = await startDns();
-    site.configure(settings);
-    site.write(files);
-    onTestFinished(() => site.kill());
-    return site;
+  static create(settings = {}, files = {}) {
+    return new Site().begin(settings, files);
   }
 
   static async start(settings = {}, files = {}) {
     return (await Site.create(settings, files)).start();
+  }
+
+  async begin(settings, files) {
+    this.peer = await Peer.start();
+    this.dns = await startDns();
+    this.configure(settings);
+    this.write(files);
+    onTestFinished(() => this.kill());
+    return this;
   }
 
   configure(given) {
@@ -107,13 +110,19 @@ export class Site {
   }
 
   get port() {
-    const [{ listen }] = [...this.logged("started"), ...this.logged("reloaded")].slice(-1);
+    const [{ listen }] = jsonLines(this.output)
+      .filter((line) => line.listen)
+      .slice(-1);
     return Number(listen[0].split(":").at(-1));
+  }
+
+  command(args, wrapper: string[] = []) {
+    return [...wrapper, MMDF, ...args];
   }
 
   /** `wrapper` is a command to run the daemon under. */
   async start(wrapper: string[] = [], command = "serve") {
-    const [program, ...args] = [...wrapper, MMDF, command];
+    const [program, ...args] = this.command([command], wrapper);
     this.output = "";
     this.daemon = spawn(program, args, { env: this.env, stdio: ["ignore", "pipe", "pipe"], detached: true });
     for (const stream of [this.daemon.stdout, this.daemon.stderr])
@@ -144,7 +153,7 @@ export class Site {
   }
 
   run(args, input = "") {
-    return run([MMDF, ...args], { input, env: this.env });
+    return run(this.command(args), { input, env: this.env });
   }
 
   async sendmail(args, input = "Subject: hello\n\nhello\n") {

@@ -73,7 +73,7 @@ test("logs keep their levels and files, and follow a rotation", async () => {
   const second = await site.send(["bob"]);
   await expect
     .poll(() => site.read("chan.log"))
-    .toMatch(new RegExp(`^[\\d:]{8} ${second} delivered to="bob"`));
+    .toMatch(new RegExp(`^\\w{3} [ \\d:]{11} ${second} delivered to="bob"`));
   expect(jsonLines(site.read("chan.log.1"))).toMatchObject([{ id: first, msg: "delivered" }]);
   expect(site.logged("queued")).toMatchObject([{ id: first }]);
 });

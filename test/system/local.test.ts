@@ -114,7 +114,7 @@ describe("a mailbox file", () => {
       const letter = (body) => ({
         sender: "",
         deliveredTo: "bob",
-        text: { size: 0, headerSize: 0, eightBit: false, read: () => [Buffer.from(`\r\n${body}\r\n`)] },
+        text: { size: 0, headerSize: 2, eightBit: false, read: () => [Buffer.from(`\r\n${body}\r\n`)] },
       });
       let saved: string | undefined;
       const saveCheckpoint = async (checkpoint) => void (saved = checkpoint);

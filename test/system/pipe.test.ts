@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { bodyOf, Site } from "../support/site.ts";
 
@@ -23,7 +23,6 @@ test("the command gets inert arguments and the message", async () => {
     "fax.test",
   ]);
   expect(bodyOf(bodyOf(site.read("job")))).toBe("hello\n");
-  expect(readdirSync(site.path("state/tmp"))).toEqual([]);
 });
 
 test("an address never becomes an option", async () => {

@@ -6,7 +6,7 @@ import { Diagnostics, formatDiagnostic } from "../../src/config/diagnostics.ts";
 import { loadConfig } from "../../src/config/load.ts";
 import { splitEntries } from "../../src/config/tailor/lexer.ts";
 import { jsonSchema } from "../../src/config/yaml/schema.ts";
-import { audit } from "../../src/daemon/audit.ts";
+import { audit, readSecrets } from "../../src/daemon/audit.ts";
 import { parseAliases, parseMmdfTable } from "../../src/tables/syntax.ts";
 import { scratch } from "../support/scratch.ts";
 import { ROOT } from "../support/site.ts";
@@ -21,13 +21,17 @@ function load(files, name = Object.keys(files)[0]) {
 
 describe("mmdf.yaml", () => {
   // Each file ends with comments that give the errors it must cause.
-  test.each(readdirSync(join(ROOT, "test/bad-configs")))("%s is refused, and for that reason", (name) => {
-    const text = readFileSync(join(ROOT, "test/bad-configs", name), "utf8");
-    const { config, diagnostics, said } = load({ "mmdf.yaml": text });
-    if (config) audit(config, diagnostics);
-    expect(said()).toEqual([...text.matchAll(/^# => (.*)$/gm)].map(([, line]) => `mmdf.yaml:${line}`));
-    expect(diagnostics.errors).not.toEqual([]);
-  });
+  test.each(readdirSync(join(ROOT, "test/bad-configs")))(
+    "%s is refused, and for that reason",
+    async (name) => {
+      const text = readFileSync(join(ROOT, "test/bad-configs", name), "utf8");
+      const { config, diagnostics, said } = load({ "mmdf.yaml": text });
+      if (config) await audit(config, diagnostics);
+      if (config) readSecrets(config, diagnostics);
+      expect(said()).toEqual([...text.matchAll(/^# => (.*)$/gm)].map(([, line]) => `mmdf.yaml:${line}`));
+      expect(diagnostics.errors).not.toEqual([]);
+    },
+  );
 
   test("an empty file gives a personal instance on loopback", () => {
     const { config } = load({ "mmdf.yaml": "# nothing\n" });

@@ -5,7 +5,8 @@ import { ROOT } from "../support/site.ts";
 
 const LAYERS = [
   "cli",
-  "daemon",
+  "install import",
+  "daemon keeper worker",
   "smtpd channels",
   "submit deliver",
   "routing queue",

@@ -8,7 +8,7 @@ import { scratch, writeFiles } from "../support/scratch.ts";
 function site(yaml, files = {}) {
   const folder = scratch({ "mmdf.yaml": `state: state\n${yaml}`, ...files });
   const router = routerFor(configure(join(folder, "mmdf.yaml")));
-  const routing = (address, mayRelay = true) => router.route(address, { mayRelay });
+  const routing = (address, mayRelay = true) => router.route(address, { mayRelay, sender: "" });
   async function route(address, mayRelay = true) {
     const result = await routing(address, mayRelay);
     if (result.verdict !== "OK") return result.verdict;

@@ -14,7 +14,7 @@ import { collect, cutAt } from "../support/scratch.ts";
 const awkward = (...parts) =>
   fc.string({ unit: fc.constantFrom("x", ".", "\xff", "\0", "\r\n", ...parts), maxLength: 40 });
 const cuts = fc.array(fc.nat(), { maxLength: 12 });
-const textOf = (chunks) => ({ size: 0, headerSize: 0, eightBit: false, read: () => chunks });
+const textOf = (chunks, headerSize = 0) => ({ size: 0, headerSize, eightBit: false, read: () => chunks });
 const everyKilobyte = (text) =>
   cutAt(
     text,
@@ -117,7 +117,11 @@ test("mailbox entries escape exactly what would split them", async () => {
   const top = "From MAILER-DAEMON Fri Jan  2 03:04:05 2026\nReturn-Path: <>\nDelivered-To: bob@h\nA: b\n\n";
   await fc.assert(
     fc.asyncProperty(cuts, async (offsets) => {
-      const letter = { sender: "", deliveredTo: "bob@h", text: textOf(cutAt(text, offsets)) };
+      const letter = {
+        sender: "",
+        deliveredTo: "bob@h",
+        text: textOf(cutAt(text, offsets), text.indexOf("\r\n\r\n") + 4),
+      };
       const entry = (format) => collect(fileEntry(format, letter, new Date(2026, 0, 2, 3, 4, 5).getTime()));
       expect(await entry("mbox")).toBe(`${top}>From x\n>>From y\nFrom\n${D} ${D}\n`);
       expect(await entry("mmdf")).toBe(`${D}${top}From x\n>From y\nFrom\n ${D} ${D}${D}`);

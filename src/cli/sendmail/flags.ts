@@ -17,6 +17,8 @@ export interface Flags {
   flush: { id?: string; domain?: string };
   /** About flags that were ignored. */
   warnings: string[];
+  /** The sender is in the "From " lines of the input. */
+  fromUucp?: boolean;
   sender?: string;
   fullName?: string;
   notify?: Notify | undefined;

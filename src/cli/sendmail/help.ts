@@ -29,3 +29,11 @@ Instead of sending:
 Example:
   printf 'Subject: Hello\\n\\nIt works.\\n' | mmdf sendmail ann@example.org
 `;
+
+export const RMAIL_HELP = `Usage: mmdf rmail <recipient...>
+
+Queue a message that has come by UUCP. Its leading "From " lines give the sender.
+
+Example:
+  mmdf rmail ann < message
+`;

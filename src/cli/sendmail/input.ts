@@ -22,12 +22,20 @@ export async function* standardInput(): AsyncGenerator<Buffer> {
   }
 }
 
-/** Drops mbox "From " lines from the top and, if `dotEnds`, stops at a line that is a lone dot. */
-export async function* messageText(input: Chunks, dotEnds: boolean): AsyncGenerator<Buffer> {
+/** Drops mbox "From " lines from the top, into `dropped`, and, if `dotEnds`, stops at a line that is a lone dot. */
+export async function* messageText(
+  input: Chunks,
+  dotEnds: boolean,
+  dropped: string[] = [],
+): AsyncGenerator<Buffer> {
   let atTop = true;
   for await (const piece of pieces(input)) {
     let text = piece.text.replace(/(?<!\r)\r*\n/g, "\r\n");
-    if (atTop) text = text.replace(/^(?:>?From (?![ \t]*:)[^\n]*\n)+/, "");
+    if (atTop)
+      text = text.replace(
+        /^(?:>?From (?![ \t]*:)[^\n]*\n)+/,
+        (lines) => (dropped.push(...lines.split("\r\n").slice(0, -1)), ""),
+      );
     atTop &&= text === "";
     const lead = piece.continued ? "-" : "\n";
     const dot = dotEnds ? (lead + text).indexOf("\n.\r\n") : -1;

@@ -14,6 +14,7 @@ import { CommandError, errorCode, errorText, Exit } from "../../system/errors.ts
 import { oneLine } from "../../system/words.ts";
 import type { Flags } from "./flags.ts";
 import { messageText, standardInput } from "./input.ts";
+import { uucpSender } from "./rmail.ts";
 
 function envelopeSender(written: string): string {
   if (/^\s*(<\s*>)?\s*$/.test(written)) return "";
@@ -45,14 +46,16 @@ function explained(error: unknown): unknown {
 
 /** Resolves to the queue id once the message is safe on disk. */
 export async function send(flags: Flags, { state, messageSize, headerSize }: Summary): Promise<string> {
-  const sender = flags.sender === undefined ? undefined : envelopeSender(flags.sender);
+  let sender = flags.sender === undefined ? undefined : envelopeSender(flags.sender);
   let addresses = flags.operands.flatMap(splitAddressList);
-  let text: Chunks = messageText(standardInput(), flags.dotEnds);
-  if (flags.recipientsFromHeader) {
+  const fromLines: string[] = [];
+  let text: Chunks = messageText(standardInput(), flags.dotEnds, fromLines);
+  if (flags.recipientsFromHeader || flags.fromUucp) {
     const { fields, overflowed, body } = await readHeader(text, headerSize);
     if (overflowed)
       throw new CommandError(Exit.dataError, `the header is larger than the limit of ${headerSize} bytes`);
-    addresses = [...addresses, ...headerRecipients(fields)];
+    if (flags.fromUucp) sender = uucpSender(fromLines);
+    else addresses = [...addresses, ...headerRecipients(fields)];
     text = concatenate(formatHeader(fields), body);
   }
   if (addresses.length === 0) {

@@ -6,7 +6,7 @@ import { findSummary, type Summary } from "../../config/summary.ts";
 import { dropComplaint } from "../../submit/drop.ts";
 import { CommandError, errorText, Exit } from "../../system/errors.ts";
 import { type Flags, parseFlags } from "./flags.ts";
-import { SENDMAIL_HELP } from "./help.ts";
+import { RMAIL_HELP, SENDMAIL_HELP } from "./help.ts";
 import { send } from "./send.ts";
 
 function summaryOf(file: string | undefined): Promise<Summary> {
@@ -32,7 +32,7 @@ async function complain(file: string | undefined, error: unknown): Promise<void>
 
 async function run(flags: Flags, file: string | undefined): Promise<number> {
   for (const warning of flags.warnings) process.stderr.write(`sendmail: ${warning}\n`);
-  if (flags.mode === "help") process.stdout.write(SENDMAIL_HELP);
+  if (flags.mode === "help") process.stdout.write(flags.fromUucp ? RMAIL_HELP : SENDMAIL_HELP);
   else if (flags.mode === "send") {
     const id = await send(flags, await summaryOf(file));
     if (flags.verbose) process.stderr.write(`queued as ${id}\n`);
@@ -42,10 +42,14 @@ async function run(flags: Flags, file: string | undefined): Promise<number> {
   return Exit.ok;
 }
 
-export async function sendmail(args: string[], configFlag: string | undefined): Promise<number> {
+export async function sendmail(
+  args: string[],
+  configFlag: string | undefined,
+  parse = parseFlags,
+): Promise<number> {
   let flags: Flags | undefined;
   try {
-    flags = parseFlags(args);
+    flags = parse(args);
     return await run(flags, locateConfig(flags.config ?? configFlag));
   } catch (error) {
     const wasSending = flags === undefined || flags.mode === "send";

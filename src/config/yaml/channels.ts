@@ -2,7 +2,7 @@
 
 import type { LogSettings } from "../../system/log.ts";
 import { type Diagnostics, formatPlace } from "../diagnostics.ts";
-import type { ChannelConfig, Retry, TableEntry, TableSpec } from "../model.ts";
+import { type ChannelConfig, type Retry, type TableEntry, type TableSpec, VIRTUAL } from "../model.ts";
 import type { TailorChannel, TailorSite } from "../tailor/site.ts";
 import { type Layers, layered, logSettings } from "./layers.ts";
 import { type ChannelEntry, COMMON_CHANNEL_KEYS } from "./schema.ts";
@@ -65,7 +65,9 @@ export function buildChannels(layers: Layers, retry: Retry, log: LogSettings): C
       relay: typeof settings.relay === "string" ? settings.relay : inherited.host,
       style: inherited.style,
       retry: layered(retry, inherited.retry, entry?.retry),
-      longestRest: inherited.longestRest ?? Infinity,
+      longestRest: inherited.longestRest,
+      inbound: entry?.inbound ?? false,
+      onDemand: entry?.onDemand ?? false,
       log: logSettings(layers, layered(log, inherited.log), entry?.log),
       place: name === undefined ? inherited.place : layers.document.placeOf(["channels", name]),
     };
@@ -92,6 +94,9 @@ export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagn
 
   const domains = settings.domains ?? (tailor ? [] : [hostname]);
   domains.forEach((domain, index) => add(domain.toLowerCase(), local, "domains", index));
+  for (const domain of Object.keys(settings.virtual ?? {})) {
+    if (!entries.has(domain.toLowerCase())) add(domain.toLowerCase(), VIRTUAL, "virtual", domain);
+  }
   const names = new Set<string>();
   for (const [name, entry] of channelEntries(layers)) {
     const path = ["channels", name];
@@ -113,7 +118,12 @@ export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagn
       );
     } else if (entry.domains) {
       entry.domains.forEach((pattern, index) => add(pattern, name, ...path, "domains", index));
-    } else if (!isRoutedAlready) {
+    } else if (entry.inbound) {
+      diagnostics.error(
+        document.placeOf([...path, "inbound"]),
+        "inbound needs a list of domains, or anybody could relay anywhere",
+      );
+    } else if (!isRoutedAlready && !entry.senders) {
       add("*", name, ...path);
     }
   }

@@ -29,6 +29,7 @@ export function logSettings(
   base: LogSettings,
   written?: Overrides<LogSettings>,
 ): LogSettings {
-  const { level, format, file } = written ?? {};
-  return layered(base, { level, format, file: file && resolve(directory, file) });
+  const { level, format, file, to } = written ?? {};
+  const merged = layered(base, { level, format, to, file: file && resolve(directory, file) });
+  return to !== undefined && file === undefined ? { ...merged, file } : merged;
 }

@@ -2,6 +2,7 @@
 
 import { z } from "zod";
 import type { LogLevel } from "../../system/log.ts";
+import { rulesShape, senderPattern } from "./rules-schema.ts";
 import * as is from "./values.ts";
 
 /** The keys that each channel program adds to its entry. */
@@ -30,8 +31,11 @@ const retry = z
 const log = z
   .strictObject({
     level: z.enum(LOG_LEVELS).describe("Default: info"),
-    file: is.path.describe("Default: standard output"),
-    format: z.enum(["json", "text"]).describe("Default: text on a terminal, otherwise json"),
+    file: is.path.describe("A file to log to"),
+    to: z
+      .enum(["stdout", "journald", "syslog"])
+      .describe("Where, if not to a file. Default: stdout, or journald under systemd"),
+    format: z.enum(["json", "text", "postfix"]).describe("Default: json in files and pipes, otherwise text"),
   })
   .partial();
 
@@ -46,6 +50,14 @@ const commonChannel = z.object({
     .listOf(is.domainPattern)
     .optional()
     .describe("The domains that it takes; .example.org means those below. With none, it takes the rest"),
+  senders: is
+    .listOf(senderPattern)
+    .optional()
+    .describe("It takes these senders' mail, unless a channel lists its domain"),
+  inbound: is.flag
+    .optional()
+    .describe("Anybody may send to its domains, as through a gateway. Default: false"),
+  onDemand: is.flag.optional().describe("Its mail waits for a flush of the queue. Default: false"),
   retry: retry.optional().describe("Overrides the top-level retry"),
   log: log.optional().describe("Overrides log.channel"),
 });
@@ -60,17 +72,21 @@ const site = z
     domains: is.listOf(is.domain).describe("Domains delivered here, besides localhost. Default: hostname"),
     state: is.path.describe("The directory of the queue"),
     tailor: is.path.describe("An MMDF tailor file that supplies names, tables and channels"),
-    user: is.matching("a login", /^[\w.-]+$/).describe("The daemon's account; selects system mode"),
+    commandUser: is.login.describe(
+      "In system mode, who runs aliases' and channels' commands. Default: nobody",
+    ),
+    user: is.login.describe("The daemon's account; selects system mode"),
     accounts: z
       .union([z.literal("system"), is.listOf(is.matching("an account name", /^\w[\w.+'-]*$/, "integer"))])
       .describe('Who has a mailbox: a list of names, or "system"'),
     aliases: is.listOf(is.path).describe("Files in the syntax of /etc/aliases"),
+    ...rulesShape,
     tags: is.matching("characters such as + or -", /^[+=_.-]*$/).describe("What begins a tag. Default: +"),
     listen: is
       .listOf(
         z.union([is.listenAddress.transform((address) => ({ address, starttls: undefined })), listener]),
       )
-      .describe("Where to accept SMTP. Default: 127.0.0.1:2525"),
+      .describe("Where to accept SMTP. Default: 127.0.0.1:2525; port 25 in system mode"),
     networks: is.listOf(is.network).describe("Clients that may relay. Default: loopback"),
     tls: z.strictObject({ key: is.path, certificate: is.path }).describe("PEM files for STARTTLS"),
     dns: z.strictObject({ servers: is.listOf(is.nameServer).optional().describe("Default: the system's") }),
@@ -81,6 +97,9 @@ const site = z
         headerSize: is.size.describe("Default: 1MB"),
         recipients: is.count.describe("For one message over SMTP. Default: 1000"),
         hops: is.count.describe("Received fields before a message counts as looping. Default: 50"),
+        workers: is.count.describe("Processes at once that deliver as other users. Default: 20"),
+        freeSpace: is.size.describe("With less on the queue's disk, SMTP clients are told to come back"),
+        load: is.count.describe("Above this load average, likewise"),
         connections: is.count.describe("SMTP clients at once. Default: 1000"),
       })
       .partial(),

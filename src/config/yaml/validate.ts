@@ -69,6 +69,8 @@ export function validate(
       const known = issue.message.split(" ").filter((key) => key !== "$schema");
       for (const key of issue.keys)
         diagnostics.error(document.placeOf([...path, key]), unknownKey(key, known));
+    } else if (issue.code === "invalid_key") {
+      complain(issue.issues[0]?.message ?? issue.message);
     } else if (issue.code !== "invalid_union") {
       complain(written === undefined ? `missing; ${issue.message}` : issue.message);
     } else if (issue.errors.length === 0) {

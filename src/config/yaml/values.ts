@@ -63,6 +63,8 @@ export const flag = value(
 
 export const path = matching("a path, written out with no ~", /^[^~\0][^\0]*$/);
 
+export const login = matching("a login", /^\w[\w.-]*$/);
+
 export const domain = value("a domain name", (written) => {
   const name = written.replace(/\.$/, "");
   return isDomain(name) ? name : undefined;

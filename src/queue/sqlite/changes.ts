@@ -17,6 +17,8 @@ import {
 import type { Statements } from "./statements.ts";
 import { StoredText } from "./texts.ts";
 
+export class Overtaken extends Error {}
+
 interface Unfinished {
   reporting: number;
   untried: number;
@@ -62,7 +64,7 @@ export class Changes {
     );
     this.reviewAt = Math.min(this.reviewAt, reviewAt);
 
-    for (const [position, { refusal, ...addressee }] of recipients.entries()) {
+    for (const [position, { refusal, dueAt = this.#now, ...addressee }] of recipients.entries()) {
       const destination = destinationOf(addressee);
       this.#sql.run(
         `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at)
@@ -72,10 +74,10 @@ export class Changes {
         destination.channel,
         destination.name,
         JSON.stringify(addressee),
-        this.#now,
+        dueAt,
       );
       if (refusal) this.#giveUp(id, position, "failed", refusal);
-      else this.due.push([destination, this.#now]);
+      else this.due.push([destination, dueAt]);
     }
   }
 
@@ -83,6 +85,7 @@ export class Changes {
   settle(id: string, results: Result[], followOns: NewMessage[]): void {
     for (const result of results) {
       const reason = JSON.stringify(result.reason);
+      if (result.checkpoint !== undefined) this.saveCheckpoint(id, result.position, result.checkpoint);
       if (result.kind === "deferred") {
         this.#sql.run(
           `UPDATE recipients SET attempts = attempts + 1, due_at = ?, reason = ?, reason_at = ?
@@ -111,7 +114,7 @@ export class Changes {
     this.#record(id, {
       at: this.#now,
       kind: "attempt",
-      results,
+      results: results.map((each) => ({ ...each, checkpoint: undefined })),
       followOns: followOns.map((each) => each.id),
     });
     const left = this.#wrapUp(id);
@@ -214,6 +217,22 @@ export class Changes {
         break;
     }
     return true;
+  }
+
+  /** Throws if a recipient is no longer pending, which undoes it all. */
+  replace(id: string, positions: number[], message: NewMessage, uid: number): void {
+    for (const position of positions) {
+      const changed = this.#sql.run(
+        `UPDATE recipients SET state = 'done', fate = 'requeued'
+         WHERE message = ? AND position = ? AND state IN ('waiting', 'held')`,
+        id,
+        position,
+      );
+      if (changed === 0) throw new Overtaken();
+    }
+    this.add(message);
+    this.#record(id, { at: this.#now, kind: "requeue", id: message.id, uid });
+    this.#wrapUp(id);
   }
 
   flush({ id, domain }: { id?: string | undefined; domain?: string | undefined }): number {

@@ -2,7 +2,7 @@
 
 import type { MailOptions, Origin } from "../../message/envelope.ts";
 import type { Reason } from "../../message/status.ts";
-import type { Addressee, Envelope, Fate, QueuedRecipient } from "../queue.ts";
+import { type Addressee, type Envelope, type Fate, NEVER, type QueuedRecipient } from "../queue.ts";
 
 export interface MessageRow {
   id: string;
@@ -44,6 +44,8 @@ export interface DeadMarkRow {
   reason: string;
 }
 
+const ON_DEMAND: Reason = { status: "4.3.2", text: 'this channel waits for "mmdf queue flush"' };
+
 export function toEnvelope(row: MessageRow): Envelope {
   return {
     id: row.id,
@@ -67,7 +69,12 @@ export function toRecipient(row: RecipientRow, active: boolean, mark?: DeadMarkR
     active,
     attempts: row.attempts,
     dueAt: isSpared ? Math.max(row.due_at, mark.until) : row.due_at,
-    reason: reason === null ? undefined : (JSON.parse(reason) as Reason),
+    reason:
+      reason === null
+        ? row.due_at === NEVER && row.fate === null
+          ? ON_DEMAND
+          : undefined
+        : (JSON.parse(reason) as Reason),
     reasonAt: reasonAt ?? undefined,
     checkpoint: row.checkpoint ?? undefined,
   });

@@ -24,7 +24,7 @@ import {
   type Result,
   type Watcher,
 } from "../queue.ts";
-import { Changes } from "./changes.ts";
+import { Changes, Overtaken } from "./changes.ts";
 import { GroupCommit, openDatabase } from "./database.ts";
 import {
   type DeadMarkRow,
@@ -214,6 +214,20 @@ export class SqliteQueue implements Queue {
 
   act(id: string, action: OperatorAction, uid: number): Promise<boolean> {
     return this.#change((changes) => changes.act(id, action, uid));
+  }
+
+  async replace(id: string, positions: number[], message: NewMessage, uid: number): Promise<boolean> {
+    try {
+      await this.#change((changes) => {
+        if ([...this.#leases.values()].some((held) => held.has(id))) throw new Overtaken();
+        changes.replace(id, positions, message, uid);
+      });
+      return true;
+    } catch (error) {
+      await this.discardText(message.text);
+      if (error instanceof Overtaken) return false;
+      throw error;
+    }
   }
 
   flush(only: Parameters<Queue["flush"]>[0]): Promise<number> {

@@ -1,0 +1,122 @@
+/** What a .forward file asks to be done with a message. */
+
+import { resolve } from "node:path";
+import { formatAddress, tryParseAddress } from "../../src/address/address.ts";
+import type { ChannelContext, Delivery } from "../../src/deliver/channel.ts";
+import { fieldText, readHeader } from "../../src/message/header.ts";
+import { MailError } from "../../src/message/status.ts";
+import { headerOf } from "../../src/message/text.ts";
+import { splitLocalPart } from "../../src/routing/local-part.ts";
+import { type Member, sendmailMembers } from "../../src/routing/members.ts";
+import type { Account } from "../../src/tables/accounts.ts";
+import { withoutComment } from "../../src/tables/syntax.ts";
+import { readForwardFile } from "./forward-file.ts";
+
+export type Step =
+  | { kind: "mailbox" }
+  | { kind: "file"; path: string }
+  | { kind: "pipe"; command: string }
+  | { kind: "forward"; addresses: string[] };
+
+export interface Forwarding {
+  account: Account;
+  /** With its tag character. */
+  tag: string;
+  deliveredTo: string;
+  delivery: Delivery;
+  context: ChannelContext;
+}
+
+const MOST_STEPS = 50;
+const MOST_ADDRESSES = 1000;
+
+const membersOf = (text: string): Member[] =>
+  text
+    .split("\n")
+    .flatMap((line) => sendmailMembers(withoutComment(line)))
+    // A path may also start from the home directory.
+    .map((member) =>
+      member.kind === "address" && /^[~.]\//.test(member.text)
+        ? { kind: "file", text: member.text.replace(/^~/, ".") }
+        : member,
+    );
+
+function readMembers({ account, tag, delivery, context }: Forwarding): Member[] {
+  const { uid, home } = account;
+  // Root's file is read by the keeper. Nothing runs as root, so only its addresses count.
+  if (uid === 0 && context.spool) {
+    const all = membersOf(context.spool.forward ?? "");
+    const usable = all.filter(({ kind }) => kind === "address" || kind === "account");
+    if (usable.length < all.length)
+      delivery.note("ignoring the files and commands in root's .forward; use an alias");
+    return usable;
+  }
+  if (uid === undefined || account.login === context.config.user) return [];
+
+  const read = (name: string): string | undefined =>
+    readForwardFile(home, name, uid, (text) => delivery.note(text));
+  const text =
+    (tag !== "" && !tag.includes("/") ? read(`.forward${tag.toLowerCase()}`) : undefined) ?? read(".forward");
+  return membersOf(text ?? "").flatMap((member) => {
+    if (member.kind !== "include") return [member];
+    const included = readForwardFile(
+      resolve(home, member.text, ".."),
+      member.text.split("/").at(-1) ?? "",
+      uid,
+      (line) => delivery.note(line),
+    );
+    if (included === undefined) throw new MailError("4.2.4", "a file that .forward includes cannot be read");
+    return membersOf(included).filter(({ kind }) => kind === "address" || kind === "account");
+  });
+}
+
+/** An address on this host as Delivered-To would give it; any other as it is. */
+function canonical(
+  written: string,
+  { config, tables }: ChannelContext,
+): { address: string; localName?: string } {
+  const parsed = tryParseAddress(written);
+  const domain = parsed?.domain?.toLowerCase();
+  const { ownNames, routes, localChannel, tagCharacters } = config.routing;
+  const isLocal =
+    domain === undefined ||
+    ownNames.includes(domain) ||
+    tables.listed(routes, domain)[0]?.value === localChannel;
+  if (!parsed || !isLocal) return { address: (parsed ? formatAddress(parsed) : written).toLowerCase() };
+  const address = formatAddress({ ...parsed, domain: config.hostname }).toLowerCase();
+  return { address, localName: splitLocalPart(parsed.local, tagCharacters).name.toLowerCase() };
+}
+
+async function deliveredBefore({ text }: Delivery): Promise<string[]> {
+  const { fields } = await readHeader([await headerOf(text)], Infinity);
+  return fields.filter(({ name }) => name === "delivered-to").map((field) => fieldText(field).toLowerCase());
+}
+
+/** With no .forward, or an empty one, the one step is the mailbox. Throws MailError on a loop (RFC 9228 §4). */
+export async function forwardSteps(forwarding: Forwarding): Promise<Step[]> {
+  const { account, deliveredTo, delivery, context } = forwarding;
+  const steps: Step[] = [];
+  const addresses: string[] = [];
+  for (const { kind, text } of readMembers(forwarding)) {
+    if (kind === "pipe") steps.push({ kind, command: text });
+    else if (kind === "file") steps.push({ kind, path: text });
+    else if (canonical(text, context).localName === account.login.toLowerCase())
+      steps.push({ kind: "mailbox" });
+    else if (tryParseAddress(text) && text.length <= 900) addresses.push(text);
+    else
+      delivery.note(
+        `ignoring "${text.slice(0, 100)}" in the .forward of ${account.login}: it is not an address`,
+      );
+  }
+  if (steps.length > MOST_STEPS || addresses.length > MOST_ADDRESSES)
+    throw new MailError("4.2.4", "the .forward file lists too much");
+  if (addresses.length === 0 && steps.every(({ kind }) => kind === "mailbox")) return [{ kind: "mailbox" }];
+
+  // Two people who copy each other in are no loop, so long as the message has somewhere to stay.
+  const before = await deliveredBefore(delivery);
+  const onward = addresses.filter((each) => !before.includes(canonical(each, context).address));
+  if (before.includes(deliveredTo.toLowerCase()) || steps.length + onward.length === 0) {
+    throw new MailError("5.4.6", `mail for ${deliveredTo} is forwarded in a loop`);
+  }
+  return onward.length > 0 ? [...steps, { kind: "forward", addresses: onward }] : steps;
+}

@@ -1,0 +1,45 @@
+/** Where an account's mailbox is, and of what kind. */
+
+import { randomUUID } from "node:crypto";
+import { hostname } from "node:os";
+import { join, resolve } from "node:path";
+import type { Config } from "../../src/config/model.ts";
+import { fillTemplate } from "../../src/config/yaml/values.ts";
+import type { Account } from "../../src/tables/accounts.ts";
+import type { LocalSettings } from "./program.ts";
+
+export interface Mailbox {
+  path: string;
+  format: "maildir" | "mbox" | "mmdf";
+  mode: number;
+  /** In a directory that has a name for each user: this user's, which is the mailbox or leads to it. */
+  share: string | undefined;
+}
+
+export const formatOf = ({ format }: LocalSettings, config: Config): Mailbox["format"] =>
+  format ?? (config.user === undefined ? "maildir" : "mbox");
+
+export function mailboxOf(settings: LocalSettings, config: Config, { login, home }: Account): Mailbox {
+  const isSystemWide = config.user !== undefined && config.accounts === "system";
+  const template =
+    settings.path ?? (isSystemWide ? "/var/mail/{user}" : join(config.state, "mail", "{user}"));
+  const fill = (text: string): string => resolve(config.directory, fillTemplate(text, { user: login, home }));
+  const share = template.includes("{home}") ? undefined : /^.*?\{user\}[^/]*/.exec(template)?.[0];
+  return {
+    path: fill(template),
+    format: formatOf(settings, config),
+    mode: settings.mode ?? 0o600,
+    share: share && fill(share),
+  };
+}
+
+const HOST = hostname().replaceAll("/", "\\057").replaceAll(":", "\\072");
+
+let deliveries = 0;
+
+/** Unique, and sorts in order of arrival. */
+export function maildirName(): string {
+  const now = Date.now();
+  const micro = String((now % 1000) * 1000 + (deliveries++ % 1000)).padStart(6, "0");
+  return `${Math.floor(now / 1000)}.M${micro}P${process.pid}R${randomUUID().slice(0, 8)}.${HOST}`;
+}

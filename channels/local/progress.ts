@@ -1,0 +1,42 @@
+/** How far the steps of one delivery have got, so that a retry repeats none that is finished. */
+
+import { createHash } from "node:crypto";
+import type { Outcome } from "../../src/deliver/channel.ts";
+import type { Reason } from "../../src/message/status.ts";
+import type { Step } from "./forward.ts";
+
+/** Finished with this reason, or under way with this checkpoint of its own. */
+type Mark = Reason | string;
+
+const keyOf = (step: Step): string =>
+  createHash("sha256").update(JSON.stringify(step)).digest("base64").slice(0, 12);
+
+export class Progress {
+  readonly #marks: Record<string, Mark>;
+
+  constructor(checkpoint: string | undefined) {
+    this.#marks = checkpoint === undefined ? {} : (JSON.parse(checkpoint) as Record<string, Mark>);
+  }
+
+  get checkpoint(): string {
+    return JSON.stringify(this.#marks);
+  }
+
+  finished(step: Step): Outcome | undefined {
+    const reason = this.#marks[keyOf(step)];
+    if (typeof reason !== "object") return undefined;
+    return reason.status.startsWith("2")
+      ? { kind: "delivered", reason, handover: "final" }
+      : { kind: "failed", reason };
+  }
+
+  underWay(step: Step): string | undefined {
+    const mark = this.#marks[keyOf(step)];
+    return typeof mark === "string" ? mark : undefined;
+  }
+
+  mark(step: Step, mark: Mark): void {
+    this.#marks[keyOf(step)] =
+      typeof mark === "string" ? mark : { status: mark.status, text: mark.text.slice(0, 150) };
+  }
+}

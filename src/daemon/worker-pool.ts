@@ -1,0 +1,100 @@
+/** One worker for each account that has mail just now: reused while busy, gone when idle, and only so many. */
+
+import type { Channel, Delivery, Outcome, WorkerName } from "../deliver/channel.ts";
+import { RemoteWorker, type StartedWorker } from "./remote-worker.ts";
+
+export type StartWorker = (name: WorkerName) => Promise<StartedWorker>;
+
+interface Member {
+  worker: Promise<RemoteWorker>;
+  /** Undefined until it has started. */
+  singleUse?: boolean;
+  jobs: number;
+  idle?: NodeJS.Timeout;
+}
+
+const IDLE_FOR = 5000;
+
+export class WorkerPool {
+  readonly #start: StartWorker;
+  readonly #limit: number;
+  readonly #members = new Map<string, Member>();
+  readonly #waiting: (() => void)[] = [];
+  #closed = false;
+
+  constructor(start: StartWorker, limit: number) {
+    this.#start = start;
+    this.#limit = limit;
+  }
+
+  async deliver(
+    name: WorkerName,
+    delivery: Delivery,
+    { patience = Infinity }: Channel["capacity"],
+  ): Promise<Outcome[]> {
+    const key = JSON.stringify(name);
+    let member = this.#claim(key, name);
+    for (; !member; member = this.#claim(key, name)) {
+      await new Promise<void>((resolve) => this.#waiting.push(resolve));
+      delivery.signal.throwIfAborted();
+    }
+    try {
+      return await (await member.worker).deliver(delivery, patience);
+    } finally {
+      this.#release(key, member);
+    }
+  }
+
+  /** Busy workers go when they are done. */
+  close(): void {
+    this.#closed = true;
+    for (const [key, member] of this.#members) if (member.jobs === 0) this.#retire(key, member);
+  }
+
+  #claim(key: string, name: WorkerName): Member | undefined {
+    if (!this.#members.has(key) && this.#members.size >= this.#limit) {
+      const idle = [...this.#members].find(([, { jobs }]) => jobs === 0);
+      if (!idle) return undefined;
+      this.#retire(...idle);
+    }
+    const member = this.#members.get(key) ?? this.#recruit(key, name);
+    if (member.jobs > 0 && member.singleUse !== false) return undefined;
+    clearTimeout(member.idle);
+    member.jobs++;
+    return member;
+  }
+
+  #recruit(key: string, name: WorkerName): Member {
+    const worker = this.#start(name).then((started) => {
+      const remote = new RemoteWorker(started);
+      member.singleUse = started.singleUse;
+      void remote.closed.then(() => this.#retire(key, member));
+      this.#wake();
+      return remote;
+    });
+    const member: Member = { worker, jobs: 0 };
+    this.#members.set(key, member);
+    return member;
+  }
+
+  #release(key: string, member: Member): void {
+    if (--member.jobs > 0) return;
+    if (member.singleUse !== false || this.#closed) return this.#retire(key, member);
+    member.idle = setTimeout(() => this.#retire(key, member), IDLE_FOR).unref();
+    this.#wake();
+  }
+
+  #retire(key: string, member: Member): void {
+    clearTimeout(member.idle);
+    if (this.#members.get(key) === member) this.#members.delete(key);
+    member.worker.then(
+      (remote) => remote.close("the delivering process was dismissed"),
+      () => {},
+    );
+    this.#wake();
+  }
+
+  #wake(): void {
+    for (const wake of this.#waiting.splice(0)) wake();
+  }
+}

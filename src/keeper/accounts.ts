@@ -1,0 +1,51 @@
+/** The accounts that system mode runs under, and the checks that keep them apart. */
+
+import { programs } from "../../channels/index.ts";
+import type { Diagnostics } from "../config/diagnostics.ts";
+import type { ChannelConfig, Config } from "../config/model.ts";
+import { errorText } from "../system/errors.ts";
+import { openTo } from "../system/ownership.ts";
+import { findUser, type SystemUser } from "../system/posix.ts";
+
+export async function daemonUser({ user = "" }: Config): Promise<SystemUser> {
+  const found = await findUser(user);
+  if (!found) throw new Error(`user: there is no account "${user}"; "mmdf install" creates it`);
+  if (found.uid === 0) throw new Error("user: the daemon must not run as root");
+  return found;
+}
+
+/** Who runs a channel's commands or, with no channel, those of aliases. */
+export async function commandUser(config: Config, channel?: ChannelConfig): Promise<SystemUser> {
+  const own = channel?.settings.user;
+  const login = typeof own === "string" ? own : config.commandUser;
+  const found = await findUser(login);
+  if (!found) throw new Error(`there is no account "${login}" to run commands`);
+  if (found.uid === 0 || found.uid === (await daemonUser(config)).uid) {
+    throw new Error(`commands must not run as "${login}", which is root or the daemon's own account`);
+  }
+  return found;
+}
+
+export async function auditAccounts(config: Config, diagnostics: Diagnostics): Promise<void> {
+  if (config.user === undefined) return;
+  const place = { file: config.file ?? "" };
+  try {
+    const daemon = await daemonUser(config);
+    for (const file of Object.keys(config.sources)) {
+      const opening = openTo(daemon, file);
+      if (opening)
+        diagnostics.error(
+          { file },
+          `${daemon.name} could change this file, and so what runs as whom: see ${opening}`,
+        );
+    }
+    await commandUser(config);
+  } catch (error) {
+    return diagnostics.error(place, errorText(error));
+  }
+  for (const channel of config.channels.filter(({ program }) => programs[program]?.runsCommands)) {
+    await commandUser(config, channel).catch((error: unknown) =>
+      diagnostics.error(channel.place, errorText(error)),
+    );
+  }
+}

@@ -1,0 +1,116 @@
+/** Finds the table entry, if any, that redirects a local address. */
+
+import { tryParseAddress } from "../address/address.ts";
+import { type AliasTable, KEEP, type TableEntry } from "../config/model.ts";
+import { type LocalPart, namesTarget } from "./local-part.ts";
+import { type Member, mmdfMembers, sendmailMembers } from "./members.ts";
+import { substitute } from "./rewriting.ts";
+import { Refused, type Site } from "./trail.ts";
+
+export interface Redirection {
+  /** What it is known by, in lower case. Each is expanded once. */
+  name: string;
+  /** For the routing step: "alias", "virtual". */
+  kind: string;
+  entry: TableEntry;
+  members: Member[];
+  syntax: "mmdf" | "sendmail";
+  trusted: boolean;
+  /** To be added to the member. */
+  tag: string;
+  /** The entry `owner-NAME`. */
+  owner?: TableEntry | undefined;
+  /** It says where local mail is kept. */
+  isFinal?: boolean;
+  /** It was written for this very name. */
+  isPersonal?: boolean;
+}
+
+/** A tag added to anything else could come to name a host, a file or a command. */
+function isPlainAddress(value: string): boolean {
+  return !/[,|/]/.test(value) && /^[^%!@]+$/.test(tryParseAddress(value)?.local ?? "");
+}
+
+export function fromAliasTable({ table, trusted }: AliasTable, entry: TableEntry, tag = ""): Redirection {
+  const syntax = table.kind === "aliases" ? "sendmail" : "mmdf";
+  const members = (syntax === "mmdf" ? mmdfMembers : sendmailMembers)(entry.value);
+  return { name: entry.key.toLowerCase(), kind: "alias", entry, members, syntax, trusted, tag };
+}
+
+/** `expanding` is the alias that this address is a member of: one that lists itself means the account. */
+export async function findAlias(
+  { config, tables }: Site,
+  part: LocalPart,
+  expanding: string | undefined,
+): Promise<Redirection | undefined> {
+  const whole = part.name + part.suffix;
+  if (namesTarget(part) || expanding === whole.toLowerCase()) return undefined;
+
+  for (const from of config.routing.aliases) {
+    if (part.bypass && from.bypassable) continue;
+    const isSendmail = from.table.kind === "aliases";
+    const tagged = isSendmail && part.suffix ? await tables.first(from.table, whole) : undefined;
+    const entry =
+      tagged ??
+      (expanding === part.name.toLowerCase() ? undefined : await tables.first(from.table, part.name));
+    if (!entry) continue;
+    if (isSendmail)
+      return { ...fromAliasTable(from, entry), owner: await tables.first(from.table, `owner-${entry.key}`) };
+    // In MMDF a tag is passed on, and so only an alias of one plain address can take it.
+    return part.suffix && !isPlainAddress(entry.value) ? undefined : fromAliasTable(from, entry, part.suffix);
+  }
+  return undefined;
+}
+
+function fromRule(kind: string, name: string, entry: TableEntry, part: LocalPart): Redirection {
+  const members = entry.value
+    .split(", ")
+    .map((value): Member => ({ kind: "address", text: substitute(value, part.name + part.suffix) }));
+  return { name: name.toLowerCase(), kind, entry, members, syntax: "sendmail", trusted: false, tag: "" };
+}
+
+export function findVirtual(
+  { config, tables }: Site,
+  part: LocalPart,
+  domain: string,
+): Redirection | undefined {
+  const listed = (name: string): TableEntry | undefined =>
+    tables.listed(config.routing.rules.virtual, `${name}@${domain}`)[0];
+  const whole = part.name + part.suffix;
+  const entry = listed(whole) ?? (part.name === "" ? undefined : listed(part.name));
+  return entry && fromRule("virtual", `${whole}@${domain}`, entry, part);
+}
+
+export function findCatchAll(
+  { config, tables }: Site,
+  part: LocalPart,
+  domain: string,
+): Redirection | undefined {
+  const [entry] = tables.listed(config.routing.rules.virtual, `@${domain}`);
+  return entry && fromRule("catch-all", `@${domain} ${part.name}${part.suffix}`, entry, part);
+}
+
+/** For a name that no alias has claimed: its maildrop, or the place for all local mail. */
+export function findLocalMail(
+  { config, tables }: Site,
+  part: LocalPart,
+  isBare: boolean,
+): Redirection | undefined {
+  const keys = [part.name, ...(isBare ? ["*"] : []), "@*"];
+  const entry = keys.flatMap((key) => tables.listed(config.routing.rules.localMail, key))[0];
+  if (!entry || entry.value === KEEP || namesTarget(part)) return undefined;
+  const rule = fromRule("local mail for", ` ${part.name}${part.suffix}`, { ...entry, key: part.name }, part);
+  return { ...rule, isFinal: true, isPersonal: !entry.key.endsWith("*") };
+}
+
+/** RFC 5321 §3.4: the sender is told the new address, and the mail is not taken. */
+export function refuseIfMoved(
+  { config, tables }: Site,
+  keys: string[],
+  note: (entry: TableEntry) => void,
+): void {
+  const [entry] = keys.flatMap((key) => tables.listed(config.routing.rules.moved, key));
+  if (!entry) return;
+  note(entry);
+  throw new Refused("USER", "5.1.6", `this user has moved; please write to ${entry.value}`);
+}
