@@ -10,6 +10,7 @@ import type { OperatorAction } from "../queue/queue.ts";
 import { Exit } from "../system/errors.ts";
 import { askAll } from "./ask.ts";
 import { check, checkAliases } from "./check.ts";
+import { addImportCommand } from "./import.ts";
 import { listQueue } from "./mailq.ts";
 import { packageFile } from "../system/package.ts";
 import { addPostfixCommands } from "./postfix.ts";
@@ -119,6 +120,7 @@ function buildProgram(finish: (status: number) => void): Command {
   );
   addPostfixCommands(program, file, finish);
   addSetupCommands(program, flag, finish);
+  addImportCommand(program, finish);
   program
     .command("rmail")
     .description("queue a message that has come by UUCP")

@@ -1,0 +1,37 @@
+/** `mmdf config import`: a first mmdf.yaml from Postfix's or sendmail's files. */
+
+import { Argument, type Command } from "commander";
+import { importPostfix } from "../import/postfix/import.ts";
+import { save } from "../import/save.ts";
+import { importSendmail } from "../import/sendmail/import.ts";
+import { Exit } from "../system/errors.ts";
+import { oneLine } from "../system/words.ts";
+import { write } from "./output.ts";
+import { subcommand } from "./subcommand.ts";
+
+const IMPORTERS = { postfix: importPostfix, sendmail: importSendmail };
+const EXAMPLE = "mmdf config import postfix /etc/postfix --output mmdf.yaml";
+
+async function runImport(system: keyof typeof IMPORTERS, directory: string, output?: string): Promise<void> {
+  const draft = IMPORTERS[system](directory);
+  if (output === undefined) {
+    for (const { origin, file } of draft.passwords)
+      draft.toDo(origin, `put its password in ${file} beside this file, with mode 0600`);
+    await write(draft.text());
+  } else {
+    save(draft, output);
+  }
+  process.stderr.write(`${oneLine(`${draft.summary}; see the end of ${output ?? "the output"}`)}\n`);
+}
+
+export function addImportCommand(program: Command, finish: (status: number) => void): void {
+  const config = subcommand(program, "config", "make a configuration", EXAMPLE);
+  subcommand(config, "import", "turn Postfix's or sendmail's settings into mmdf.yaml", EXAMPLE)
+    .addArgument(new Argument("<system>", "whose files they are").choices(Object.keys(IMPORTERS)))
+    .argument("<dir>", "/etc/postfix, /etc/mail, or a copy")
+    .option("--output <file>", "write this new file, and the passwords beside it")
+    .action(async (system: keyof typeof IMPORTERS, directory: string, { output }: { output?: string }) => {
+      await runImport(system, directory, output);
+      finish(Exit.ok);
+    });
+}

@@ -1,0 +1,224 @@
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { parse } from "yaml";
+import { needs, PATH } from "../support/needs.ts";
+import { scratch, writeFiles } from "../support/scratch.ts";
+import { jsonLines, MMDF, ROOT, run } from "../support/site.ts";
+
+const fixture = (system) => join(ROOT, "test/import", system);
+const mmdf = (...args) => run([MMDF, ...args], { env: { PATH } });
+
+async function imported(system, directory) {
+  const folder = scratch();
+  const file = join(folder, "mmdf.yaml");
+  const result = await mmdf("config", "import", system, directory, "--output", file);
+  expect(result).toEqual({ status: 0, stdout: "", stderr: expect.stringMatching(/^\d+ not carried.*\n$/) });
+  const text = readFileSync(file, "utf8");
+  expect(text).toMatch(/^user: mmdf\n/);
+  expect(text).not.toContain("s3cret");
+
+  // The machine need not have the account mmdf.
+  writeFiles(folder, { "mmdf.yaml": text.replace("user: mmdf\n", "state: state\naccounts: [ann]\n") });
+  const checked = await mmdf("--config", file, "check");
+  expect(checked.stdout).toContain(": 0 errors");
+
+  const routings = async (...args) =>
+    jsonLines((await mmdf("--config", file, "route", "--json", ...args)).stdout);
+  const route = async (...args) =>
+    (await routings(...args)).map(({ verdict, recipients }) =>
+      verdict === "OK"
+        ? recipients.map(({ address, nextHop }) => `${address} ${nextHop}`.trim()).join(", ")
+        : verdict,
+    );
+  return { folder, text, settings: parse(text), route, routings };
+}
+
+const postfix = (lines, files = {}) =>
+  imported(
+    "postfix",
+    scratch({ "main.cf": `myhostname = oak.example.test\nalias_maps =\n${lines}\n`, ...files }),
+  );
+
+const sendmail = (lines, files = {}) =>
+  imported(
+    "sendmail",
+    scratch({ "sendmail.mc": `define(confDOMAIN_NAME, oak.test)\n${lines}\n`, aliases: "", ...files }),
+  );
+
+const RELAY = "smtp.provider.test:587";
+
+test("a Postfix site routes as it did", async () => {
+  const { route, routings, settings, text } = await imported("postfix", fixture("postfix"));
+  const expected = {
+    "ann+x@example.test": "ann+x",
+    "info@shop.test": `ann@example.net ${RELAY}, bob@example.net ${RELAY}`,
+    "007@shop.test": `bond@example.net ${RELAY}`,
+    "any@shop.test": `rest@example.net ${RELAY}`,
+    "x@elsewhere.test": `x@elsewhere.test ${RELAY}`,
+    "x@partner.test": "x@partner.test vpn.partner.test:2525",
+    "x@sub.partner.test": `x@sub.partner.test ${RELAY}`,
+    "x@a.branch.test": "x@a.branch.test 192.0.2.9",
+    "x@direct.test": "x@direct.test direct.test",
+    "jo@example.test": "USER",
+  };
+  expect(await route(...Object.keys(expected))).toEqual(Object.values(expected));
+  expect(await route("--from", "a@billing.test", "x@far.test")).toEqual(["x@far.test smtp.billing.test"]);
+  expect(JSON.stringify(await routings("--from", "root", "x@far.test"))).toContain(
+    "shown as ops@example.net",
+  );
+  expect(settings).toMatchObject({
+    networks: ["127.0.0.0/8", "::1/128", "192.0.2.0/24"],
+    retry: { fail: "3d" },
+  });
+  for (const listed of [
+    "main.cf:3: myhostname: line 4",
+    "main.cf:14: smtp_fallback_relay: mmdf connects to backup.provider.test itself",
+    "main.cf:16: virtual_alias_maps: only text maps",
+    "main.cf:26: smtpd_milters",
+    "master.cf:2: service submission, -o smtpd_sasl_auth_enable",
+    "sasl_passwd:2: a login",
+    "transport:4: ann@partner.test",
+    "virtual:5: boss@elsewhere.test",
+  ])
+    expect(text).toContain(listed);
+  expect(text).not.toContain("syslog_name");
+});
+
+test("a sendmail site routes as it did", async () => {
+  const { route, settings, text } = await imported("sendmail", fixture("sendmail"));
+  const expected = {
+    "ann@extra.test": "ann",
+    "info@shop.test": `ann@example.net ${RELAY}, bob@example.net ${RELAY}`,
+    "any@shop.test": `any@example.net ${RELAY}`,
+    "x@old.test": "x@partner.test vpn.partner.test",
+  };
+  expect(await route(...Object.keys(expected))).toEqual(Object.values(expected));
+  expect(settings).toMatchObject({
+    listen: ["127.0.0.1:25"],
+    networks: ["127.0.0.1/32", "::1/128", "192.0.2.0/24"],
+    masquerade: { as: "example.test", exposed: ["root"] },
+    channels: { inbound2: { inbound: true, domains: ["branch.test", ".branch.test"] } },
+  });
+  for (const listed of [
+    "access:2:",
+    "access:5:",
+    "mailertable:2:",
+    "sendmail.mc:10:",
+    "sendmail.mc:18:",
+    "virtusertable:3:",
+  ])
+    expect(text).toContain(listed);
+});
+
+test.for(["postfix", "sendmail"])("a password from %s goes only to a private file", async (system) => {
+  const { folder, settings } = await imported(system, fixture(system));
+  const file = join(folder, settings.channels.smtp.login.passwordFile);
+  expect(settings.channels.smtp.login.user).toBe("office");
+  expect([readFileSync(file, "utf8"), statSync(file).mode & 0o777]).toEqual(["s3cret:one\n", 0o600]);
+
+  const { stdout, stderr } = await mmdf("config", "import", system, fixture(system));
+  expect(stdout).toContain("put its password in smtp.password");
+  expect(stdout + stderr).not.toContain("s3cret");
+});
+
+test.for(["static:me:s3cret", "inline:{ relay.test=me:s3cret }"])(
+  "a password in %s is not shown",
+  async (map) => {
+    await postfix(`relayhost = [relay.test]\nsmtp_sasl_auth_enable = yes\nsmtp_sasl_password_maps = ${map}`);
+  },
+);
+
+test("expansion agrees with postconf", async (context) => {
+  needs(context, "postconf", "postfix");
+  const tricky = "myhostname = a.b.test\nalias_maps =\nx = $mydomain\nmyorigin = ${relayhost:no.}${x?$(x)}\n";
+  for (const directory of [fixture("postfix"), scratch({ "main.cf": tricky, "master.cf": "" })]) {
+    const { settings } = await imported("postfix", directory);
+    const argv = ["postconf", "-c", directory, "-xh", "myhostname", "myorigin", "mydestination"];
+    const [hostname, origin, domains] = (await run(argv, { env: { PATH } })).stdout.split("\n");
+    expect(settings).toMatchObject({ hostname, origin, domains: domains.split(/[\s,]+/) });
+  }
+});
+
+test.for([
+  [
+    "smtpd_relay_restrictions = permit_mynetworks, reject_unauth_destination",
+    ["127.0.0.1/32", "192.0.2.0/24"],
+  ],
+  ["smtpd_relay_restrictions = permit_sasl_authenticated, reject_unauth_destination", []],
+  ["smtpd_client_restrictions = check_client_access hash:/etc/postfix/clients", ["127.0.0.1/32"]],
+  ["smtpd_relay_restrictions = $unknown", ["127.0.0.1/32"]],
+  ["mynetworks = 192.0.2.5/24 [2001:db8::1]/32 [2001:db8::]/48 host.test", ["2001:db8::/48"]],
+  ["mynetworks = !host.test 192.0.2.0/24", []],
+  ["mynetworks = $mynetworks", []],
+  ["mynetworks =", []],
+])("relaying is never widened: %s", async ([line, networks]) => {
+  const { settings } = await postfix(`mynetworks = 127.0.0.1 192.0.2.0/24\n${String(line)}`);
+  expect(settings.networks).toEqual(networks);
+});
+
+test("a domain with an exception is not opened to strangers", async () => {
+  const results = [
+    await postfix("relay_domains = !a.branch.test branch.test"),
+    await postfix("relay_domains = branch.test\nsmtpd_relay_restrictions = permit_mynetworks, reject"),
+    await sendmail("FEATURE(access_db)", { access: "To:branch.test RELAY\nTo:a.branch.test REJECT\n" }),
+  ];
+  for (const { settings } of results) expect(Object.keys(settings.channels)).toEqual(["smtp"]);
+});
+
+test("what mmdf would refuse is listed, and the rest loads", async () => {
+  const { text, route } = await postfix(
+    [
+      "message_size_limit = 0",
+      "recipient_delimiter = #",
+      "relayhost = [a.test], [b.test]",
+      "inet_interfaces = $myhostname",
+      "transport_maps = hash:/etc/postfix/transport hash:/etc/postfix/no-such-table",
+      "virtual_alias_maps = hash:/etc/postfix/virtual",
+      "myorigin = /etc/mailname",
+      "not a setting",
+    ].join("\n"),
+    {
+      transport: "oak.example.test smtp:[a.test]\n",
+      virtual: "run@oak.example.test |/bin/true\nboss ann\nBOSS bob\n",
+      mailname: "oak.example.test\n",
+    },
+  );
+  for (const line of [3, 4, 5, 6, 7, 10]) expect(text).toContain(`main.cf:${line}: `);
+  for (const place of ["transport:1: ", "virtual:1: ", "virtual:3: "]) expect(text).toContain(place);
+  expect(await route("boss@localhost")).toEqual(["ann"]);
+});
+
+test("null clients and hubs", async () => {
+  const client = await sendmail("FEATURE(`nullclient', `[hub.test]')");
+  expect(await client.route("ann", "x@far.test")).toEqual(["ann@hub.test hub.test", "x@far.test hub.test"]);
+  const spoke = await sendmail("# define(`MAIL_HUB', `relay:hub.test')\nLOCAL_USER(`ann')");
+  expect(await spoke.route("bob@oak.test", "ann@oak.test")).toEqual(["bob@hub.test hub.test", "ann"]);
+  expect(spoke.text).toContain("only dnl starts a comment");
+});
+
+test("sendmail.cf alone gives its plain lines", async () => {
+  const cf =
+    "V10/Berkeley\nDjoak.test\nCwa.test b.test\nDS[relay.test]\nO AliasFile=/etc/mail/aliases\nO QueueLA=8\n";
+  const { route, text } = await imported("sendmail", scratch({ "sendmail.cf": cf, aliases: "boss: ann\n" }));
+  expect(await route("boss@b.test", "x@far.test")).toEqual(["ann", "x@far.test relay.test"]);
+  expect(text).toContain("sendmail.cf:6: O QueueLA");
+});
+
+test("failures have a cause and a status, and overwrite nothing", async () => {
+  const folder = scratch({ "taken.yaml": "mine", "smtp.password": "mine" });
+  const attempt = (...args) => mmdf("config", "import", ...args);
+  const failure = (status, cause) => ({ status, stdout: "", stderr: expect.stringContaining(cause) });
+  expect(await attempt("postfix", join(folder, "none"))).toEqual(failure(66, "no such file"));
+  expect(await attempt("sendmail", folder)).toEqual(failure(66, "no sendmail.mc or sendmail.cf"));
+  expect(await attempt("exim", folder)).toEqual(failure(64, "postfix, sendmail"));
+  for (const name of ["taken.yaml", "new.yaml"])
+    expect(await attempt("postfix", fixture("postfix"), "--output", join(folder, name))).toEqual(
+      failure(73, "already exists"),
+    );
+  expect(existsSync(join(folder, "new.yaml"))).toBe(false);
+  expect(readdirSync(folder).map((name) => readFileSync(join(folder, name), "utf8"))).toEqual([
+    "mine",
+    "mine",
+  ]);
+});
