@@ -119,7 +119,7 @@ function buildProgram(finish: (status: number) => void): Command {
     async () => finish(await check(file())),
   );
   addPostfixCommands(program, file, finish);
-  addSetupCommands(program, flag, finish);
+  addSetupCommands(program, flag);
   addImportCommand(program, finish);
   program
     .command("rmail")

@@ -6,13 +6,16 @@ import { createSecureContext } from "node:tls";
 import { programs } from "../../channels/index.ts";
 import { quoteLocal } from "../address/address.ts";
 import { Diagnostics, type Place } from "../config/diagnostics.ts";
-import type { Config, TableEntry, TableSpec } from "../config/model.ts";
+import type { ChannelConfig, Config, TableEntry, TableSpec } from "../config/model.ts";
 import { type Router, fromThisHost } from "../routing/router.ts";
 import { auditAccounts } from "../keeper/accounts.ts";
 import { closedToOthers, openToOthers } from "../system/ownership.ts";
 import { errorCode, errorText } from "../system/errors.ts";
 import { fileStamp, readTextFile } from "../system/text-file.ts";
 import { readEntries } from "../tables/tables.ts";
+
+const secretFilesOf = (channel: ChannelConfig, config: Config): string[] =>
+  programs[channel.program]?.secretFiles(channel, config) ?? [];
 
 /** The keys and passwords, by path. */
 export function readSecrets(config: Config, diagnostics: Diagnostics): Record<string, string> {
@@ -32,11 +35,7 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
       createSecureContext({ key: secrets[tls.key], cert: secrets[tls.certificate] }),
     );
   for (const channel of config.channels)
-    read(
-      programs[channel.program]?.secretFiles(channel, config) ?? [],
-      channel.place,
-      `channel ${channel.name}`,
-    );
+    read(secretFilesOf(channel, config), channel.place, `channel ${channel.name}`);
   return secrets;
 }
 
@@ -74,7 +73,12 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
   const tables = [...routing.domains, ...routing.aliases, ...config.channels].map(({ table }) => table);
   for (const table of new Set([...tables, routing.mailIds])) if (table) auditTable(table, diagnostics);
   auditChannels(config, diagnostics);
-  await auditAccounts(config, diagnostics);
+  const keys = config.tls ? [config.tls.key, config.tls.certificate] : [];
+  await auditAccounts(
+    config,
+    [...keys, ...config.channels.flatMap((channel) => secretFilesOf(channel, config))],
+    diagnostics,
+  );
   for (const table of config.user === undefined ? [] : new Set(tables)) {
     const closed =
       table && "file" in table && existsSync(table.file) ? closedToOthers(table.file) : undefined;

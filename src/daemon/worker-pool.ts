@@ -1,5 +1,6 @@
 /** One worker for each account that has mail just now: reused while busy, gone when idle, and only so many. */
 
+import { EventEmitter, once } from "node:events";
 import type { Channel, Delivery, Outcome, WorkerName } from "../deliver/channel.ts";
 import { RemoteWorker, type StartedWorker } from "./remote-worker.ts";
 
@@ -19,7 +20,7 @@ export class WorkerPool {
   readonly #start: StartWorker;
   readonly #limit: number;
   readonly #members = new Map<string, Member>();
-  readonly #waiting: (() => void)[] = [];
+  readonly #changes = new EventEmitter().setMaxListeners(0);
   #closed = false;
 
   constructor(start: StartWorker, limit: number) {
@@ -35,8 +36,7 @@ export class WorkerPool {
     const key = JSON.stringify(name);
     let member = this.#claim(key, name);
     for (; !member; member = this.#claim(key, name)) {
-      await new Promise<void>((resolve) => this.#waiting.push(resolve));
-      delivery.signal.throwIfAborted();
+      await once(this.#changes, "change", { signal: delivery.signal });
     }
     try {
       return await (await member.worker).deliver(delivery, patience);
@@ -95,6 +95,6 @@ export class WorkerPool {
   }
 
   #wake(): void {
-    for (const wake of this.#waiting.splice(0)) wake();
+    this.#changes.emit("change");
   }
 }

@@ -1,5 +1,7 @@
 /** The accounts that system mode runs under, and the checks that keep them apart. */
 
+import { lstatSync } from "node:fs";
+import { dirname } from "node:path";
 import { programs } from "../../channels/index.ts";
 import type { Diagnostics } from "../config/diagnostics.ts";
 import type { ChannelConfig, Config } from "../config/model.ts";
@@ -26,7 +28,11 @@ export async function commandUser(config: Config, channel?: ChannelConfig): Prom
   return found;
 }
 
-export async function auditAccounts(config: Config, diagnostics: Diagnostics): Promise<void> {
+export async function auditAccounts(
+  config: Config,
+  secretFiles: string[],
+  diagnostics: Diagnostics,
+): Promise<void> {
   if (config.user === undefined) return;
   const place = { file: config.file ?? "" };
   try {
@@ -37,6 +43,16 @@ export async function auditAccounts(config: Config, diagnostics: Diagnostics): P
         diagnostics.error(
           { file },
           `${daemon.name} could change this file, and so what runs as whom: see ${opening}`,
+        );
+    }
+    for (const file of secretFiles) {
+      // The file itself may be the daemon's. But were its name, root could be made to read out any other.
+      const isLink = lstatSync(file, { throwIfNoEntry: false })?.isSymbolicLink();
+      const opening = openTo(daemon, isLink ? file : dirname(file));
+      if (opening)
+        diagnostics.error(
+          place,
+          `${daemon.name} could put another file in the place of ${file}: see ${opening}`,
         );
     }
     await commandUser(config);

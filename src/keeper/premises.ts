@@ -16,6 +16,7 @@ import { dirname, join } from "node:path";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
 import { CommandError, Exit } from "../system/errors.ts";
+import { notRoots, openTo } from "../system/ownership.ts";
 
 interface Owner {
   uid: number;
@@ -73,6 +74,7 @@ function adopt(state: string, owner: Owner): void {
 
 /** Once it is the daemon's, root touches nothing in it. */
 export function prepareState(state: string, owner: Owner): void {
+  if (openTo(owner, dirname(state)) !== undefined) return; // the daemon can make it, and could mislead us
   mkdirSync(dirname(state), { recursive: true, mode: 0o755 });
   if (!existsSync(state)) mkdirSync(state, { mode: 0o700 });
   if (statSync(state).uid !== owner.uid) adopt(state, owner);
@@ -83,7 +85,7 @@ export function prepareLogs({ logs, channels }: Config, owner: Owner): void {
     ({ file }) => file ?? [],
   );
   for (const file of files) {
-    if (statSync(dirname(file)).uid !== 0 || lstatSync(file, { throwIfNoEntry: false })) continue;
+    if (notRoots(dirname(file)) !== undefined || lstatSync(file, { throwIfNoEntry: false })) continue;
     const fd = openSync(file, "wx", 0o640);
     fchownSync(fd, owner.uid, owner.gid);
     closeSync(fd);

@@ -21,6 +21,7 @@ import {
 import { dirname, join } from "node:path";
 import { maildirName, type Mailbox } from "../../channels/local/mailbox.ts";
 import { takeDotLock } from "../system/dot-lock.ts";
+import { notRoots } from "../system/ownership.ts";
 import type { SystemUser } from "../system/posix.ts";
 import type { FromWorker } from "./protocol.ts";
 
@@ -36,6 +37,13 @@ function withFile(fd: number, use: (fd: number) => void): void {
 
 const syncDirectory = (path: string): void => withFile(openSync(path, O_RDONLY | O_DIRECTORY), fsyncSync);
 
+/** Creates a directory if need be. False if it is, or lies in, somebody else's, where root does nothing. */
+function provide(directory: string): boolean {
+  if (notRoots(directory) !== undefined) return false;
+  mkdirSync(directory, { recursive: true, mode: 0o755 });
+  return notRoots(directory) === undefined;
+}
+
 export class Spool {
   readonly #mailbox: Mailbox;
   readonly #user: SystemUser;
@@ -48,8 +56,7 @@ export class Spool {
     if (mailbox.path === "/dev/null") return undefined;
     if (user.uid === 0) return new Spool(mailbox, user);
     if (mailbox.share === undefined) return undefined;
-    mkdirSync(dirname(mailbox.share), { recursive: true, mode: 0o755 });
-    return statSync(dirname(mailbox.share)).uid === 0 ? new Spool(mailbox, user) : undefined;
+    return provide(dirname(mailbox.share)) ? new Spool(mailbox, user) : undefined;
   }
 
   private constructor(mailbox: Mailbox, user: SystemUser) {
@@ -60,7 +67,7 @@ export class Spool {
   /** The mailbox, or a new file in its Maildir, for one delivery. The caller closes the descriptor. */
   openForRoot(): number {
     const { path, format, mode } = this.#mailbox;
-    mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+    if (!provide(dirname(path))) throw new Error(`the directory of ${path} is not root's alone`);
     if (format === "maildir") {
       for (const directory of [path, ...["cur", "new", "tmp"].map((part) => join(path, part))]) {
         if (!lstatSync(directory, { throwIfNoEntry: false })) mkdirSync(directory, { mode: 0o700 });

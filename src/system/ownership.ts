@@ -34,6 +34,14 @@ export function openToOthers(path: string): string | undefined {
   );
 }
 
+/**
+ * Where somebody could steer root elsewhere, were it to create files in this directory. Unlike
+ * openToOthers it lets a group write, as the group "mail" may in /var/mail.
+ */
+export function notRoots(directory: string): string | undefined {
+  return findOpening(directory, (status) => status.uid !== 0 || (writeBits(status) & 0o002) !== 0);
+}
+
 /** Where this user could change it; undefined if nowhere. */
 export function openTo({ uid, gid }: { uid: number; gid: number }, path: string): string | undefined {
   return findOpening(

@@ -3,9 +3,9 @@
 import { fstatSync } from "node:fs";
 import { sendDatagram } from "./posix.ts";
 
-export const FIRST_PASSED_FD = 3;
+const FIRST_PASSED_FD = 3;
 
-export function notify(state: "READY" | "RELOADING" | "STOPPING"): void {
+export function notify(state: "READY" | "STOPPING"): void {
   const address = process.env.NOTIFY_SOCKET;
   if (address) sendDatagram(address.replace(/^@/, "\0"), `${state}=1`);
 }

@@ -10,9 +10,8 @@ import { needsRoot, PATH } from "./needs.ts";
 import { scratch, writeFiles } from "./scratch.ts";
 import { ROOT, run, Site } from "./site.ts";
 
-/** Where the checkout and Node are inside, so that every user can read them. */
+/** Where the checkout is inside, so that every user can read it. Node is beside it. */
 export const PACKAGE = "/srv/mmdf";
-const NODE = "/srv/node";
 
 const SET_UP = `
 set -e
@@ -24,6 +23,8 @@ for top in etc usr var; do
   mkdir "$1/$top" "$1/$top.work"
   mount -t overlay -o "lowerdir=/$top,upperdir=$1/$top,workdir=$1/$top.work" none "/$top"
 done
+mkdir "$1/srv/bin"
+ln -s ../node/bin/node "$1/srv/bin"
 mount --rbind "$1/srv" /srv
 mount -t tmpfs -o mode=755 none /home
 mount -t tmpfs -o mode=700 none /root
@@ -38,7 +39,7 @@ exec cat
 
 export class Machine {
   #holder;
-  readonly env = { PATH: `${NODE}/bin:${PATH}`, HOME: "/root" };
+  readonly env = { PATH: `/srv/bin:${PATH}`, HOME: "/root" };
 
   /** With `ownNetwork`, it has a loopback of its own, and can reach nothing else. */
   static async create(context, { ownNetwork = false } = {}) {

@@ -247,15 +247,29 @@ test("what the daemon could write is not trusted", async (context) => {
     stderr: expect.stringContaining("mmdf could change this file"),
   });
   await site.machine.sh("chown root /etc/mmdf");
+  const { key, cert } = certificate("oak.test");
+  site.machine.write({ "var/lib/mmdf/key": key, "var/lib/mmdf/cert": cert });
   for (const settings of [
     { user: "root" },
     { user: "no-such" },
     { commandUser: "mmdf" },
     { commandUser: "root" },
+    { tls: { key: "/var/lib/mmdf/key", certificate: "/var/lib/mmdf/cert" } },
   ]) {
     site.configure(settings);
     expect((await site.run(["serve"])).status).toBe(78);
   }
+});
+
+test("root creates no mailbox by a path that the daemon could bend", async (context) => {
+  const site = await SystemSite.on(context, {
+    channels: { local: { program: "local", path: "/var/lib/mmdf/mail/{user}" } },
+  });
+  await site.start();
+  await site.machine.sh("mkdir /etc/target; ln -s /etc/target /var/lib/mmdf/mail");
+  await site.send(["ann", "root"]);
+  await expect.poll(() => new Set(site.logged("deferred").map(({ to }) => to)).size).toBe(2);
+  expect(await site.machine.sh("ls /etc/target")).toBe("");
 });
 
 test.for(["ann", "root"])(

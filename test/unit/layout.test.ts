@@ -42,3 +42,12 @@ test("the sendmail bundle loads no package", () => {
   expect(required).toContain("node:fs");
   expect(required.filter((name) => !name.startsWith("node:"))).toEqual([]);
 });
+
+test("the keeper loads only the packages that read the configuration and the accounts", () => {
+  const imported = new Set(["./serve.js"]);
+  for (const name of imported) {
+    const source = name.startsWith(".") ? readFileSync(join(ROOT, "dist", name), "utf8") : "";
+    for (const [, next] of source.matchAll(/^(?:import|.* from) "(.*)";$/gm)) imported.add(next);
+  }
+  expect([...imported].filter((name) => !/^(\.|node:)/.test(name)).sort()).toEqual(["koffi", "yaml", "zod"]);
+});

@@ -1,0 +1,147 @@
+/** `mmdf init`: from flags, or from a few questions, to a configuration. */
+
+import { copyFileSync, existsSync, readFileSync } from "node:fs";
+import { dirname, join, resolve } from "node:path";
+import { createInterface } from "node:readline/promises";
+import { Writable } from "node:stream";
+import { tryParseAddress } from "../address/address.ts";
+import { namedConfig, SYSTEM_CONFIG } from "../config/locate.ts";
+import * as is from "../config/yaml/values.ts";
+import { put } from "../install/actions.ts";
+import { type Answers, KINDS, likelyHostname, systemConfig } from "../install/system-config.ts";
+import { CommandError, errorText, Exit } from "../system/errors.ts";
+import { printLines } from "./output.ts";
+
+export type InitOptions = Partial<
+  Record<"kind" | "hostname" | "domain" | "relay" | "login" | "passwordFile" | "sender" | "admin", string>
+> & { force?: boolean };
+
+interface Question {
+  flag: Exclude<keyof InitOptions, "force">;
+  text: string;
+  isValid(answer: string): boolean;
+  /** "" if it may be left out. With none, it must be answered. */
+  usual?: string | undefined;
+}
+
+const isKind = (answer: string): answer is keyof typeof KINDS => Object.hasOwn(KINDS, answer);
+const isDomain = (answer: string): boolean => is.domain.safeParse(answer).success;
+const isAddress = (answer: string): boolean =>
+  !/[\s<(:]/.test(answer) && isDomain(tryParseAddress(answer)?.domain ?? "");
+const domainsIn = (answer: string): string[] => answer.split(/[\s,]+/).filter((domain) => domain !== "");
+
+async function prompt(text: string, isSecret = false): Promise<string> {
+  let isMuted = false;
+  const output = new Writable({
+    write: (chunk: Buffer, _, done) => (isMuted ? done() : process.stdout.write(chunk, done)),
+  });
+  const terminal = createInterface({ input: process.stdin, output, terminal: true });
+  const givenUp = new Promise<undefined>((settle) => terminal.once("close", () => settle(undefined)));
+  const asked = terminal.question(`${text}: `).catch(() => undefined);
+  await new Promise(setImmediate); // the question itself must be shown
+  isMuted = isSecret;
+  const answer = await Promise.race([asked, givenUp]);
+  terminal.close();
+  if (isSecret || answer === undefined) process.stdout.write("\n");
+  if (answer === undefined) throw new CommandError(Exit.usage, "nothing was written");
+  return isSecret ? answer : answer.trim();
+}
+
+/** With --kind, only what is essential is asked; off a terminal, nothing is. */
+async function answer({ flag, text, isValid, usual }: Question, options: InitOptions): Promise<string> {
+  const given = options[flag];
+  if (given !== undefined && !isValid(given))
+    throw new CommandError(Exit.usage, `--${flag}: "${given}" will not do for: ${text}`);
+  if (given !== undefined) return given;
+  if (usual !== undefined && (options.kind !== undefined || !process.stdin.isTTY)) return usual;
+  if (!process.stdin.isTTY) throw new CommandError(Exit.usage, `--${flag} is needed: ${text}`);
+  for (;;) {
+    const typed = (await prompt(usual === undefined ? text : `${text} [${usual || "none"}]`)) || usual;
+    if (typed !== undefined && (typed === "" || isValid(typed))) return typed;
+    await printLines(["That will not do; try again."]);
+  }
+}
+
+async function interview(options: InitOptions): Promise<Answers> {
+  const ask = (question: Question): Promise<string> => answer(question, options);
+  if (options.kind === undefined && process.stdin.isTTY) {
+    await printLines(Object.entries(KINDS).map(([kind, what]) => `  ${kind.padEnd(9)} ${what}`));
+  }
+  const kind = await ask({
+    flag: "kind",
+    text: `The kind of host (${Object.keys(KINDS).join(", ")})`,
+    isValid: isKind,
+  });
+  const hostname = await ask({
+    flag: "hostname",
+    text: "This host's name",
+    isValid: isDomain,
+    usual: likelyHostname("/"),
+  });
+  const answers: Answers = { kind: isKind(kind) ? kind : undefined, hostname };
+  const optional = async (isRelevant: boolean, question: Question): Promise<string | undefined> => {
+    if (isRelevant) return (await ask(question)) || undefined;
+    if (options[question.flag] !== undefined)
+      throw new CommandError(Exit.usage, `--${question.flag} is not for a host of kind ${kind}`);
+    return undefined;
+  };
+
+  const domains = await optional(kind === "internet" || kind === "gateway", {
+    flag: "domain",
+    text: "The domains to take mail for",
+    isValid: (typed) =>
+      domainsIn(typed).length > 0 &&
+      domainsIn(typed).every(isDomain) &&
+      !(kind === "gateway" && domainsIn(typed).includes(hostname)),
+    usual: kind === "internet" ? hostname : undefined,
+  });
+  answers.domains = domainsIn(domains ?? "");
+  answers.relay = await optional(kind === "relay" || kind === "gateway", {
+    flag: "relay",
+    text: `${kind === "gateway" ? "The server inside" : "The provider's server"}, as host or host:port`,
+    isValid: (typed) => is.endpoint.safeParse(typed).success,
+  });
+  answers.login = await optional(kind === "relay", {
+    flag: "login",
+    text: "The user name there",
+    isValid: (typed) => typed !== "",
+    usual: "",
+  });
+  const likelySender = options.kind === undefined && isAddress(answers.login ?? "") ? answers.login : "";
+  answers.sender = await optional(kind !== "local", {
+    flag: "sender",
+    text: "The one sender address for all outgoing mail",
+    isValid: isAddress,
+    usual: likelySender,
+  });
+  answers.admin = await optional(kind !== "local", {
+    flag: "admin",
+    text: "An address to send all local mail to",
+    isValid: isAddress,
+    usual: "",
+  });
+  return answers;
+}
+
+export async function init(configFlag: string | undefined, options: InitOptions): Promise<void> {
+  const file = namedConfig(configFlag) ?? SYSTEM_CONFIG;
+  const isEdited =
+    existsSync(file) && readFileSync(file, "utf8") !== systemConfig({ hostname: likelyHostname("/") });
+  if (isEdited && !options.force)
+    throw new CommandError(Exit.cannotCreate, `${file} exists; give --force to replace it`);
+
+  const answers = await interview(options);
+  const needsPassword = answers.login !== undefined && options.passwordFile === undefined;
+  if (needsPassword && !process.stdin.isTTY)
+    throw new CommandError(Exit.usage, "--login needs --password-file");
+  const password = needsPassword ? await prompt("The password", true) : undefined;
+  const passwordFile = resolve(options.passwordFile ?? join(dirname(file), "relay-password"));
+  try {
+    if (isEdited) copyFileSync(file, `${file}.old`);
+    if (password !== undefined) put(passwordFile, { content: `${password}\n`, mode: 0o600 });
+    put(file, { content: systemConfig({ ...answers, passwordFile }), mode: 0o644 });
+  } catch (error) {
+    throw new CommandError(Exit.cannotCreate, `cannot write ${errorText(error)}`);
+  }
+  await printLines([`Wrote ${file}. To put it to use: mmdf check && systemctl reload mmdf`]);
+}
