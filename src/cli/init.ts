@@ -19,7 +19,7 @@ export type InitOptions = Partial<
 interface Question {
   flag: Exclude<keyof InitOptions, "force">;
   text: string;
-  isValid(answer: string): boolean;
+  isValid: (answer: string) => boolean;
   /** "" if it may be left out. With none, it must be answered. */
   usual?: string | undefined;
 }

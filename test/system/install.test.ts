@@ -275,7 +275,7 @@ test("init says what is missing, and does not overwrite a file that has been edi
     [["--kind", "relay", "--relay", "a", "--login", "me"], "--password-file"],
     [["--kind", "local", "--relay", "a"], "not for a host of kind local"],
   ]) {
-    expect(await init("--force", ...args)).toMatchObject({
+    expect(await init("--force", ...(args as string[]))).toMatchObject({
       status: 64,
       stderr: expect.stringContaining(complaint as string),
     });
