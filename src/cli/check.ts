@@ -5,7 +5,7 @@ import { programs } from "../../channels/index.ts";
 import { type Diagnostic, Diagnostics, formatDiagnostic } from "../config/diagnostics.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config, TableSpec } from "../config/model.ts";
-import { audit, auditAliases, auditTable, readSecrets } from "../daemon/audit.ts";
+import { audit, auditAliases, auditRules, auditTable, readSecrets } from "../daemon/audit.ts";
 import { routerFor } from "../daemon/configure.ts";
 import { Exit } from "../system/errors.ts";
 import { plural } from "../system/words.ts";
@@ -21,7 +21,11 @@ export async function check(file: string | undefined): Promise<number> {
   const config = loadConfig(file, programs, diagnostics);
   if (config) await audit(config, diagnostics);
   if (config) readSecrets(config, diagnostics);
-  if (config && diagnostics.errors.length === 0) await auditAliases(config, routerFor(config), diagnostics);
+  if (config && diagnostics.errors.length === 0) {
+    const router = routerFor(config);
+    await auditAliases(config, router, diagnostics);
+    await auditRules(config, router, diagnostics);
+  }
 
   const count = (severity: string): string =>
     plural(diagnostics.all.filter((each) => each.severity === severity).length, severity);

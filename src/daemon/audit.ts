@@ -137,3 +137,19 @@ export async function auditAliases(config: Config, router: Router, diagnostics: 
     }
   }
 }
+
+/** Routes every address that a virtual domain, a maildrop or localMail sends mail to. */
+export async function auditRules(
+  { routing: { rules } }: Config,
+  router: Router,
+  diagnostics: Diagnostics,
+): Promise<void> {
+  for (const { value, place } of [rules.virtual, rules.localMail].flatMap((table) =>
+    auditTable(table, diagnostics),
+  )) {
+    for (const address of value.split(", ").filter((each) => /^[^@]/.test(each))) {
+      const routing = await router.route(address, fromThisHost(""));
+      if (routing.verdict !== "OK") diagnostics.warning(place, `${address}: ${routing.reason.text}`);
+    }
+  }
+}

@@ -5,10 +5,9 @@ import { type Address, AddressError, formatAddress, parseAddress, quoteLocal } f
 
 import type { TableEntry } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
-import { errorCause } from "../system/errors.ts";
-import { readTextFile } from "../system/text-file.ts";
-import { withoutComment } from "../tables/syntax.ts";
+
 import { type Arrival, channelNamed, HostResolver } from "./hosts.ts";
+import { includedMembers } from "./inclusion.ts";
 import { type LocalPart, namesTarget, splitLocalPart } from "./local-part.ts";
 import {
   findAlias,
@@ -18,7 +17,7 @@ import {
   type Redirection,
   refuseIfMoved,
 } from "./lookups.ts";
-import { type Member, mmdfMembers, sendmailMembers } from "./members.ts";
+import type { Member } from "./members.ts";
 import { Refused, type Site, Trail } from "./trail.ts";
 import { type Recipient, recipientKey, type Refusal, type Target } from "./types.ts";
 
@@ -81,15 +80,13 @@ export class Expansion {
       (entry) => this.trail.note(`${entry.key} has moved`, entry.place),
     );
     // A bare member of an alias is a local name, and a virtual address that lists itself is one too.
-    const isMember = context.alias !== undefined;
-    const virtual =
-      isMember && arrival.domain === undefined ? undefined : findVirtual(this.#site, part, domain);
+    const isLocalName = context.alias !== undefined && arrival.domain === undefined;
+    const virtual = isLocalName ? undefined : findVirtual(this.#site, part, domain);
     if (virtual && virtual.name !== context.alias) return this.#redirect(virtual, context);
     if (arrival.local.toLowerCase() === "postmaster") return this.#addPostmaster(arrival, context);
     if (!arrival.isVirtual && (await this.#addLocal(arrival, context))) return;
 
-    const catchAll =
-      isMember && arrival.domain === undefined ? undefined : findCatchAll(this.#site, part, domain);
+    const catchAll = isLocalName ? undefined : findCatchAll(this.#site, part, domain);
     if (catchAll) return this.#redirect(catchAll, context);
     if (arrival.isVirtual || !this.#addBadUser(part, context))
       throw new Refused("USER", "5.1.1", "no such user here");
@@ -300,13 +297,8 @@ export class Expansion {
     const isTarget = !isSendmail && context.trusted && address.domain === undefined && namesTarget(part);
     // A command may hold % or !, which must not be read as a route.
     if (isTarget && !/[%!@]/.test(part.name)) {
-      if (
-        await this.#addAccount(
-          splitLocalPart(address.local, this.#site.config.routing.tagCharacters),
-          context,
-        )
-      )
-        return;
+      const { tagCharacters } = this.#site.config.routing;
+      if (await this.#addAccount(splitLocalPart(address.local, tagCharacters), context)) return;
       throw new Refused("USER", "5.1.1", "no such user here");
     }
     const tagged = { ...address, local: address.local + (context.tag ?? "") };
@@ -327,22 +319,9 @@ export class Expansion {
 
     const file = resolve(dirname(from.entry.place.file), path);
     if (!this.#firstSight(`\0${file}`)) return;
-    let lines: string[];
-    try {
-      lines = readTextFile(file).split("\n").map(withoutComment);
-    } catch (error) {
-      throw new LookupError(`cannot read ${file}: ${errorCause(error)}`);
-    }
-    const split = isSendmail ? sendmailMembers : mmdfMembers;
-    const members = lines.flatMap((text, index) =>
-      split(text).map((member) => ({ ...member, line: index + 1 })),
-    );
+    const members = includedMembers(file, from.syntax, this.#site.config);
     this.trail.note(`including ${members.length} from ${file}`, { file });
-    if (members.length > 0)
-      await this.#addMembers(
-        members,
-        { ...from, entry: { ...from.entry, place: { file } } },
-        { ...context, trusted: false },
-      );
+    const list = { ...from, entry: { ...from.entry, place: { file } } };
+    if (members.length > 0) await this.#addMembers(members, list, { ...context, trusted: false });
   }
 }

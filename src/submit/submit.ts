@@ -7,7 +7,7 @@
  */
 
 import type { ChannelConfig, Config } from "../config/model.ts";
-import type { MailOptions, Origin } from "../message/envelope.ts";
+import { isOurs, type MailOptions, type Origin } from "../message/envelope.ts";
 import { formatHeader, type ParsedMessage, readHeader } from "../message/header.ts";
 import { concatenate } from "../message/lines.ts";
 import { MailError, type Reason } from "../message/status.ts";
@@ -114,13 +114,15 @@ export class Submitter {
     }
   }
 
-  async #route({ recipients, sender }: Submission): Promise<Routed[]> {
+  async #route({ recipients, sender, origin }: Submission): Promise<Routed[]> {
     if (recipients.length === 0) throw new MailError("5.5.1", "the message has no recipients");
+    // A stranger, whose mail a .forward sends on, must not pick a relay by the sender that they claim.
+    const source = fromThisHost(isOurs(origin) ? sender : "");
     const routed: Routed[] = [];
     for (const each of recipients) {
       routed.push({
         ...each,
-        routing: each.routing ?? (await this.#router.route(each.address, fromThisHost(sender))),
+        routing: each.routing ?? (await this.#router.route(each.address, source)),
       });
     }
     return routed;

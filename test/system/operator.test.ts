@@ -127,7 +127,7 @@ test("route explains each step, and creates nothing", async () => {
 test("check warns of what would go wrong later, and fails on errors", async () => {
   const fax = { program: "pipe", domains: "fax.test", command: ["./missing"] };
   const site = await Site.create(
-    { networks: "0.0.0.0/0", channels: { fax } },
+    { networks: "0.0.0.0/0", virtual: { "shop.test": { info: "nan" } }, channels: { fax } },
     { aliases: "team: bob, bbo\n" },
   );
   const { status, stdout } = await site.run(["check"]);
@@ -136,7 +136,8 @@ test("check warns of what would go wrong later, and fails on errors", async () =
     "aliases:1: warning: alias team: bbo: no such user",
     "./missing is not a program",
     "anybody may relay",
-    "0 errors, 3 warnings",
+    "warning: nan: no such user",
+    "0 errors, 4 warnings",
   ]) {
     expect(stdout).toContain(part);
   }

@@ -336,6 +336,25 @@ test("root's mail follows its alias, or the addresses in its .forward", async (c
   expect(site.output).toContain("ignoring the files and commands in root's .forward");
 });
 
+test("a list that a user owns can neither stall the daemon nor make it read what the user cannot", async (context) => {
+  const site = await SystemSite.on(context);
+  site.machine.write({ "etc/aliases": "list: :include:/var/tmp/list\n" });
+  await site.start();
+  await site.machine.sh(
+    "echo bob > /var/lib/mmdf/private; chown mmdf /var/lib/mmdf/private; chmod 600 /var/lib/mmdf/private",
+  );
+  const client = await site.client();
+  await client.say("MAIL FROM:<>");
+  for (const [make, code] of [
+    ["mkfifo", "451"],
+    ["ln -s /var/lib/mmdf/private", "451"],
+    ["echo bob >", "250"],
+  ]) {
+    await site.machine.sh(`rm -f /var/tmp/list; ${make} /var/tmp/list`, { user: "ann" });
+    expect((await client.say("RCPT TO:<list@oak.test>")).slice(0, 3), make).toBe(code);
+  }
+});
+
 test("while accounts cannot be looked up, mail waits", async (context) => {
   const site = await SystemSite.on(context);
   await site.machine.sh("sed -i 's/^passwd:.*/passwd: files/' /etc/nsswitch.conf");
