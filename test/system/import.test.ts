@@ -2,6 +2,7 @@ import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
+import { certificate } from "../support/certificate.ts";
 import { needs, PATH } from "../support/needs.ts";
 import { scratch, writeFiles } from "../support/scratch.ts";
 import { jsonLines, MMDF, ROOT, run } from "../support/site.ts";
@@ -221,4 +222,21 @@ test("failures have a cause and a status, and overwrite nothing", async () => {
     "mine",
     "mine",
   ]);
+});
+
+test("Postfix's TLS files and masquerading are carried", async () => {
+  const { key, cert } = certificate("oak.example.test");
+  const lines = `smtpd_tls_cert_file = /etc/postfix/cert.pem
+smtpd_tls_key_file = /etc/postfix/key.pem
+smtpd_tls_security_level = may
+masquerade_domains = example.test
+masquerade_exceptions = root`;
+  const { settings, routings } = await postfix(lines, { "key.pem": key, "cert.pem": cert });
+  expect([settings.tls.key, settings.tls.certificate].map((file) => readFileSync(file, "utf8"))).toEqual([
+    key,
+    cert,
+  ]);
+  const shown = async (sender) => JSON.stringify((await routings("--from", sender, "u@far.test"))[0].steps);
+  expect(await shown("ann")).toContain("is shown as ann@example.test");
+  expect(await shown("root")).not.toContain("is shown as");
 });
