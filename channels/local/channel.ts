@@ -19,7 +19,7 @@ import { forwardSteps, type Step } from "./forward.ts";
 import { formatOf } from "./mailbox.ts";
 import { isDeadLetter, type LocalSettings } from "./program.ts";
 import { Progress } from "./progress.ts";
-import { delivered, outcomeOfError, takeStep } from "./steps.ts";
+import { delivered, type Errand, outcomeOfError, takeStep } from "./steps.ts";
 
 /** The queue's word is not enough to run a command: the alias must still say so, in a file that is fit to. */
 async function confirmed(
@@ -33,30 +33,63 @@ async function confirmed(
   );
   // If there is only one, it is this one, perhaps mended since the message was queued.
   const found = alike.length === 1 ? alike[0] : alike.find(({ target }) => isDeepStrictEqual(target, wanted));
-  if (!found?.target)
+  if (!found?.target) {
     throw new MailError("4.3.5", `the alias ${wanted.alias} does not name this ${wanted.kind} any more`);
+  }
   const opening = config.user === undefined ? undefined : openToOthers(found.file);
-  if (opening)
+  if (opening) {
     throw new MailError(
       "4.3.5",
       `the alias ${wanted.alias} is refused a ${wanted.kind}: others than root can change ${opening}`,
     );
+  }
   return found.target;
 }
 
 /** Waiting outranks failing, and failing outranks success. */
 function overall(outcomes: Outcome[]): Outcome {
-  const worst =
-    outcomes.find(({ kind }) => kind === "deferred") ?? outcomes.find(({ kind }) => kind === "failed");
-  return (
-    worst ??
-    delivered(
-      outcomes
-        .map(({ reason }) => reason.text)
-        .join("; ")
-        .slice(0, 2000),
-    )
-  );
+  const first = (wanted: Outcome["kind"]): Outcome | undefined =>
+    outcomes.find(({ kind }) => kind === wanted);
+  const texts = outcomes.map(({ reason }) => reason.text);
+  return first("deferred") ?? first("failed") ?? delivered(texts.join("; ").slice(0, 2000));
+}
+
+/** Takes each step that no earlier attempt has finished. A forward comes last, and is committed with the outcome. */
+async function takeSteps(
+  steps: Step[],
+  delivery: Delivery,
+  errand: Omit<Errand, "checkpoint" | "saveCheckpoint">,
+): Promise<Outcome> {
+  const [recipient] = delivery.recipients;
+  const progress = new Progress(recipient.checkpoint);
+  const save = (): Promise<void> => delivery.saveCheckpoint(recipient, progress.checkpoint);
+  let followOn: Outcome["followOn"];
+
+  async function take(step: Step): Promise<Outcome> {
+    if (step.kind === "forward") {
+      followOn = {
+        recipients: step.addresses.map((address) => ({ address })),
+        deliveredTo: errand.letter.deliveredTo,
+      };
+      return delivered(`forwarded to ${step.addresses.join(", ")}`);
+    }
+    function saveCheckpoint(checkpoint: string): Promise<void> {
+      progress.mark(step, checkpoint);
+      return save();
+    }
+    return takeStep(step, { ...errand, checkpoint: progress.underWay(step), saveCheckpoint });
+  }
+
+  const outcomes: Outcome[] = [];
+  for (const step of steps) {
+    const earlier = progress.finished(step);
+    const outcome = earlier ?? (await take(step).catch(outcomeOfError));
+    outcomes.push(outcome);
+    if (earlier || outcome.kind === "deferred") continue;
+    progress.mark(step, outcome.reason);
+    if (step !== steps.at(-1)) await save().catch(() => {}); // the outcome carries it too
+  }
+  return { ...overall(outcomes), followOn, checkpoint: progress.checkpoint };
 }
 
 export function open(settings: LocalSettings, context: ChannelContext): Channel {
@@ -64,51 +97,21 @@ export function open(settings: LocalSettings, context: ChannelContext): Channel 
   const findAccount = accountFinder(config);
 
   async function deliver(delivery: Delivery): Promise<Outcome> {
-    const [recipient] = delivery.recipients;
+    const { recipients, sender, text, signal } = delivery;
+    const [recipient] = recipients;
     const { address, account: login, target } = recipient;
     const account = login === undefined ? undefined : await findAccount(login);
-    const tag = target
-      ? ""
-      : splitLocalPart(tryParseAddress(address)?.local ?? "", config.routing.tagCharacters).suffix;
     const deliveredTo = `${target?.alias ?? address}@${config.hostname}`;
+    const errand = { settings, context, account, tag: "", letter: { sender, deliveredTo, text }, signal };
 
-    let steps: Step[];
-    if (account && !target) steps = await forwardSteps({ account, tag, deliveredTo, delivery, context });
-    else if (target && (account || login === undefined))
-      steps = [await confirmed(recipient, target, context)];
-    // It existed when the message was accepted, and may only be missing by mistake.
-    else throw new MailError("4.1.1", `there is no account ${login ?? address}`);
-
-    const progress = new Progress(recipient.checkpoint);
-    const save = (): Promise<void> => delivery.saveCheckpoint(recipient, progress.checkpoint);
-    const letter = { sender: delivery.sender, deliveredTo, text: delivery.text };
-    const errand = { settings, context, account, tag, letter, signal: delivery.signal };
-    const outcomes: Outcome[] = [];
-    let followOn: Outcome["followOn"];
-    for (const step of new Map(steps.map((each) => [JSON.stringify(each), each])).values()) {
-      let outcome = progress.finished(step);
-      if (outcome) {
-        // An earlier attempt saw to it.
-      } else if (step.kind === "forward") {
-        followOn = { recipients: step.addresses.map((each) => ({ address: each })), deliveredTo };
-        outcome = delivered(`forwarded to ${step.addresses.join(", ")}`);
-        progress.mark(step, outcome.reason);
-      } else {
-        const saveCheckpoint = (checkpoint: string): Promise<void> => (
-          progress.mark(step, checkpoint),
-          save()
-        );
-        outcome = await takeStep(step, {
-          ...errand,
-          checkpoint: progress.underWay(step),
-          saveCheckpoint,
-        }).catch(outcomeOfError);
-        if (outcome.kind !== "deferred") progress.mark(step, outcome.reason);
-        if (outcome.kind !== "deferred" && step !== steps.at(-1)) await save().catch(() => {});
-      }
-      outcomes.push(outcome);
+    if (target && (account || login === undefined)) {
+      return takeSteps([await confirmed(recipient, target, context)], delivery, errand);
     }
-    return { ...overall(outcomes), followOn, checkpoint: progress.checkpoint };
+    // It existed when the message was accepted, and may only be missing by mistake.
+    if (!account) throw new MailError("4.1.1", `there is no account ${login ?? address}`);
+    const tag = splitLocalPart(tryParseAddress(address)?.local ?? "", config.routing.tagCharacters).suffix;
+    const steps = await forwardSteps({ account, tag, deliveredTo, delivery, context });
+    return takeSteps(steps, delivery, { ...errand, tag });
   }
 
   return {

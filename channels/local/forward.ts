@@ -47,8 +47,9 @@ function readMembers({ account, tag, delivery, context }: Forwarding): Member[] 
   if (uid === 0 && context.spool) {
     const all = membersOf(context.spool.forward ?? "");
     const usable = all.filter(({ kind }) => kind === "address" || kind === "account");
-    if (usable.length < all.length)
+    if (usable.length < all.length) {
       delivery.note("ignoring the files and commands in root's .forward; use an alias");
+    }
     return usable;
   }
   if (uid === undefined || account.login === context.config.user) return [];
@@ -100,16 +101,19 @@ export async function forwardSteps(forwarding: Forwarding): Promise<Step[]> {
   for (const { kind, text } of readMembers(forwarding)) {
     if (kind === "pipe") steps.push({ kind, command: text });
     else if (kind === "file") steps.push({ kind, path: text });
-    else if (canonical(text, context).localName === account.login.toLowerCase())
+    else if (canonical(text, context).localName === account.login.toLowerCase()) {
       steps.push({ kind: "mailbox" });
-    else if (tryParseAddress(text) && text.length <= 900) addresses.push(text);
-    else
+    } else if (tryParseAddress(text) && text.length <= 900) addresses.push(text);
+    else {
       delivery.note(
         `ignoring "${text.slice(0, 100)}" in the .forward of ${account.login}: it is not an address`,
       );
+    }
   }
-  if (steps.length > MOST_STEPS || addresses.length > MOST_ADDRESSES)
+  if (steps.length > MOST_STEPS || addresses.length > MOST_ADDRESSES) {
     throw new MailError("4.2.4", "the .forward file lists too much");
+  }
+  const distinct = [...new Map(steps.map((step) => [JSON.stringify(step), step])).values()];
   if (addresses.length === 0 && steps.every(({ kind }) => kind === "mailbox")) return [{ kind: "mailbox" }];
 
   // Two people who copy each other in are no loop, so long as the message has somewhere to stay.
@@ -118,5 +122,5 @@ export async function forwardSteps(forwarding: Forwarding): Promise<Step[]> {
   if (before.includes(deliveredTo.toLowerCase()) || steps.length + onward.length === 0) {
     throw new MailError("5.4.6", `mail for ${deliveredTo} is forwarded in a loop`);
   }
-  return onward.length > 0 ? [...steps, { kind: "forward", addresses: onward }] : steps;
+  return onward.length > 0 ? [...distinct, { kind: "forward", addresses: onward }] : distinct;
 }

@@ -62,8 +62,9 @@ async function tryOpenLocked(mailFile: MailFile): Promise<LockedFile | undefined
     const opened = await file.stat();
     if (!opened.isFile()) throw new MailError("4.2.0", `${path} is not a plain file`);
     if (opened.nlink > 1) throw new MailError("4.2.0", `${path} has more than one name`);
-    if (owner !== undefined && opened.uid !== owner)
+    if (owner !== undefined && opened.uid !== owner) {
       throw new MailError("4.2.0", `${path} belongs to somebody else`);
+    }
     if (tryLock(file.fd)) releaseDotLock = spool ? await spool.lock() : takeDotLock(path);
     // A reader may have renamed a new file into place since we opened this one. For root's, the keeper has looked.
     const isCurrent = (): boolean =>

@@ -2,7 +2,6 @@
 
 import { existsSync, lstatSync } from "node:fs";
 import { rename, rm } from "node:fs/promises";
-
 import { join } from "node:path";
 import { type Chunks, createFile, makeDirectory, syncDirectory } from "../../src/system/durable.ts";
 import { coalesced } from "../../src/message/lines.ts";

@@ -1,7 +1,6 @@
 /** Delivers to a command, and reads its exit status by sysexits.h. */
 
 import { basename } from "node:path";
-
 import type { Config } from "../../src/config/model.ts";
 import { type Capacity, deferred, failed, type Outcome } from "../../src/deliver/channel.ts";
 import { type Command, type Ending, runCommand } from "../../src/system/run-command.ts";
@@ -55,8 +54,9 @@ function outcomeOf(ending: Ending, name: string, timeout: number, handover: Job[
     case "killed":
       return deferred("4.3.0", `${name} was killed by ${ending.signal}${said}`);
     case "exited": {
-      if (ending.status === 0)
+      if (ending.status === 0) {
         return { kind: "delivered", reason: { status: "2.0.0", text: `given to ${name}${said}` }, handover };
+      }
       const [status = "4.3.0", meaning] = STATUSES[ending.status] ?? [];
       const text = `${name} ended with status ${ending.status}${meaning ? ` (${meaning})` : ""}${said}`;
       return status.startsWith("4") ? deferred(status, text) : failed(status, text);

@@ -37,10 +37,12 @@ function objection(
 ): Outcome | undefined {
   const name = serverName(server);
   const limit = Number(extensions.get("SIZE")) || Infinity;
-  if (text.size > limit)
+  if (text.size > limit) {
     return failed("5.3.4", `the message has ${text.size} bytes, and ${name} takes at most ${limit}`);
-  if (options.requireTls && !extensions.has("REQUIRETLS"))
+  }
+  if (options.requireTls && !extensions.has("REQUIRETLS")) {
     return failed("5.7.30", `${name} does not offer REQUIRETLS`);
+  }
   const needsUtf8 = !isAscii(sender + address) && !extensions.has("SMTPUTF8");
   return needsUtf8 ? failed("5.6.7", `${name} does not take addresses that are not ASCII`) : undefined;
 }
@@ -134,8 +136,9 @@ class SmtpChannel implements Channel {
     const policy = options.requireTls
       ? "verified"
       : (this.#settings.tls ?? (login ? "verified" : "opportunistic"));
-    if (policy !== "opportunistic" || login || server.port === IMPLICIT_TLS_PORT)
+    if (policy !== "opportunistic" || login || server.port === IMPLICIT_TLS_PORT) {
       return dial(policy === "verified" ? policy : "required");
+    }
     const first = await dial("opportunistic");
     if (!(first instanceof SetupFailure) || first.stage !== "tls") return first;
     delivery.note(`TLS with ${serverName(server)} failed, so trying without it: ${first.message}`);

@@ -151,10 +151,11 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
     await this.#until(signal, deadline, (done) => this.send(envelope, "-", done));
     if (this.#lastError instanceof LostText) throw this.#lastError;
     if (this.destroyed) transcript.lost = this.#whyLost();
-    else if (transcript.end === undefined)
+    else if (transcript.end === undefined) {
       await this.#until(signal, deadline, (done) =>
         this.reset((error) => (error ? this.#fail(error) : done())),
       );
+    }
     this.#current = undefined;
     return transcript;
   }

@@ -34,8 +34,9 @@ async function exchangerNames(
   // We are no closer to the goal by passing it to ourselves, or to anybody less preferred.
   const ours = real.filter(({ exchange }) => exchange.toLowerCase() === config.machineName.toLowerCase());
   const better = real.filter(({ priority }) => ours.every((own) => priority < own.priority));
-  if (better.length === 0)
+  if (better.length === 0) {
     throw new MailError("5.4.6", `mail for ${domain} loops back to this host, which does not take it`);
+  }
   return better
     .map((record) => ({ ...record, lot: Math.random() }))
     .sort((a, b) => a.priority - b.priority || a.lot - b.lot)

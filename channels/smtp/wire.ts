@@ -56,8 +56,9 @@ function hasLongLine(text: string): boolean {
 
 function broken(line: string): string {
   let folded = line.slice(0, LONGEST_LINE);
-  for (let at = LONGEST_LINE; at < line.length; at += LONGEST_LINE - 1)
+  for (let at = LONGEST_LINE; at < line.length; at += LONGEST_LINE - 1) {
     folded += `\r\n ${line.slice(at, at + LONGEST_LINE - 1)}`;
+  }
   return folded;
 }
 
@@ -66,8 +67,9 @@ function encode({ text, continued }: Piece): string {
   let wire = text.replace(/\r(?!\n)/g, " ");
   // The middle of an endless line: where the last piece stopped is as good a place to break as any.
   if (continued && !wire.startsWith("\r\n")) wire = ` ${wire}`;
-  if (continued || hasLongLine(wire) || !wire.endsWith("\n"))
+  if (continued || hasLongLine(wire) || !wire.endsWith("\n")) {
     wire = wire.split("\r\n").map(broken).join("\r\n");
+  }
   if (continued && wire.startsWith(" ")) wire = `\r\n${wire}`;
   // RFC 5321 §4.5.2: the sender doubles a leading dot.
   return prefixLines({ text: wire, continued }, /\n\./g, ".");

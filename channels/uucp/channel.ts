@@ -47,8 +47,9 @@ export function open(settings: UucpSettings, { config, channel, tables }: Channe
     const names = delivery.recipients.map(
       ({ address }) => onward + (isDirect ? beyond(nextHop, address) : address),
     );
-    if (text.size > messageSize)
+    if (text.size > messageSize) {
       return names.map(() => failed("5.3.4", `UUCP takes at most ${messageSize} bytes`));
+    }
 
     const refusal = failed("5.1.3", "the address holds characters that UUCP cannot carry");
     const safe = isUnsafe(node) ? [] : names.filter((name) => !isUnsafe(name));

@@ -23,8 +23,9 @@ function withoutNames(tokens: Token[]): Token[] {
   if (open >= 0) {
     const close = tokens.findLastIndex(({ kind }) => kind === ">");
     if (close < open) throw new AddressError('a "<" is not closed');
-    if (tokens.slice(close + 1).some(({ kind }) => kind !== ";"))
+    if (tokens.slice(close + 1).some(({ kind }) => kind !== ";")) {
       throw new AddressError('text follows the ">"');
+    }
     return tokens.slice(open + 1, close);
   }
   const afterLabel = tokens.findIndex(({ kind }) => kind !== "word");
@@ -52,8 +53,9 @@ export function parseAddress(text: string): Address {
   const skip = (kind: Token["kind"]): boolean => tokens[at]?.kind === kind && ++at > 0;
   const host = (): string => {
     const token = tokens[at++];
-    if (token?.kind !== "word" || !/^\S+$/.test(token.text))
+    if (token?.kind !== "word" || !/^\S+$/.test(token.text)) {
       throw new AddressError('no host follows the "@"');
+    }
     if (/[()<>@,;"\\]/.test(token.text)) throw new AddressError(`"${token.text}" is not a host name`);
     return token.text;
   };

@@ -24,8 +24,9 @@ function members(text: string): Member[] {
     if (kind === "<") {
       // "a@b Jo <c@d>" lacks a comma, where "a@b <c@d>" only has an address for a name.
       const at = member.tokens.findLastIndex((each) => each.kind === "@");
-      if (at > 0 && member.tokens.length > at + 2)
+      if (at > 0 && member.tokens.length > at + 2) {
         found.push({ ...member, tokens: member.tokens.slice(0, at + 2) });
+      }
       member = { tokens: [], bracketed: true };
       inBrackets = true;
     } else if (inBrackets && kind === ">") {

@@ -15,8 +15,9 @@ const EXAMPLE = "mmdf config import postfix /etc/postfix --output mmdf.yaml";
 async function runImport(system: keyof typeof IMPORTERS, directory: string, output?: string): Promise<void> {
   const draft = IMPORTERS[system](directory);
   if (output === undefined) {
-    for (const { origin, file } of draft.passwords)
+    for (const { origin, file } of draft.passwords) {
       draft.toDo(origin, `put its password in ${file} beside this file, with mode 0600`);
+    }
     await write(draft.text());
   } else {
     save(draft, output);

@@ -50,8 +50,9 @@ async function prompt(text: string, isSecret = false): Promise<string> {
 /** With --kind, only what is essential is asked; off a terminal, nothing is. */
 async function answer({ flag, text, isValid, usual }: Question, options: InitOptions): Promise<string> {
   const given = options[flag];
-  if (given !== undefined && !isValid(given))
+  if (given !== undefined && !isValid(given)) {
     throw new CommandError(Exit.usage, `--${flag}: "${given}" will not do for: ${text}`);
+  }
   if (given !== undefined) return given;
   if (usual !== undefined && (options.kind !== undefined || !process.stdin.isTTY)) return usual;
   if (!process.stdin.isTTY) throw new CommandError(Exit.usage, `--${flag} is needed: ${text}`);
@@ -81,8 +82,9 @@ async function interview(options: InitOptions): Promise<Answers> {
   const answers: Answers = { kind: isKind(kind) ? kind : undefined, hostname };
   const optional = async (isRelevant: boolean, question: Question): Promise<string | undefined> => {
     if (isRelevant) return (await ask(question)) || undefined;
-    if (options[question.flag] !== undefined)
+    if (options[question.flag] !== undefined) {
       throw new CommandError(Exit.usage, `--${question.flag} is not for a host of kind ${kind}`);
+    }
     return undefined;
   };
 
@@ -127,13 +129,15 @@ export async function init(configFlag: string | undefined, options: InitOptions)
   const file = namedConfig(configFlag) ?? SYSTEM_CONFIG;
   const isEdited =
     existsSync(file) && readFileSync(file, "utf8") !== systemConfig({ hostname: likelyHostname("/") });
-  if (isEdited && !options.force)
+  if (isEdited && !options.force) {
     throw new CommandError(Exit.cannotCreate, `${file} exists; give --force to replace it`);
+  }
 
   const answers = await interview(options);
   const needsPassword = answers.login !== undefined && options.passwordFile === undefined;
-  if (needsPassword && !process.stdin.isTTY)
+  if (needsPassword && !process.stdin.isTTY) {
     throw new CommandError(Exit.usage, "--login needs --password-file");
+  }
   const password = needsPassword ? await prompt("The password", true) : undefined;
   const passwordFile = resolve(options.passwordFile ?? join(dirname(file), "relay-password"));
   try {

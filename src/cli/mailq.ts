@@ -22,8 +22,9 @@ export function entryLines(entry: Listed): string[] {
   for (const { delay_reason, address } of entry.recipients) {
     byReason.set(delay_reason, [...(byReason.get(delay_reason) ?? []), INDENT + address]);
   }
-  for (const [reason, addresses] of byReason)
+  for (const [reason, addresses] of byReason) {
     lines.push(...(reason === undefined ? [] : [`    (${reason})`]), ...addresses);
+  }
   return [...lines, ""];
 }
 

@@ -92,11 +92,12 @@ async function postsuper(
   file: string | undefined,
 ): Promise<number> {
   const stray = queues.find((name) => !QUEUE_NAMES.includes(name));
-  if (stray !== undefined)
+  if (stray !== undefined) {
     throw new CommandError(
       Exit.usage,
       `${oneLine(stray)} is not one of the queues: ${QUEUE_NAMES.join(", ")}`,
     );
+  }
   let status: number = Exit.ok;
   for (const deed of DEEDS) {
     let count = 0;

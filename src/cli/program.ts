@@ -4,7 +4,6 @@ import { readFileSync } from "node:fs";
 import { Command, CommanderError } from "commander";
 import { locateConfig } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
-
 import { configure } from "../daemon/configure.ts";
 import type { OperatorAction } from "../queue/queue.ts";
 import { Exit } from "../system/errors.ts";

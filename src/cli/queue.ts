@@ -8,8 +8,9 @@ import { printLines, write } from "./output.ts";
 import { summaryLines, whyLines } from "./why.ts";
 
 export async function why(file: string | undefined, id: string): Promise<void> {
-  for (const history of await askAll(file, { op: "history", id }))
+  for (const history of await askAll(file, { op: "history", id })) {
     await printLines(whyLines(history, Date.now()));
+  }
 }
 
 /** Keeps a stranger's escape sequences off the operator's terminal. */
@@ -27,8 +28,9 @@ export async function show(file: string | undefined, id: string, raw: boolean): 
   }
   const [history] = raw ? [] : await askAll(file, { op: "history", id });
   if (history) await printLines([...summaryLines(history, Date.now()), ""]);
-  for await (const chunk of raw ? text() : mapPieces(text(), (piece) => forTerminal(withLf(piece.text))))
+  for await (const chunk of raw ? text() : mapPieces(text(), (piece) => forTerminal(withLf(piece.text)))) {
     await write(chunk);
+  }
 }
 
 /** One bad id does not stop the others. */

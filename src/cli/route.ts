@@ -71,8 +71,9 @@ export async function route(
     const routing = await router.route(address, fromThisHost(sender));
     const leaves = routing.verdict === "OK" && routing.recipients.some(({ nextHop }) => nextHop !== "");
     const shown = router.rewriter.sender(sender, leaves);
-    for (const { place } of shown.by)
+    for (const { place } of shown.by) {
       routing.steps.push({ text: `the sender ${sender} is shown as ${shown.address}`, depth: 0, ...place });
+    }
     await (json ? printJson(asJson(address, routing)) : printLines(explanation(address, routing)));
     if (routing.verdict !== "OK") status ||= STATUSES[routing.verdict];
   }

@@ -42,8 +42,9 @@ export async function runSendmailMode(flags: Flags, file: string | undefined): P
     );
   }
 
-  if (mode === "verify")
+  if (mode === "verify") {
     return route(configure(file), operands.flatMap(splitAddressList), { from: flags.sender });
+  }
   if (mode === "aliases") return checkAliases(configure(file), flags.aliasFile);
   if (mode === "list") await listQueue(file, false);
   if (mode === "flush") await askAll(file, { op: "flush", ...flags.flush });

@@ -22,8 +22,9 @@ export async function serve(
   const loaded = await loadForDaemon(file);
 
   if (loaded.config.user !== undefined) {
-    if (ownUid() !== 0)
+    if (ownUid() !== 0) {
       throw new CommandError(Exit.noPermission, `${file} sets "user", so only root can start it`);
+    }
     const keeper = await Keeper.create(loaded);
     reload = () => keeper.reload();
     void stopping.then(() => keeper.stop());

@@ -37,8 +37,9 @@ const describe = (program: Command): Described => ({
 
 function settled(options: Options): InstallOptions {
   const root = resolve(options.root ?? "/");
-  if (root === "/" && ownUid() !== 0 && !options.dryRun)
+  if (root === "/" && ownUid() !== 0 && !options.dryRun) {
     throw new CommandError(Exit.noPermission, "only root can do this; --dry-run shows what it would be");
+  }
   process.umask(0o022);
   return { ...options, root };
 }

@@ -27,8 +27,9 @@ function standing(
   now: number,
 ): string {
   if (state === "held") return `held; "mmdf queue release ${id}" lets it go`;
-  if (fate)
+  if (fate) {
     return `${fate === "relayed" ? "delivered" : fate}${state === "reporting" ? "; a notice is about to be sent" : ""}`;
+  }
   if (active) return "being delivered now";
   if (dueAt === NEVER) return "waiting for a flush of the queue";
   const next =

@@ -10,7 +10,6 @@ import { personalState } from "./locate.ts";
 import type { AliasTable, Config, Limits, Listener, Retry, RoutingConfig } from "./model.ts";
 import { buildChannels, buildRoutes, localChannelName } from "./yaml/channels.ts";
 import { type Layers, layered, logSettings } from "./yaml/layers.ts";
-
 import { buildRules } from "./yaml/rules.ts";
 
 const MINUTE = 60_000;
@@ -41,8 +40,9 @@ function listeners({ settings, document }: Layers, diagnostics: Diagnostics): Li
     const isSame = (other: (typeof written)[number]): boolean =>
       other.address.host === address.host && other.address.port === address.port;
     if (written.findIndex(isSame) < index) diagnostics.error(place, "this address is listed twice");
-    if (starttls && !settings.tls)
+    if (starttls && !settings.tls) {
       diagnostics.error(place, 'STARTTLS needs a key and certificate under "tls"');
+    }
     return { ...address, startTls: starttls ?? settings.tls !== undefined, place };
   });
 }

@@ -22,20 +22,23 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
   const secrets: Record<string, string> = {};
   function read(files: string[], place: Place, what: string, check?: () => unknown): void {
     try {
-      for (const file of files)
+      for (const file of files) {
         if ((secrets[file] = readTextFile(file)).trim() === "") throw new Error(`${file} is empty`);
+      }
       check?.();
     } catch (error) {
       diagnostics.error(place, `${what}: ${errorText(error)}`);
     }
   }
   const { tls } = config;
-  if (tls)
+  if (tls) {
     read([tls.key, tls.certificate], tls.place, "tls", () =>
       createSecureContext({ key: secrets[tls.key], cert: secrets[tls.certificate] }),
     );
-  for (const channel of config.channels)
+  }
+  for (const channel of config.channels) {
     read(secretFilesOf(channel, config), channel.place, `channel ${channel.name}`);
+  }
   return secrets;
 }
 
@@ -61,8 +64,9 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
       warn(`${errorText(error)}; its mail will wait`);
     }
     if (/^bad(hosts|users)$/i.test(name) && !relay) warn("it needs host=, and is not used without");
-    if (name !== "delay" && retry.fail <= retry.first)
+    if (name !== "delay" && retry.fail <= retry.first) {
       warn("retry.fail is no later than retry.first, so nothing is retried");
+    }
   }
 }
 
@@ -82,11 +86,12 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
   for (const table of config.user === undefined ? [] : new Set(tables)) {
     const closed =
       table && "file" in table && existsSync(table.file) ? closedToOthers(table.file) : undefined;
-    if (table && closed)
+    if (table && closed) {
       diagnostics.warning(
         table.place,
         `the daemon and its workers must read this table, and ${closed} may keep them out`,
       );
+    }
   }
 
   if (config.networks.some(({ prefix }) => prefix === 0)) {
@@ -105,8 +110,9 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
   }
   const logs = [config.logs.message, config.logs.authorization, ...config.channels.map(({ log }) => log)];
   for (const file of new Set(logs.flatMap((log) => log.file ?? []))) {
-    if (!existsSync(`${dirname(file)}/.`))
+    if (!existsSync(`${dirname(file)}/.`)) {
       diagnostics.error(place, `there is no directory for the log ${file}`);
+    }
   }
   try {
     fileStamp(`${config.state}/.`);

@@ -31,8 +31,9 @@ export async function loadForDaemon(file: string | undefined, running?: Config):
   await audit(config, diagnostics);
   const secrets = readSecrets(config, diagnostics);
   for (const key of ["state", "user"] as const) {
-    if (running && config[key] !== running[key])
+    if (running && config[key] !== running[key]) {
       diagnostics.error({ file: file ?? "" }, `a change of ${key} needs a restart`);
+    }
   }
   if (diagnostics.errors.length > 0) throw diagnostics.failure();
   writeSummary(config);

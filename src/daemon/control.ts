@@ -23,11 +23,13 @@ const MOST_CLIENTS_EACH = 50;
 async function readRequest(socket: Socket): Promise<Request> {
   const signal = AbortSignal.timeout(REQUEST_TIMEOUT);
   let text = "";
-  while (!text.includes("\n") && text.length < LONGEST_REQUEST)
+  while (!text.includes("\n") && text.length < LONGEST_REQUEST) {
     text += String(await once(socket, "data", { signal }));
+  }
   const request = requestSchema.safeParse(JSON.parse(text)).data;
-  if (!request)
+  if (!request) {
     throw new CommandError(Exit.unavailable, "the daemon does not know this request; is it an older mmdf?");
+  }
   return request;
 }
 
@@ -47,8 +49,9 @@ export async function serveControl(state: string, office: () => Office): Promise
   const server = createServer({ allowHalfOpen: true }, (socket) => {
     // So that one user cannot take all the places.
     const uid = peerUid(socket);
-    if ([...clients.values()].filter((each) => each === uid).length >= MOST_CLIENTS_EACH)
+    if ([...clients.values()].filter((each) => each === uid).length >= MOST_CLIENTS_EACH) {
       return void socket.destroy();
+    }
     clients.set(
       socket.once("close", () => clients.delete(socket)),
       uid,

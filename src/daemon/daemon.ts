@@ -1,10 +1,8 @@
 /** Wires the parts together, and starts, reloads and stops them. */
 
 import type { Server } from "node:net";
-
 import { statePaths } from "../config/locate.ts";
 import type { Listener } from "../config/model.ts";
-
 import { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
 import type { Queue } from "../queue/queue.ts";
@@ -18,7 +16,6 @@ import type { Loaded } from "./configure.ts";
 import { serveControl } from "./control.ts";
 import { lockInstance } from "./instance.ts";
 import { Listeners } from "./listeners.ts";
-
 import { buildSite, type Site } from "./site.ts";
 import type { StartWorker } from "./worker-pool.ts";
 

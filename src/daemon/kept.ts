@@ -35,8 +35,9 @@ function keeperAsHost(awaited: Map<number, (grant: Grant) => void>, passedSocket
     },
     async startWorker(name) {
       const { handle, ticket, singleUse = false } = await ask({ op: "worker", ticket: ++tickets, name });
-      if (handle instanceof Socket)
+      if (handle instanceof Socket) {
         return { socket: handle, singleUse, dismiss: () => tell({ op: "dismiss", ticket }) };
+      }
       tell({ op: "dismiss", ticket });
       throw new Error("the keeper sent no worker");
     },

@@ -18,11 +18,12 @@ import { perform, type Request } from "./operations.ts";
 function becomeOwner(state: string): void {
   const owner = statSync(state, { throwIfNoEntry: false });
   if (!owner || owner.uid === ownUid()) return;
-  if (ownUid() !== 0)
+  if (ownUid() !== 0) {
     throw new CommandError(
       Exit.unavailable,
       "the daemon is not running, and only its owner can read the queue",
     );
+  }
   process.setgroups?.([]);
   process.setgid?.(owner.gid);
   process.setuid?.(owner.uid);
@@ -39,8 +40,9 @@ async function* list(config: Config): AsyncGenerator {
 }
 
 export async function* performOffline(request: Request, config: Config): AsyncGenerator {
-  if (request.op === "flush")
+  if (request.op === "flush") {
     throw new CommandError(Exit.unavailable, 'the daemon is not running; start it with "mmdf serve"');
+  }
   const uid = ownUid();
   becomeOwner(config.state);
   process.umask(0o077);

@@ -90,8 +90,9 @@ export async function* perform(
     }
     case "requeue": {
       const message = await find(request.id, uid, office);
-      if (!isOperator(uid))
+      if (!isOperator(uid)) {
         throw new CommandError(Exit.noPermission, "only the administrator may requeue mail");
+      }
       const text = await queue.text(message.id);
       if (!text) throw hasLeft(message.id);
       const id = await requeue(message, text, uid, office);
@@ -100,8 +101,9 @@ export async function* perform(
     }
     case "flush": {
       const id = request.id === undefined ? undefined : (await find(request.id, uid, office)).id;
-      if (id === undefined && !isOperator(uid))
+      if (id === undefined && !isOperator(uid)) {
         throw new CommandError(Exit.noPermission, "only the administrator may flush the queue");
+      }
       log.notice({ id, domain: request.domain, uid }, "flush");
       return yield await queue.flush({ id, domain: request.domain });
     }

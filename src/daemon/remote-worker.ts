@@ -105,8 +105,9 @@ export class RemoteWorker {
 
   #receive(message: FromWorker): void {
     const job = this.#jobs.get(message.job);
-    if (!job || (job.isAsking && message.op !== "log"))
+    if (!job || (job.isAsking && message.op !== "log")) {
       return this.close("the delivering process spoke out of turn");
+    }
     if (message.op === "outcomes") return job.finish(message.outcomes);
     if (message.op === "log") return job.notes++ < MOST_NOTES ? job.delivery.note(message.text) : undefined;
 

@@ -45,8 +45,9 @@ export async function requeue(
       fresh,
       uid,
     ))
-  )
+  ) {
     throw busy;
+  }
   submitter.announce(fresh);
   return fresh.id;
 }

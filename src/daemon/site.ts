@@ -49,8 +49,9 @@ function delegating(own: Channel, channel: ChannelConfig, config: Config, worker
 
 function shortage({ limits: { freeSpace, load = Infinity }, state }: Config): Reason | undefined {
   const disk = freeSpace > 0 ? statfsSync(state) : undefined;
-  if (disk && disk.bavail * disk.bsize < freeSpace)
+  if (disk && disk.bavail * disk.bsize < freeSpace) {
     return { status: "4.3.1", text: "short of disk space; try again later" };
+  }
   return load < Infinity && (loadavg()[0] ?? 0) > load
     ? { status: "4.3.2", text: "too busy; try again later" }
     : undefined;

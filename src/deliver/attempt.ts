@@ -1,7 +1,6 @@
 /** One lease, from handing it to a channel to committing what came of it. */
 
 import { setTimeout as sleep } from "node:timers/promises";
-
 import { isOurs, type Origin } from "../message/envelope.ts";
 import { concatenate, utf8Bytes } from "../message/lines.ts";
 import {
@@ -69,8 +68,9 @@ function toResult(
 ): Result {
   const { text, reply } = outcome.reason;
   const reason = { ...outcome.reason, text: oneLine(text), reply: reply && oneLine(reply) };
-  if (outcome.kind === "deferred")
+  if (outcome.kind === "deferred") {
     return { position, reason, kind: "deferred", retryAt, overdue, checkpoint: outcome.checkpoint };
+  }
   if (outcome.kind === "failed") return { position, reason, kind: "failed", report: true };
   // RFC 3461 §5.2.2, §5.2.3: success is reported by the last system that understood the request.
   const report = outcome.handover !== "reports" && notify?.includes("success") === true;
@@ -100,8 +100,9 @@ async function settle(
     try {
       return await queue.settle(lease, results, followOns);
     } catch (error) {
-      if (tries % 60 === 0)
+      if (tries % 60 === 0) {
         site.log.error({ id: lease.id, reason: errorText(error) }, "cannot record an outcome yet");
+      }
       await sleep(COMMIT_RETRY, undefined, { ref: false });
     }
   }

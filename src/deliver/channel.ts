@@ -144,8 +144,9 @@ export function defineProgram<Schema extends z.ZodObject>(
   // Settings from YAML were checked when it was read, but those from a tailor file were not.
   function parse(channel: ChannelConfig): z.output<Schema> {
     const { data, error } = settings.safeParse(channel.settings);
-    if (error)
+    if (error) {
       throw new Error(error.issues.map(({ path, message }) => `${path.join(".")}: ${message}`).join("; "));
+    }
     return data;
   }
   return {

@@ -37,8 +37,9 @@ export function noticesFor(message: QueuedMessage, { report, warn }: Plan): Noti
     notices.set(about + sender, notice);
   }
   if (message.origin.kind === "notice" && message.origin.to === "dead-letter") return [];
-  for (const each of report)
+  for (const each of report) {
     tell(each.fate === "delivered" || each.fate === "relayed" ? "success" : "failure", each);
+  }
   for (const each of warn) tell("delay", each);
   return [...notices.values()];
 }

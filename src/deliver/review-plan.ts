@@ -25,8 +25,9 @@ export function planReview(message: QueuedMessage, retryOf: (channel: string) =>
 
   const waiting = recipients.filter(({ state }) => state === "waiting");
   // One that a channel still has may yet be delivered. Should we die first, nothing else would bring us back.
-  if (recipients.some(({ state, active }) => state === "reporting" && active))
+  if (recipients.some(({ state, active }) => state === "reporting" && active)) {
     reviewBy(now + ATTEMPT_ALLOWANCE);
+  }
   const decided = recipients.filter(({ state, active }) => state === "reporting" && !active);
   const gatherUntil =
     decided.reduce((first, { reasonAt }) => Math.min(first, reasonAt ?? 0), Infinity) + GATHER;

@@ -5,7 +5,6 @@
 
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-
 import { type DeadMark, type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";

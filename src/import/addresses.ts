@@ -55,8 +55,9 @@ export function carryVirtual(draft: Draft, entries: Entry[], names: Names, virtu
       draft.omit(origin, "mmdf needs a plain name that leads to plain addresses here");
     } else if (!table.has(name)) {
       tables.set(domain, table.set(name, targets.length === 1 ? value.trim() : targets));
-      if (name === "*" && isLocal)
+      if (name === "*" && isLocal) {
         draft.differs(origin, "aliases and accounts now come before this catch-all, not after it");
+      }
     }
   }
   if (tables.size > 0) draft.set(["virtual"], tables);

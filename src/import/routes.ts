@@ -36,8 +36,9 @@ export function relayOf(draft: Draft, { value, origin }: Item): string | undefin
   const host = bracketed?.includes(":") ? `[${bracketed}]` : (bracketed ?? bare ?? "");
   const relay = port === undefined ? host : `${host}:${portNumber(port)}`;
   if (!draft.accepts(is.endpoint, { value: relay, origin }, "one host, or host:port,")) return undefined;
-  if (bare !== undefined && !/^[\d.]+$/.test(bare))
+  if (bare !== undefined && !/^[\d.]+$/.test(bare)) {
     draft.differs(origin, `mmdf connects to ${bare} itself, and does not look up its MX records`);
+  }
   return relay;
 }
 
@@ -68,8 +69,9 @@ export class Routes {
   addDomain(written: string, hop: Hop, origin: Origin): void {
     const pattern = this.#pattern({ value: written, origin });
     if (pattern === undefined || this.#domains.has(pattern)) return;
-    if (this.#ownDomains.includes(pattern))
+    if (this.#ownDomains.includes(pattern)) {
       return this.#draft.omit(origin, "the domain is also local or virtual, and stays so");
+    }
     const own = this.#ownDomains.find((domain) => covers(pattern, domain));
     if (own !== undefined) this.#draft.differs(origin, `${own} is delivered here, though this covers it`);
     this.#domains.set(pattern, hop);
@@ -108,11 +110,12 @@ export class Routes {
 
     const all = [...channels.values()];
     this.#write(this.rest.program, { hop: this.rest });
-    for (const [index, channel] of all.entries())
+    for (const [index, channel] of all.entries()) {
       this.#write(
         `${channel.inbound ? "inbound" : channel.senders ? "sender" : "route"}${index + 1}`,
         channel,
       );
+    }
     return new Set([this.rest, ...all.map(({ hop }) => hop)].flatMap(({ login }) => login ?? []));
   }
 
@@ -134,11 +137,12 @@ export class Routes {
     });
     if (!login || saved) return;
     this.#draft.passwords.push({ ...login.password, file });
-    if (this.shared.tls === undefined)
+    if (this.shared.tls === undefined) {
       this.#draft.differs(
         login.password.origin,
         "mmdf logs in only over TLS, with a certificate that verifies",
       );
+    }
   }
 }
 

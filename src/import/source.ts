@@ -73,8 +73,9 @@ export class Source {
   /** The first of these files that there is. Throws CommandError. */
   main(...names: string[]): { file: string; text: string } {
     const name = names.find((each) => this.has(each));
-    if (name === undefined)
+    if (name === undefined) {
       throw new CommandError(Exit.noInput, `there is no ${names.join(" or ")} in ${this.directory}`);
+    }
     const file = join(this.directory, name);
     try {
       return { file, text: readTextFile(file) };

@@ -29,8 +29,9 @@ export const savedName = (path: string): string => `${path}.before-mmdf`;
 export function standing(path: string, fitting: Fitting): "absent" | "current" | "outdated" | "foreign" {
   const status = lstatSync(path, { throwIfNoEntry: false });
   if (!status) return "absent";
-  if ("linkTo" in fitting)
+  if ("linkTo" in fitting) {
     return status.isSymbolicLink() && readlinkSync(path) === fitting.linkTo ? "current" : "foreign";
+  }
   const content = status.isFile() ? readFileSync(path, "utf8") : "";
   if (content === fitting.content && (status.mode & 0o777) === fitting.mode) return "current";
   return content.includes(MARK) ? "outdated" : "foreign";

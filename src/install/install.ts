@@ -86,8 +86,9 @@ async function accountAndDirectories({ root }: InstallOptions): Promise<Action[]
     );
   }
   const [state, logs] = [join(root, STATE), join(root, LOGS)];
-  if (!exists(state) || lstatSync(state).uid === 0)
+  if (!exists(state) || lstatSync(state).uid === 0) {
     actions.push({ summary: `create ${state}`, perform: () => prepareState(state, owner()) });
+  }
   if (!exists(logs)) {
     const perform = (): void => {
       mkdirSync(dirname(logs), { recursive: true, mode: 0o755 });
@@ -135,8 +136,9 @@ function fitAll(described: Described, { root, replace, part }: InstallOptions): 
       summary: `${"linkTo" in fitting ? "link" : "write"} ${path}`,
       perform: () => put(path, fitting),
     };
-    if (state === "foreign")
+    if (state === "foreign") {
       return [{ summary: `keep ${path} as ${savedName(path)}`, perform: setAside }, fit];
+    }
     return state === "current" ? [] : [fit];
   });
 }
@@ -147,11 +149,12 @@ export async function planInstall(described: Described, options: InstallOptions)
   if (part === "packaged") return files;
   const mayOwn = ownUid() === 0 || root === "/";
   const service = [command("systemctl", "daemon-reload")];
-  if (start)
+  if (start) {
     service.push(
       command("systemctl", "enable", "mmdf.service"),
       command("systemctl", "restart", "mmdf.service"),
     );
+  }
   return [
     ...(mayOwn ? await accountAndDirectories(options) : []),
     ...startingFiles(options),
@@ -169,8 +172,9 @@ export function planUninstall(described: Described, options: InstallOptions): Ac
   const removals = fittings(described, false).flatMap((fitting): Action[] => {
     const path = join(options.root, fitting.path);
     if (["absent", "foreign"].includes(standing(path, fitting))) return [];
-    if (exists(savedName(path)))
+    if (exists(savedName(path))) {
       return [{ summary: `put back ${path}`, perform: () => renameSync(savedName(path), path) }];
+    }
     const perform = (): void => {
       rmSync(path);
       if (path === launcher) rmdirSync(dirname(path));
@@ -205,7 +209,8 @@ export function installWarnings({ root, part }: InstallOptions): string[] {
       ...(open ? [`others than root can change ${what}, through ${open}; that gives them root`] : []),
     ];
   });
-  if (ownUid() !== 0 && root !== "/" && part !== "packaged")
+  if (ownUid() !== 0 && root !== "/" && part !== "packaged") {
     warnings.push(`only root can create the account ${ACCOUNT} and its directories`);
+  }
   return [...new Set(warnings)];
 }

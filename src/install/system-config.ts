@@ -37,8 +37,9 @@ const yaml = (value: string | string[] | undefined): string =>
   stringify(value, { collectionStyle: "flow", flowCollectionPadding: false, lineWidth: 0 }).trim();
 
 function receiving({ kind, hostname: name, domains = [] }: Answers): string {
-  if (kind !== "internet" && kind !== "gateway")
+  if (kind !== "internet" && kind !== "gateway") {
     return `# Only this host's own programs can connect.\nlisten: ["127.0.0.1:25"]`;
+  }
   const ours =
     kind === "internet"
       ? `# The domains whose mail ends here.\ndomains: ${yaml([...new Set([...domains, name])])}\n\n`

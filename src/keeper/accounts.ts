@@ -39,21 +39,23 @@ export async function auditAccounts(
     const daemon = await daemonUser(config);
     for (const file of Object.keys(config.sources)) {
       const opening = openTo(daemon, file);
-      if (opening)
+      if (opening) {
         diagnostics.error(
           { file },
           `${daemon.name} could change this file, and so what runs as whom: see ${opening}`,
         );
+      }
     }
     for (const file of secretFiles) {
       // The file itself may be the daemon's. But were its name, root could be made to read out any other.
       const isLink = lstatSync(file, { throwIfNoEntry: false })?.isSymbolicLink();
       const opening = openTo(daemon, isLink ? file : dirname(file));
-      if (opening)
+      if (opening) {
         diagnostics.error(
           place,
           `${daemon.name} could put another file in the place of ${file}: see ${opening}`,
         );
+      }
     }
     await commandUser(config);
   } catch (error) {

@@ -7,7 +7,6 @@ import type { ChildProcess, SendHandle } from "node:child_process";
 import { once } from "node:events";
 import { Server } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-
 import { type Loaded, loadForDaemon } from "../daemon/configure.ts";
 import { listenerName, openPort } from "../daemon/listeners.ts";
 import { Chore } from "../system/chore.ts";

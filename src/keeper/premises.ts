@@ -37,8 +37,9 @@ const STATE_NAMES = [
 
 function giveAway(path: string, { uid, gid }: Owner): void {
   // From the bottom up: until a directory is given away, nobody else can move things in it.
-  if (lstatSync(path).isDirectory())
+  if (lstatSync(path).isDirectory()) {
     for (const name of readdirSync(path)) giveAway(join(path, name), { uid, gid });
+  }
   lchownSync(path, uid, gid);
 }
 

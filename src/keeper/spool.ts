@@ -72,8 +72,9 @@ export class Spool {
       for (const directory of [path, ...["cur", "new", "tmp"].map((part) => join(path, part))]) {
         if (!lstatSync(directory, { throwIfNoEntry: false })) mkdirSync(directory, { mode: 0o700 });
         const status = lstatSync(directory);
-        if (!status.isDirectory() || status.uid !== 0)
+        if (!status.isDirectory() || status.uid !== 0) {
           throw new Error(`${directory} is not a directory of root's`);
+        }
       }
       for (const directory of [path, dirname(path)]) syncDirectory(directory);
       this.#draft = maildirName();
@@ -121,8 +122,9 @@ export class Spool {
   #lock(): boolean {
     const { path, share, format } = this.#mailbox;
     // Below its share the path is the user's to rearrange, and root must not follow it there.
-    if (format === "maildir" || (share !== path && this.#user.uid !== 0))
+    if (format === "maildir" || (share !== path && this.#user.uid !== 0)) {
       throw new Error("that lock is not the keeper's");
+    }
     this.#unlock ??= takeDotLock(path);
     if (
       this.#unlock &&

@@ -46,8 +46,9 @@ async function plan(name: WorkerName, config: Config, log: (text: string) => voi
   const isFit =
     name.kind === "channel" ? programs[channel?.program ?? ""]?.runsCommands : channel?.program === "local";
   if (!channel || !isFit) throw new Error(`channel "${oneLine(wanted, 100)}" has no workers`);
-  if (name.kind !== "account")
+  if (name.kind !== "account") {
     return { channel, user: await commandUser(config, name.kind === "channel" ? channel : undefined) };
+  }
 
   const user = config.accounts === "system" ? await findUser(name.login) : undefined;
   if (!user) throw new Error(`there is no account ${oneLine(name.login, 100)}`);
@@ -77,8 +78,9 @@ export class Workers {
   ): Promise<{ socket: Socket; singleUse: boolean }> {
     const { user, channel, spool, root } = await plan(name, config, this.#log);
     // The daemon keeps to the limit itself. The margin is for workers that are on their way out.
-    if (this.#living.size >= 2 * config.limits.workers || this.#living.has(ticket))
+    if (this.#living.size >= 2 * config.limits.workers || this.#living.has(ticket)) {
       throw new Error("there are too many workers");
+    }
 
     const mailbox = root && spool?.openForRoot();
     let child: ChildProcess;

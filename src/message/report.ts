@@ -52,8 +52,9 @@ function wrapped(text: string, indent: string, width = 76): string {
 }
 
 function opening({ about, unreturnable, recipients }: Report): string {
-  if (unreturnable)
+  if (unreturnable) {
     return "A message could not be delivered, and it has no sender to go back to. It was for:";
+  }
   if (about === "success") return "You asked to be told when your message was delivered. It has been, to:";
   if (about === "failure") return "Your message could not be delivered to:";
   const giveUpAt = recipients.reduce((first, each) => Math.min(first, each.giveUpAt), Infinity);

@@ -85,8 +85,9 @@ export async function lookUpDomain(site: Site, name: string): Promise<DomainAnsw
   for (const [dropped, rest] of cuts(name)) {
     const [answer, domain] = (await byShortName(site, rest)) ?? [];
     // A root table's entry is a gateway to a whole domain, whose hosts keep their names.
-    if (answer)
+    if (answer) {
       return throughGateway(domain?.suffix === "" ? name : dotted(dropped, answer.hosts[0]), answer);
+    }
   }
   return undefined;
 }

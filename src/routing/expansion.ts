@@ -2,10 +2,8 @@
 
 import { dirname, resolve } from "node:path";
 import { type Address, AddressError, formatAddress, parseAddress, quoteLocal } from "../address/address.ts";
-
 import type { TableEntry } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
-
 import { type Arrival, channelNamed, HostResolver } from "./hosts.ts";
 import { includedMembers } from "./inclusion.ts";
 import { type LocalPart, namesTarget, splitLocalPart } from "./local-part.ts";
@@ -88,8 +86,9 @@ export class Expansion {
 
     const catchAll = isLocalName ? undefined : findCatchAll(this.#site, part, domain);
     if (catchAll) return this.#redirect(catchAll, context);
-    if (arrival.isVirtual || !this.#addBadUser(part, context))
+    if (arrival.isVirtual || !this.#addBadUser(part, context)) {
       throw new Refused("USER", "5.1.1", "no such user here");
+    }
   }
 
   /** Only the files and commands of an alias, found with no other lookup that could fail. */
@@ -100,8 +99,9 @@ export class Expansion {
         member.kind === "pipe" ||
         member.kind === "file" ||
         (member.kind === "address" && alias.syntax === "mmdf" && /[|/]/.test(member.text));
-      if (mayBeTarget)
+      if (mayBeTarget) {
         await this.#addMember(member, alias, context).catch((error: unknown) => refusalFor("", error));
+      }
     }
   }
 
@@ -118,8 +118,9 @@ export class Expansion {
   /** False if nobody here has the name. */
   async #addLocal({ local, domain }: Omit<Arrival, "isVirtual">, context: Context): Promise<boolean> {
     const { origin, routing } = this.#site.config;
-    if (routing.relayOnly && !context.mayRelay)
+    if (routing.relayOnly && !context.mayRelay) {
       throw new Refused("NAUTH", "5.7.1", "this host has no mailboxes");
+    }
     const part = splitLocalPart(local, routing.tagCharacters);
     const redirection = context.literal
       ? undefined
@@ -201,8 +202,9 @@ export class Expansion {
       this.#keep(recipient, context);
       return true;
     }
-    if (!context.trusted)
+    if (!context.trusted) {
       throw new Refused("NAUTH", "5.7.1", "only a trusted alias may name a file or command");
+    }
     const [alias = "", rest] = [context.alias, part.suffix.slice(1)];
     const target: Target = part.suffix.startsWith("|")
       ? { kind: "pipe", command: rest, alias }
@@ -241,8 +243,9 @@ export class Expansion {
   }
 
   #firstSight(name: string): boolean {
-    if (this.trail.depth >= DEEPEST_NESTING)
+    if (this.trail.depth >= DEEPEST_NESTING) {
       throw new Refused("USER", "5.4.6", "aliases are nested too deeply");
+    }
     return !this.#seen.has(name) && this.#seen.add(name).size > 0;
   }
 
@@ -284,8 +287,9 @@ export class Expansion {
     const alias = context.alias ?? "";
     if (kind === "include") return this.#addInclusion(text, from, context);
     if (kind === "pipe" || kind === "file") {
-      if (!context.trusted)
+      if (!context.trusted) {
         throw new Refused("NAUTH", "5.7.1", "an included list may not name a file or command");
+      }
       return this.#addTarget(
         kind === "pipe" ? { kind, command: text, alias } : { kind, path: text, alias },
         context,

@@ -32,8 +32,9 @@ function hiddenHost(local: string): Address | undefined {
   if (last < 0 && bang < 0) return undefined;
   const [user, domain] =
     last >= 0 ? [local.slice(0, last), local.slice(last + 1)] : [local.slice(bang + 1), local.slice(0, bang)];
-  if (user === "" || !/^[^\s()<>@,;"\\]+$/.test(domain))
+  if (user === "" || !/^[^\s()<>@,;"\\]+$/.test(domain)) {
     throw new Refused("PARSE", "5.1.3", "bad address syntax");
+  }
   return { route: [], local: user, domain };
 }
 
@@ -183,8 +184,9 @@ export class HostResolver {
 
     const answer = await lookUpDomain(this.#site, host);
     if (!answer) return this.#unknown(host, rest);
-    if (answer.hosts.length === 1 && (await this.#lists(channel, answer.hosts[0])))
+    if (answer.hosts.length === 1 && (await this.#lists(channel, answer.hosts[0]))) {
       return take(answer.hosts[0]);
+    }
     throw new Refused("BHST", "5.1.2", `channel ${channel.name} does not reach ${host}`);
   }
 

@@ -54,8 +54,9 @@ export async function findAlias(
       tagged ??
       (expanding === part.name.toLowerCase() ? undefined : await tables.first(from.table, part.name));
     if (!entry) continue;
-    if (isSendmail)
+    if (isSendmail) {
       return { ...fromAliasTable(from, entry), owner: await tables.first(from.table, `owner-${entry.key}`) };
+    }
     // In MMDF a tag is passed on, and so only an alias of one plain address can take it.
     return part.suffix && !isPlainAddress(entry.value) ? undefined : fromAliasTable(from, entry, part.suffix);
   }

@@ -30,8 +30,9 @@ export class Router {
     const { trail, recipients, badMembers } = expansion;
     try {
       await expansion.add(parseAddress(address), { mayRelay });
-      if (recipients.size === 0)
+      if (recipients.size === 0) {
         throw new Refused("USER", "5.4.6", "the alias leads only back to itself, or to nobody");
+      }
       return { verdict: "OK", recipients: [...recipients.values()], badMembers, steps: trail.steps };
     } catch (error) {
       return { ...refusalFor(address, error), steps: trail.steps };
@@ -47,8 +48,9 @@ export class Router {
       if (!entry) continue;
       const expansion = new Expansion(this.#site);
       await expansion.addTargetsOf(fromAliasTable(from, entry));
-      for (const each of expansion.recipients.values())
+      for (const each of expansion.recipients.values()) {
         if (each.target) targets.push({ ...each, file: entry.place.file });
+      }
     }
     return targets;
   }

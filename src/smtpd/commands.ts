@@ -60,8 +60,9 @@ function mailbox(path: string, status: string, bareDomain?: string): string {
     if (name !== undefined && !isDomain(name)) throw new AddressError(`${name} is not a domain name`);
     return formatAddress({ route: [], local, domain: name }); // §4.1.1.3: a source route is ignored
   } catch (error) {
-    if (error instanceof AddressError)
+    if (error instanceof AddressError) {
       throw new BadCommand(501, status, `bad address syntax: ${error.message}`);
+    }
     throw error;
   }
 }

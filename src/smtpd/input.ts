@@ -52,8 +52,9 @@ export class SmtpInput extends SMTPStream {
   async readCommand(): Promise<Buffer | undefined> {
     while (!this.isClosed) {
       const end = this.#unread.indexOf("\n");
-      if ((end < 0 ? this.#unread.length : end) > LONGEST_COMMAND)
+      if ((end < 0 ? this.#unread.length : end) > LONGEST_COMMAND) {
         throw new RangeError("the command is too long");
+      }
       if (end >= 0) {
         const line = this.#unread.slice(0, this.#unread[end - 1] === "\r" ? end - 1 : end);
         this.#unread = this.#unread.slice(end + 1);

@@ -94,8 +94,9 @@ export class Session {
     const { intake, sender, mayRelay, recipients } = this.#transaction;
     const recipient = parseRcpt(line);
     // RFC 5321 §4.5.3.1.10: the client sends the rest in another transaction.
-    if (recipients.length >= intake.config.limits.recipients)
+    if (recipients.length >= intake.config.limits.recipients) {
       return reply(452, "4.5.3", "too many recipients");
+    }
 
     const routing = await intake.router.route(recipient.address, { mayRelay, sender });
     if (routing.verdict === "OK") {

@@ -20,8 +20,9 @@ const ADDRESS_FIELD = /^(resent-)?(from|sender|reply-to|to|cc)$/;
 /** RFC 5321 §4.4. A lone recipient is named; several are not, since some may be blind. */
 function received({ id, arrivedAt, origin }: Envelope, recipients: string[], by: string): Field[] {
   const date = headerDate(arrivedAt);
-  if (origin.kind === "local")
+  if (origin.kind === "local") {
     return [field("Received", `by ${by} (mmdf, from userid ${origin.uid})\r\n\tid ${id}; ${date}`)];
+  }
   if (origin.kind !== "smtp") return [field("Received", `by ${by} (mmdf)\r\n\tid ${id}; ${date}`)];
 
   const helo = origin.helo.replace(/[^\w.:[\]-]/g, "?");

@@ -120,9 +120,9 @@ export class Pickup {
     let file: DropFile | undefined;
     try {
       file = await openDrop(path);
-      if ("complaint" in file.content)
+      if ("complaint" in file.content) {
         log.warn({ uid: file.uid, reason: file.content.complaint }, "sendmail failed");
-      else await this.#queueOnce(name, file, file.content);
+      } else await this.#queueOnce(name, file, file.content);
       await unlink(path).catch(ignoring("ENOENT"));
     } catch (error) {
       if (!file && errorCode(error) === "ENOENT") return;

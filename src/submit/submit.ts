@@ -109,8 +109,9 @@ export class Submitter {
   announce({ id, sender, origin, text, recipients }: NewMessage): void {
     this.#log.basic({ id, from: sender, size: text.size, recipients: recipients.length, origin }, "queued");
     for (const { address, refusal } of recipients) {
-      if (refusal)
+      if (refusal) {
         this.#log.info({ id, to: address, status: refusal.status, reason: refusal.text }, "failed");
+      }
     }
   }
 

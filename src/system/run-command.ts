@@ -90,8 +90,9 @@ function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Endin
     child.once("error", (error) => resolve({ kind: "not-started", cause: errorCause(error), output }));
     child.once("close", (status, killedBy) => {
       if (status !== null) resolve({ kind: "exited", status, output });
-      else
+      else {
         resolve(timedOut ? { kind: "timed-out", output } : { kind: "killed", signal: `${killedBy}`, output });
+      }
     });
   }).finally(() => {
     clearTimeout(timer);

@@ -51,9 +51,9 @@ export function parseAliases(file: string, text: string, diagnostics: Diagnostic
     const [, quoted, bare, value = ""] = /^(?:"((?:[^"\\]|\\.)+)"|([^\s:"]+))\s*:\s*(.*)$/s.exec(entry) ?? [];
     const key = quoted?.replace(/\\(.)/g, "$1") ?? bare;
     const earlier = entries.get(key?.toLowerCase() ?? "");
-    if (key === undefined)
+    if (key === undefined) {
       diagnostics.warning(place, 'ignoring this line: expected "name: address, address"');
-    else if (!/[^\s,]/.test(value)) diagnostics.warning(place, `ignoring "${key}": it lists nobody`);
+    } else if (!/[^\s,]/.test(value)) diagnostics.warning(place, `ignoring "${key}": it lists nobody`);
     else if (earlier) diagnostics.warning(place, `ignoring "${key}": line ${earlier.place.line} defines it`);
     else entries.set(key.toLowerCase(), { key, value, place });
     if (key?.includes("@")) diagnostics.warning(place, `"${key}" never matches: an alias has no domain`);

@@ -18,8 +18,9 @@ function answer(zone, name, type) {
     };
   });
   const alias = parsed.find((record) => record.type === "CNAME");
-  if (!alias || type === "CNAME")
+  if (!alias || type === "CNAME") {
     return { code: 0, answers: parsed.filter((record) => record.type === type) };
+  }
   const onward = answer(zone, alias.data, type);
   return { code: onward.code, answers: [alias, ...onward.answers] };
 }

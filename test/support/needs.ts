@@ -13,3 +13,10 @@ export function needsRoot(context) {
   const able = process.getuid?.() === 0 && spawnSync("unshare", ["-m", "true"]).status === 0;
   context.skip(!able, "needs root, with the right to make a mount namespace");
 }
+
+export function needsPerlModule(context, name, debianPackage) {
+  context.skip(
+    spawnSync("perl", [`-M${name}`, "-e1"]).status !== 0,
+    `needs Perl's ${name}: apt-get install ${debianPackage}`,
+  );
+}

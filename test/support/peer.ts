@@ -78,13 +78,15 @@ export class Peer {
         if (this.tls === "broken") return once(wire.socket, "data").then(() => wire.write("no TLS here\r\n"));
         wire.use(new TLSSocket(wire.socket, { isServer: true, ...this.tls }));
       } else if (verb === "MAIL") {
-        if (await answer(line, mail ? "503 nested MAIL" : "250 ok"))
+        if (await answer(line, mail ? "503 nested MAIL" : "250 ok")) {
           mail = { sender: path, recipients: [], text: "", secure };
+        }
       } else if (verb === "RCPT") {
         if (await answer(line, mail ? "250 ok" : "503 MAIL first")) mail?.recipients.push(path);
       } else if (verb === "DATA") {
-        if (!(await answer(line, mail?.recipients.length ? "354 go on" : "554 no recipients")) || !mail)
+        if (!(await answer(line, mail?.recipients.length ? "354 go on" : "554 no recipients")) || !mail) {
           continue;
+        }
         for (let text = await wire.line(); text !== ".\r\n"; text = await wire.line()) {
           if (text === undefined) return;
           mail.text += text.replace(/^\./, "");

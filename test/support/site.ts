@@ -125,8 +125,9 @@ export class Site {
     const [program, ...args] = this.command([command], wrapper);
     this.output = "";
     this.daemon = spawn(program, args, { env: this.env, stdio: ["ignore", "pipe", "pipe"], detached: true });
-    for (const stream of [this.daemon.stdout, this.daemon.stderr])
+    for (const stream of [this.daemon.stdout, this.daemon.stderr]) {
       stream.on("data", (chunk) => (this.output += chunk));
+    }
     await expect.poll(() => this.logged("started").length > 0 || this.daemon.stderr.closed).toBe(true);
     expect(this.daemon.stderr.closed, this.output).toBe(false);
     return this;

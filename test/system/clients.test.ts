@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { ANN, filesIn, siteWithAgents } from "../support/agents.ts";
-import { needs } from "../support/needs.ts";
+import { needs, needsPerlModule } from "../support/needs.ts";
 import { bodyOf, fieldsOf } from "../support/site.ts";
 
 const SENDMAIL = "/usr/sbin/sendmail";
@@ -47,8 +47,9 @@ const CLIENTS = [
 
 async function start(context, settings = {}) {
   const site = await siteWithAgents(context, settings);
-  for (const [name, input] of Object.entries(FILES))
+  for (const [name, input] of Object.entries(FILES)) {
     await site.machine.sh(`cat > ${name}`, { ...ANN, input });
+  }
   return site;
 }
 
@@ -77,6 +78,7 @@ describe.for([
 ])("run %s", ([, wrapper]) => {
   test.for(CLIENTS)("$name sends to To, Cc and Bcc", async ({ program, debianPackage, command }, context) => {
     needs(context, program, debianPackage);
+    if (program.endsWith("git-send-email")) needsPerlModule(context, "Mail::Address", debianPackage);
     const site = await start(context);
     await site.machine.sh(`${wrapper} ${command}`, ANN);
     await expectOneCopyEach(site);

@@ -81,8 +81,9 @@ test("a Postfix site routes as it did", async () => {
     "sasl_passwd:2: a login",
     "transport:4: ann@partner.test",
     "virtual:5: boss@elsewhere.test",
-  ])
+  ]) {
     expect(text).toContain(listed);
+  }
   expect(text).not.toContain("syslog_name");
 });
 
@@ -108,8 +109,9 @@ test("a sendmail site routes as it did", async () => {
     "sendmail.mc:10:",
     "sendmail.mc:18:",
     "virtusertable:3:",
-  ])
+  ]) {
     expect(text).toContain(listed);
+  }
 });
 
 test.for(["postfix", "sendmail"])("a password from %s goes only to a private file", async (system) => {
@@ -213,10 +215,11 @@ test("failures have a cause and a status, and overwrite nothing", async () => {
   expect(await attempt("postfix", join(folder, "none"))).toEqual(failure(66, "no such file"));
   expect(await attempt("sendmail", folder)).toEqual(failure(66, "no sendmail.mc or sendmail.cf"));
   expect(await attempt("exim", folder)).toEqual(failure(64, "postfix, sendmail"));
-  for (const name of ["taken.yaml", "new.yaml"])
+  for (const name of ["taken.yaml", "new.yaml"]) {
     expect(await attempt("postfix", fixture("postfix"), "--output", join(folder, name))).toEqual(
       failure(73, "already exists"),
     );
+  }
   expect(existsSync(join(folder, "new.yaml"))).toBe(false);
   expect(readdirSync(folder).map((name) => readFileSync(join(folder, name), "utf8"))).toEqual([
     "mine",

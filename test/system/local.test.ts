@@ -4,6 +4,7 @@ import {
   linkSync,
   openSync,
   readdirSync,
+  renameSync,
   rmSync,
   statSync,
   symlinkSync,
@@ -81,6 +82,27 @@ describe("a mailbox file", () => {
     await site.drained();
     expect(statSync(site.path("mail/bob")).atimeMs).toBe(1_000_000);
     expect(site.read("mail/bob")).toContain("follows\n\nFrom ann@oak.test ");
+  });
+
+  test("is opened again if a reader has renamed a new one into place", async () => {
+    const site = await Site.create({}, { box: "", rewritten: "" });
+    let locks = 0;
+    async function lock() {
+      if (locks++ === 0) renameSync(site.path("rewritten"), site.path("box"));
+      return async () => {};
+    }
+    const text = { size: 9, headerSize: 2, eightBit: false, read: () => [Buffer.from("\r\nhello\r\n")] };
+    await appendToFile({
+      path: site.path("box"),
+      format: "mbox",
+      mode: 0o600,
+      spool: { lock } as never,
+      letter: { sender: "", deliveredTo: "bob", text },
+      signal: new AbortController().signal,
+      checkpoint: undefined,
+      saveCheckpoint: async () => {},
+    });
+    expect([locks, site.read("box")]).toEqual([2, expect.stringContaining("hello")]);
   });
 
   test("is cut back when a write fails", async () => {

@@ -130,8 +130,9 @@ test.for(READERS)(
       for (const number of numbers) {
         await site.send(["ann"], `Subject: ${number}\n\n${numbered(number)}`);
         // Keeps the two in step, or one might finish before the other had begun.
-        if (number % 10 === 9)
+        if (number % 10 === 9) {
           await expect.poll(() => reader.taken(machine).length).toBeGreaterThan(number - 9);
+        }
       }
       await site.drained();
       await expect.poll(() => machine.read("/var/mail/ann").length).toBe(0);

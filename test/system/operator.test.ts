@@ -52,8 +52,9 @@ describe.each(["running", "stopped"])("with the daemon %s", (state) => {
       `${A}: waiting after 1 attempt; the next is in`,
       reason,
       "aliases:1)",
-    ])
+    ]) {
       expect(why).toContain(part);
+    }
     expect((await site.run(["queue", "show", id])).stdout).toMatch(/Subject: \?\[2Jstuck\n[^]*\nhello\n$/);
     expect((await site.run(["queue", "show", "--raw", id])).stdout).toHaveLength(entry.message_size);
   });

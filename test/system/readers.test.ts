@@ -30,8 +30,9 @@ const bySubject = (texts) =>
   texts.map((text) => `${fieldsOf(text, "Subject").join()}: ${JSON.stringify(textOf(text))}`).sort();
 
 async function deliver(site, messages) {
-  for (const { subject, body, header = "", sender = "a@far.test" } of messages)
+  for (const { subject, body, header = "", sender = "a@far.test" } of messages) {
     await site.sendmail(["-i", "-f", sender, "ann"], `Subject: ${subject}\n${header}\n${body}`);
+  }
   await site.drained();
 }
 

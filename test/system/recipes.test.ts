@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { certificate } from "../support/certificate.ts";
+import { SystemSite } from "../support/machine.ts";
 import { always, Peer } from "../support/peer.ts";
 import { fieldsOf, jsonLines, ROOT, Site } from "../support/site.ts";
 
@@ -330,9 +331,18 @@ test("an expensive channel's mail waits for a run, and says so", async () => {
 });
 
 test("short of disk space, clients are told to come back", async () => {
-  const site = await Site.start({ limits: { freeSpace: "900000GB", load: 100_000 } });
+  const site = await Site.start({ limits: { freeSpace: "900000GB" } });
   expect(await (await site.client()).say("MAIL FROM:<>")).toMatch(/^452 4.3.1/);
-  site.configure({ limits: { freeSpace: "1KB", load: 100_000 } });
+  site.configure({ limits: { freeSpace: "1KB" } });
   await site.reload();
   await site.send(["bob"]);
+});
+
+test("so they are under too high a load", async (context) => {
+  const site = await SystemSite.on(context, { limits: { load: 8 } });
+  await site.machine.sh("echo 9.00 1.00 1.00 1/1 1 > /run/loadavg; mount --bind /run/loadavg /proc/loadavg");
+  const client = await (await site.start()).client();
+  expect(await client.say("MAIL FROM:<>")).toMatch(/^451 4.3.2/);
+  site.machine.write({ "run/loadavg": "7.00 1.00 1.00 1/1 1\n" });
+  expect(await client.say("MAIL FROM:<>")).toMatch(/^250/);
 });

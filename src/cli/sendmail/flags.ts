@@ -59,9 +59,9 @@ function longOption(flags: Flags, text: string): void {
 function queueRun(flags: Flags, text: string): void {
   // An interval means "and keep running the queue", which the daemon does anyway.
   if (/^\d/.test(text)) flags.mode = flags.mode === "send" ? "nothing" : flags.mode;
-  else if (text !== "" && !/^[IR]./.test(text))
+  else if (text !== "" && !/^[IR]./.test(text)) {
     usage(`-q${text} is not supported; use -q, -qIid or -qRdomain`);
-  else if (flags.mode !== "daemon") {
+  } else if (flags.mode !== "daemon") {
     flags.mode = "flush";
     flags.flush = text === "" ? {} : { [text.startsWith("I") ? "id" : "domain"]: text.slice(1) };
   }
@@ -116,8 +116,9 @@ function readCluster(flags: Flags, cluster: string, rest: string[]): void {
     const attached = cluster.slice(at + 1);
     const takeValue = WITH_VALUE[letter];
     if (letter === "q") return queueRun(flags, attached);
-    if (takeValue)
+    if (takeValue) {
       return void takeValue(flags, attached || (rest.shift() ?? usage(`-${letter} needs a value`)));
+    }
     (SWITCHES[letter] ?? usage(`unknown flag ${cluster.startsWith("--") ? cluster : `-${letter}`}`))(flags);
   }
 }

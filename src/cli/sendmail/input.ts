@@ -31,11 +31,12 @@ export async function* messageText(
   let atTop = true;
   for await (const piece of pieces(input)) {
     let text = piece.text.replace(/(?<!\r)\r*\n/g, "\r\n");
-    if (atTop)
+    if (atTop) {
       text = text.replace(
         /^(?:>?From (?![ \t]*:)[^\n]*\n)+/,
         (lines) => (dropped.push(...lines.split("\r\n").slice(0, -1)), ""),
       );
+    }
     atTop &&= text === "";
     const lead = piece.continued ? "-" : "\n";
     const dot = dotEnds ? (lead + text).indexOf("\n.\r\n") : -1;

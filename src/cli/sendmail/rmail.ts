@@ -13,8 +13,9 @@ export function parseRmailFlags(args: readonly string[]): Flags {
 export function uucpSender(fromLines: string[]): string {
   const hosts = fromLines.flatMap((line) => / remote from (\S+)\s*$/.exec(line)?.[1] ?? []);
   const user = /^>?From +(\S+)/.exec(fromLines.at(-1) ?? "")?.[1];
-  if (user === undefined)
+  if (user === undefined) {
     throw new CommandError(Exit.dataError, 'the message does not begin with a "From " line');
+  }
   if (user === "MAILER-DAEMON" || user === "<>") return "";
 
   // An Internet address is good from anywhere. A bang path leads back by way of the neighbour.

@@ -21,8 +21,9 @@ function envelopeSender(written: string): string {
   try {
     return formatAddress(parseAddress(written), "none");
   } catch (error) {
-    if (error instanceof AddressError)
+    if (error instanceof AddressError) {
       throw new CommandError(Exit.usage, oneLine(`bad sender ${written}: ${error.message}`));
+    }
     throw error;
   }
 }
@@ -52,8 +53,9 @@ export async function send(flags: Flags, { state, messageSize, headerSize }: Sum
   let text: Chunks = messageText(standardInput(), flags.dotEnds, fromLines);
   if (flags.recipientsFromHeader || flags.fromUucp) {
     const { fields, overflowed, body } = await readHeader(text, headerSize);
-    if (overflowed)
+    if (overflowed) {
       throw new CommandError(Exit.dataError, `the header is larger than the limit of ${headerSize} bytes`);
+    }
     if (flags.fromUucp) sender = uucpSender(fromLines);
     else addresses = [...addresses, ...headerRecipients(fields)];
     text = concatenate(formatHeader(fields), body);

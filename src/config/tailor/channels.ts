@@ -100,8 +100,9 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
 
   for (const key of DECLARED_TABLES) {
     const table = given.last(key);
-    if (table && !tables.declared(table))
+    if (table && !tables.declared(table)) {
       diagnostics.warning(place, `${key}=${table}: no MTBL above declares it`);
+    }
   }
   if (given.all("auth").some((word) => word !== "free")) {
     diagnostics.warning(place, 'auth= is not enforced: who may relay is decided by "networks" alone');

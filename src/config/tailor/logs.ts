@@ -35,8 +35,9 @@ export function parseLevel(
   if (text === undefined) return undefined;
   if (/^-?\d/.test(text)) return LEVELS.findLast(([, number]) => number <= decimal(text))?.[2] ?? "fatal";
   const level = LEVELS.find(([name]) => name === text.toUpperCase())?.[2];
-  if (!level)
+  if (!level) {
     diagnostics.warning(place, `ignoring level=${text}; the levels are FAT TMP GEN BST FST PTR BTR FTR`);
+  }
   return level;
 }
 

@@ -65,8 +65,9 @@ export class TailorTables {
     const given = new Parameters(entry, MTBL, this.#diagnostics);
     const name = given.last("name");
     if (!name) return this.#diagnostics.warning(place, "ignoring an MTBL that has no name");
-    if (this.declared(name))
+    if (this.declared(name)) {
       return this.#diagnostics.warning(place, `table "${name}" exists; the first one is used`);
+    }
 
     const flags = given.all("flags");
     const type = given.last("type") ?? flags.findLast((flag) => /^(file|dbm|ns|nis)$/.test(flag)) ?? "file";
@@ -85,8 +86,9 @@ export class TailorTables {
     const given = new Parameters(entry, MDMN, this.#diagnostics);
     const name = given.last("name") ?? "";
     const tableName = given.last("table") || name;
-    if (tableName === "")
+    if (tableName === "") {
       return this.#diagnostics.warning(entry.place, "ignoring an MDMN that names no table");
+    }
     const { table, flags } = this.use(tableName, entry.place);
     const has = (flag: string): boolean => flags.includes(flag);
     const suffix = given.last("dmn") ?? name;
@@ -96,8 +98,9 @@ export class TailorTables {
   addAlias({ args, place }: Entry): void {
     const words = args.filter(({ key }) => key === undefined).map(({ value }) => value.toLowerCase());
     for (const { key, value } of args) {
-      if (key === "table" || (key === undefined && ["", ...ALIAS_WORDS].includes(value.toLowerCase())))
+      if (key === "table" || (key === undefined && ["", ...ALIAS_WORDS].includes(value.toLowerCase()))) {
         continue;
+      }
       const word = key ?? value;
       this.#diagnostics.warning(
         place,

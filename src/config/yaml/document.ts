@@ -37,12 +37,14 @@ class Reader {
 
   /** A key with no value counts as absent. */
   read(node: unknown, path: Path): unknown {
-    if (++this.#values > MOST_VALUES || path.length > 32)
+    if (++this.#values > MOST_VALUES || path.length > 32) {
       throw new RangeError("it nests or repeats without end");
+    }
     if (isAlias(node)) {
       const anchored = node.resolve(this.#document);
-      if (!anchored)
+      if (!anchored) {
         throw new RangeError(`*${node.source} names no anchor; quote a value that begins with *`);
+      }
       return this.read(anchored, path);
     }
     if (isScalar(node)) return node.value === null ? undefined : (node.source ?? node.toString());
@@ -81,8 +83,9 @@ function plainCause({ code, message }: YAMLError, line: string): string {
   if (code === "MULTIPLE_DOCS") return "the file holds more than one document";
   if (code === "DUPLICATE_KEY") return `a key is given twice: ${line.trim()}`;
   if (/^\s*\w+:[^\s]/.test(line)) return "put a space after the colon";
-  if (/(?<!["'][^"']*)(\{\w+\}|\[[\da-f]*:[\da-f:]*\])/i.test(line))
+  if (/(?<!["'][^"']*)(\{\w+\}|\[[\da-f]*:[\da-f:]*\])/i.test(line)) {
     return "put quotes around a value that holds { } or [ ]";
+  }
   return message;
 }
 

@@ -73,8 +73,9 @@ export function buildRules(layers: Layers, ownDomains: string[], diagnostics: Di
     for (const [index, [key, value, ...path]] of [...rows, ...fallbacks].entries()) {
       const [place, earlier] = [document.placeOf(path), entries.get(key.toLowerCase())];
       if (!earlier) entries.set(key.toLowerCase(), { key, value, place });
-      else if (index < rows.length)
+      else if (index < rows.length) {
         diagnostics.error(place, `${key} is already given on line ${earlier.place.line}`);
+      }
     }
     return { name, kind: "inline", entries: [...entries.values()], place: document.placeOf([name]) };
   }

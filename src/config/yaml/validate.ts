@@ -67,8 +67,9 @@ export function validate(
 
     if (issue.code === "unrecognized_keys") {
       const known = issue.message.split(" ").filter((key) => key !== "$schema");
-      for (const key of issue.keys)
+      for (const key of issue.keys) {
         diagnostics.error(document.placeOf([...path, key]), unknownKey(key, known));
+      }
     } else if (issue.code === "invalid_key") {
       complain(issue.issues[0]?.message ?? issue.message);
     } else if (issue.code !== "invalid_union") {
@@ -76,25 +77,27 @@ export function validate(
     } else if (issue.errors.length === 0) {
       const keys = Object.keys(valueAt(document.content, path.slice(0, -1)) ?? {});
       const slip = written === undefined ? keys.find((key) => nearest(key, ["program"])) : undefined;
-      if (slip)
+      if (slip) {
         diagnostics.error(document.placeOf([...path.slice(0, -1), slip]), unknownKey(slip, ["program"]));
-      else
+      } else {
         complain(
           oneOf(
             written,
             nameable(programs).map(([program]) => program),
           ),
         );
+      }
     } else {
       const meant = issue.errors.find((issues) => !isWrongShape(issues));
       if (meant) meant.forEach((inner) => report(inner, path));
-      else
+      else {
         complain(
           issue.errors
             .map(([first]) => first?.message)
             .join(", or ")
             .replaceAll("or expected", "or"),
         );
+      }
     }
   }
 

@@ -34,18 +34,20 @@ const listWith = (main: MainCf, permits: string[], ...patterns: RegExp[]): strin
 export function carryClients(main: MainCf, { restriction }: Services): void {
   const { draft } = main;
   for (const name of LISTS) {
-    if (main.words(name).some((rule) => !BUILT_IN.test(rule)))
+    if (main.words(name).some((rule) => !BUILT_IN.test(rule))) {
       draft.omit(
         main.originOf(name),
         "mmdf has no logins or other checks: networks alone says who may relay",
       );
+    }
   }
   const barring = listWith(main, ["permit_mynetworks"], OUTRIGHT, NO_RELAY);
   const doubt = restriction ? "master.cf" : listWith(main, ["permit_mynetworks"], OPAQUE);
 
   const origin = main.originOf("mynetworks");
-  if (!main.has("mynetworks"))
+  if (!main.has("mynetworks")) {
     draft.differs(origin, "only loopback may relay, not this host's other addresses or its subnets");
+  }
   const members: Item[] = main.has("mynetworks")
     ? main.members("mynetworks")
     : ["127.0.0.0/8", "::1"].map((value) => ({ value, origin }));
@@ -55,8 +57,9 @@ export function carryClients(main: MainCf, { restriction }: Services): void {
   const wanted = members.filter((each) => !exceptions.includes(each));
   carryNetworks(draft, wanted, (network, item) => {
     if (barring) return `${barring} does not let it relay`;
-    if (doubt && !isLoopback(network))
+    if (doubt && !isLoopback(network)) {
       return `${doubt} may refuse some of it; add it to networks if all may relay`;
+    }
     if (hasHostBits(network)) return "Postfix refuses a network with host bits set";
     // The first match wins, so only an earlier exception counts.
     const isCut = exceptions.some((exception) => {
@@ -70,11 +73,13 @@ export function carryClients(main: MainCf, { restriction }: Services): void {
 export function carryRelayDomains(main: MainCf, services: Services, routes: Routes, hop?: Hop): void {
   const { draft } = main;
   const origin = main.originOf("relay_domains");
-  if (parseFloat(main.get("compatibility_level")?.value ?? "0") < 2 && !main.has("relay_domains"))
+  if (parseFloat(main.get("compatibility_level")?.value ?? "0") < 2 && !main.has("relay_domains")) {
     draft.differs(origin, "strangers' mail for names below mydestination is no longer relayed");
+  }
   const closed = listWith(main, ["permit_auth_destination"], OUTRIGHT);
-  if (closed)
+  if (closed) {
     draft.differs(main.originOf(closed), "mmdf takes mail for local and virtual names from anybody");
+  }
 
   const members = main.members("relay_domains");
   const objection =
@@ -86,8 +91,8 @@ export function carryRelayDomains(main: MainCf, services: Services, routes: Rout
   const withSubdomains = main.words("parent_domain_matches_subdomains").includes("relay_domains");
   for (const member of members) {
     if (objection) draft.omit(member.origin, objection);
-    else if (withSubdomains && member.value.startsWith("."))
+    else if (withSubdomains && member.value.startsWith(".")) {
       draft.omit(member.origin, "it matches nothing in Postfix");
-    else routes.addInbound(member, withSubdomains, hop);
+    } else routes.addInbound(member, withSubdomains, hop);
   }
 }

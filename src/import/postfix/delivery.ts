@@ -33,8 +33,9 @@ function carryShared(main: MainCf, { shared }: Routes): void {
   const written = level?.value.toLowerCase() ?? (main.isYes("smtp_enforce_tls") ? "verify" : "may");
   const tls = TLS_LEVELS.get(written);
   if (tls) shared.tls = tls;
-  if (level && !["may", "encrypt", "verify", "secure"].includes(written))
+  if (level && !["may", "encrypt", "verify", "secure"].includes(written)) {
     draft.differs(level.origin, `mmdf has no such level, and its TLS is ${tls ?? "opportunistic"}`);
+  }
 
   const hello = main.given("smtp_helo_name");
   if (hello && draft.accepts(is.domain, hello, "a domain name")) shared.hello = hello.value;
@@ -66,8 +67,9 @@ class Hops {
   /** `transport:nexthop`. With no next hop, `usual` is the way. */
   transport({ value, origin }: Item, usual: Hop): Hop | undefined {
     const [, name = "", nextHop = ""] = /^([^:]*):?(.*)$/s.exec(value) ?? [];
-    if (["", "smtp", "relay"].includes(name))
+    if (["", "smtp", "relay"].includes(name)) {
       return nextHop === "" ? usual : this.relay({ value: nextHop, origin });
+    }
     if (name === "uucp" && /^[\w.-]*$/.test(nextHop)) return { program: "uucp", relay: nextHop || undefined };
     this.#main.draft.omit(
       origin,
@@ -104,8 +106,9 @@ function carrySenderRelays(main: MainCf, hops: Hops, routes: Routes, relayhost: 
   // A sender with a login but no relay of its own logs in at its domain's, or at the relayhost.
   for (const key of bySender ? hops.logins.keys() : []) {
     const relay = entries.find((each) => each.key === key.replace(/^.*@/, "@")) ?? relayhost;
-    if (relay && key.includes("@") && !entries.some((each) => each.key === key))
+    if (relay && key.includes("@") && !entries.some((each) => each.key === key)) {
       entries.push({ ...relay, key });
+    }
   }
   for (const entry of entries) {
     const relay = entry.value.toUpperCase() === "DUNNO" ? relayhost : entry;
@@ -130,6 +133,7 @@ export function carryDelivery(main: MainCf, services: Services, ownDomains: stri
   carrySenderRelays(main, hops, routes, relayhost);
 
   const used = routes.finish();
-  for (const login of hops.logins.values())
+  for (const login of hops.logins.values()) {
     if (!used.has(login)) main.draft.omit(login.password.origin, "no relay that was carried has this key");
+  }
 }

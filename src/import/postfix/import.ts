@@ -39,8 +39,9 @@ function nameOf(main: MainCf, parameter: string): string | undefined {
 function carryNames(main: MainCf): Names {
   const { draft } = main;
   const hostname = nameOf(main, "myhostname");
-  if (!main.has("myhostname"))
+  if (!main.has("myhostname")) {
     draft.differs(main.originOf("myhostname"), "the name is that of the importing machine");
+  }
   main.get("mydomain"); // it counts through the defaults that name it
   const origin = nameOf(main, "myorigin") ?? hostname;
   const members = main.members("mydestination");
@@ -57,11 +58,12 @@ function carryListeners(main: MainCf, { listens }: Services): void {
   const protocols = main.words("inet_protocols").map((each) => each.toLowerCase());
   const isWanted = (host: string): boolean =>
     protocols.includes("all") || protocols.includes(`ipv${isIP(host)}`);
-  if (!protocols.includes("all"))
+  if (!protocols.includes("all")) {
     main.draft.differs(
       main.originOf("inet_protocols"),
       "it limits where mmdf listens, but not where it connects",
     );
+  }
   const hosts = main.words("inet_interfaces").flatMap((word) => {
     const host = word.replace(/^\[(.*)\]$/, "$1").toLowerCase();
     if (host === "all") return ["0.0.0.0", "::"];
@@ -82,13 +84,14 @@ function carryTls(main: MainCf): void {
   if (level === "none") return;
   if (level !== "may") draft.differs(origin, "mmdf offers STARTTLS, but does not insist on it");
   const chain = main.words("smtpd_tls_chain_files").map((value): Item => ({ value, origin }));
-  if (chain.length > 2)
+  if (chain.length > 2) {
     draft.omit(main.originOf("smtpd_tls_chain_files"), "only the first key and chain are used");
+  }
   const key = chain[0] ?? main.given("smtpd_tls_key_file");
   const certificate = chain[1] ?? chain[0] ?? main.given("smtpd_tls_cert_file");
-  if (key && certificate?.value.startsWith("/"))
+  if (key && certificate?.value.startsWith("/")) {
     draft.set(["tls"], { key: source.absolute(key).value, certificate: source.absolute(certificate).value });
-  else draft.omit(origin, "mmdf needs a key and a certificate for STARTTLS");
+  } else draft.omit(origin, "mmdf needs a key and a certificate for STARTTLS");
 }
 
 function carryNumbers(main: MainCf): void {
@@ -106,8 +109,9 @@ function carryNumbers(main: MainCf): void {
     const time = item && { ...item, value: item.value.replace(/^\d+$/, `$&${unit}`) };
     draft.carry(["retry", key], is.duration, time, "a time above 0");
   }
-  if (!main.has("delay_warning_time"))
+  if (!main.has("delay_warning_time")) {
     draft.differs(main.originOf("delay_warning_time"), "mmdf warns the sender after 4 hours");
+  }
 }
 
 function carryMailboxes(main: MainCf): void {

@@ -48,11 +48,13 @@ export function readMasterCf(draft: Draft, source: Source): Services {
     }
     for (const [, option = ""] of text.matchAll(/\s-o\s*\{?\s*(\w+)\s*=/g)) {
       const origin = { file, line, subject: `service ${name}, -o ${option}` };
-      if (name !== "relay" || option !== "syslog_name")
+      if (name !== "relay" || option !== "syslog_name") {
         draft.omit(origin, "a service's options are not read");
+      }
       const servesPort25 = isPort25 || (type === "pass" && command === "smtpd");
-      if (servesPort25 && /^mynetworks|_restrictions$|^relay_domains$/.test(option))
+      if (servesPort25 && /^mynetworks|_restrictions$|^relay_domains$/.test(option)) {
         services.restriction = origin;
+      }
     }
   }
   return services;

@@ -54,11 +54,12 @@ function carryVirtualAliases(main: MainCf, names: Names): string[] {
 function carrySenders(main: MainCf, names: Names): void {
   const entries = ["sender_canonical_maps", "canonical_maps", "smtp_generic_maps"].flatMap((name) => {
     const found = main.entries(name, { allowStatic: true });
-    if (found.length > 0)
+    if (found.length > 0) {
       main.draft.differs(
         main.originOf(name),
         "mmdf changes only senders, once, and only as our own mail leaves",
       );
+    }
     return found.map((each) => ({ ...each, value: qualified(each.value, names) }));
   });
   carryPairs(main.draft, "senders", entries);
@@ -68,9 +69,11 @@ function carryMasquerading(main: MainCf, { origin }: Names): void {
   const members = main.members("masquerade_domains");
   const hasException = members.some(({ value }) => value.startsWith("!"));
   const as = members.find(({ value }) => !hasException && `.${origin}`.endsWith(`.${value.toLowerCase()}`));
-  for (const each of members)
-    if (each !== as)
+  for (const each of members) {
+    if (each !== as) {
       main.draft.omit(each.origin, "mmdf masquerades as one domain, above this host, with no exceptions");
+    }
+  }
   if (!as) return;
   const recipients = main.words("masquerade_classes").includes("header_recipient");
   carryMasquerade(main.draft, as, main.members("masquerade_exceptions"), recipients);
@@ -81,8 +84,9 @@ export function carryRewriting(main: MainCf, names: Names): string[] {
   const { draft, source } = main;
   const aliases = main.mapFiles("alias_maps").map((file) => source.absolute(file));
   carryAliases(draft, aliases);
-  if (aliases.length > 0 && !names.domains.includes(names.origin))
+  if (aliases.length > 0 && !names.domains.includes(names.origin)) {
     draft.differs(main.originOf("alias_maps"), `a bare name in an alias is local, not at ${names.origin}`);
+  }
   const virtualDomains = carryVirtualAliases(main, names);
   carrySenders(main, names);
   carryMasquerading(main, names);

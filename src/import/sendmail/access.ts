@@ -52,14 +52,15 @@ export function carryAccess(mc: Statements, routes: Routes, access: Entry[] | un
     if (!isRelay(rule)) draft.omit(rule.origin, "only RELAY entries are carried");
     else if (!access) draft.omit(rule.origin, "the access table, which may have exceptions, was not read");
     else if (network !== undefined) clients.push({ value: network, origin: rule.origin });
-    else if (tag !== "" && tag !== "to")
+    else if (tag !== "" && tag !== "to") {
       draft.omit(rule.origin, "mmdf lets clients relay only by their address");
-    else if (key === "localhost") continue;
+    } else if (key === "localhost") continue;
     else if (others.some(isExcepted)) draft.omit(rule.origin, "another entry makes an exception within it");
     else {
       routes.addInbound({ value: key, origin: rule.origin }, withSubdomains);
-      if (tag === "")
+      if (tag === "") {
         draft.differs(rule.origin, "mail to this domain is relayed, but not mail from its hosts");
+      }
     }
   }
   const refused: Network[] = others.flatMap(({ network }) => parseNetwork(network ?? "") ?? []);

@@ -19,9 +19,9 @@ function readLogins(draft: Draft, entries: Entry[]): Map<string, Login> {
       ]),
     );
     const [user, password] = [fields.get("I") ?? fields.get("U"), fields.get("P")];
-    if (key.startsWith("authinfo:") && user && password?.trim())
+    if (key.startsWith("authinfo:") && user && password?.trim()) {
       logins.set(key.slice("authinfo:".length), { user, password: { value: password, origin } });
-    else draft.omit(origin, 'expected AuthInfo:host "U:user" "P:password"');
+    } else draft.omit(origin, 'expected AuthInfo:host "U:user" "P:password"');
   }
   return logins;
 }
@@ -80,6 +80,7 @@ export function carryDelivery(mc: Statements, ownDomains: string[], smartHost: I
   );
 
   const used = routes.finish();
-  for (const login of logins.values())
+  for (const login of logins.values()) {
     if (!used.has(login)) draft.omit(login.password.origin, "no relay that was carried has this name");
+  }
 }

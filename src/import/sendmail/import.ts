@@ -25,11 +25,12 @@ function carryNames(mc: Statements, hub: Item | undefined): Names {
     draft,
     written ? [{ ...written, value: written.value.replace("$w", short) }] : [],
   );
-  if (given === undefined || written?.value.includes("$w"))
+  if (given === undefined || written?.value.includes("$w")) {
     draft.differs(
       written?.origin ?? { file, subject: "the host's name" },
       "it is that of the importing machine",
     );
+  }
   const hostname = given ?? systemHostname().toLowerCase();
   if (given !== undefined) draft.set(["hostname"], given);
 
@@ -66,26 +67,30 @@ function carryListeners(mc: Statements): void {
       mc.draft.omit(origin, "mmdf needs an IP address and a port number here");
       return [];
     }
-    if ([...options.keys()].some((key) => !"AFPN".includes(key)))
+    if ([...options.keys()].some((key) => !"AFPN".includes(key))) {
       mc.draft.differs(origin, "only its address and port are carried");
+    }
     return [formatEndpoint(host, Number(port))];
   });
   mc.draft.set(["listen"], daemons.length > 0 ? [...new Set(addresses)] : ["0.0.0.0:25"]);
-  if (!mc.feature("no_default_msa") && mc.file.endsWith(".mc"))
+  if (!mc.feature("no_default_msa") && mc.file.endsWith(".mc")) {
     mc.draft.omit(
       { file: mc.file, subject: "port 587 (default)" },
       "only ports that are named, or else 25, are carried",
     );
+  }
 }
 
 function carryPlainSettings(mc: Statements): void {
   const { draft, source } = mc;
   const [key, certificate] = [mc.defined("confSERVER_KEY"), mc.defined("confSERVER_CERT")];
-  if (key?.value.startsWith("/") && certificate?.value.startsWith("/"))
+  if (key?.value.startsWith("/") && certificate?.value.startsWith("/")) {
     draft.set(["tls"], { key: source.absolute(key).value, certificate: source.absolute(certificate).value });
-  else
-    for (const each of [key, certificate])
+  } else {
+    for (const each of [key, certificate]) {
       if (each) draft.omit(each.origin, "mmdf needs the full paths of both PEM files");
+    }
+  }
 
   const size = mc.defined("confMAX_MESSAGE_SIZE");
   if (!size) draft.differs({ file: mc.file, subject: "message size (default)" }, "mmdf's limit is 25MB");

@@ -62,9 +62,11 @@ export function parseMc(draft: Draft, file: string, text: string): Statement[] {
     // cf/README: m4 expands macros in # lines too. A diversion drops only the output.
     if (isComment) draft.differs(origin, "it was read: to m4, only dnl starts a comment");
     if (macro === "divert") isDiverted = args[0] === "-1";
-    else if (macro === "undefine")
+    else if (macro === "undefine") {
       statements = statements.filter((each) => each.name !== `define(${args[0]})`);
-    else if (macro !== "include" || !args[0]?.endsWith("/m4/cf.m4")) statements.push({ name, args, origin });
+    } else if (macro !== "include" || !args[0]?.endsWith("/m4/cf.m4")) {
+      statements.push({ name, args, origin });
+    }
   }
 
   while (at < text.length) {

@@ -76,11 +76,12 @@ export class Statements {
   table(feature: string, usualName = feature): Entry[] | undefined {
     const item = this.feature(feature);
     if (!item) {
-      if (this.source.has(usualName))
+      if (this.source.has(usualName)) {
         this.draft.omit(
           { file: this.source.locate(usualName), subject: "this table" },
           `there is no FEATURE(${feature})`,
         );
+      }
       return [];
     }
     const [type = "hash", ...rest] = item.value.match(/\S+/g) ?? [];
@@ -94,7 +95,8 @@ export class Statements {
   }
 
   omitTheRest(): void {
-    for (const { name, origin } of this.#all)
+    for (const { name, origin } of this.#all) {
       if (!this.#asked.has(name)) this.draft.omit(origin, "no key of mmdf is set from it");
+    }
   }
 }

@@ -120,8 +120,9 @@ export class Changes {
     const left = this.#wrapUp(id);
     if (left?.reporting) this.#callForReview(id, left.untried ? GATHER : 0);
     // The time to give up may have been brought forward since the review was planned.
-    else if (left && results.some((each) => each.kind === "deferred" && each.overdue))
+    else if (left && results.some((each) => each.kind === "deferred" && each.overdue)) {
       this.#callForReview(id);
+    }
   }
 
   saveCheckpoint(id: string, position: number, checkpoint: string): void {

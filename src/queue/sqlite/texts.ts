@@ -10,7 +10,6 @@ import { open, readdir, rm } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { LostText, type Text } from "../../message/text.ts";
 import { type Chunks, createFile, readChunks, syncDirectory } from "../../system/durable.ts";
-
 import { ignoring } from "../../system/errors.ts";
 
 const LARGEST_IN_ROW = 65_536;
@@ -39,8 +38,9 @@ export class StoredText implements Text {
     const file = await open(path, "r").catch(ignoring("ENOENT"));
     try {
       // Half a message must never pass for a whole one.
-      if (!file || (await file.stat()).size !== this.size)
+      if (!file || (await file.stat()).size !== this.size) {
         throw new LostText(`the queued text ${basename(path)} is missing or damaged`);
+      }
       yield* readChunks(file);
     } finally {
       await file?.close();
@@ -94,8 +94,9 @@ export class TextFiles {
 
   /** Never fails: at worst the file stays as a stray. */
   async discard(text: Text): Promise<void> {
-    if (text instanceof StoredText && typeof text.content === "string")
+    if (text instanceof StoredText && typeof text.content === "string") {
       await this.remove(basename(text.content));
+    }
   }
 
   async remove(id: string): Promise<void> {
