@@ -1,6 +1,5 @@
 /** Delivers to an account, as its .forward says, or to a file or command that an alias names. */
 
-import { isDeepStrictEqual } from "node:util";
 import { tryParseAddress } from "../../src/address/address.ts";
 import type {
   Channel,
@@ -11,7 +10,7 @@ import type {
 } from "../../src/deliver/channel.ts";
 import { MailError } from "../../src/message/status.ts";
 import { splitLocalPart } from "../../src/routing/local-part.ts";
-import type { Target } from "../../src/routing/types.ts";
+import { recipientKey, type Target } from "../../src/routing/types.ts";
 import { openToOthers } from "../../src/system/ownership.ts";
 import { accountFinder } from "../../src/tables/accounts.ts";
 import { DEFAULT_TIMEOUT } from "../pipe/command.ts";
@@ -31,8 +30,10 @@ async function confirmed(
   const alike = (await router.targetsOf(wanted.alias)).filter(
     (each) => each.account === recipient.account && each.target?.kind === wanted.kind,
   );
-  // If there is only one, it is this one, perhaps mended since the message was queued.
-  const found = alike.length === 1 ? alike[0] : alike.find(({ target }) => isDeepStrictEqual(target, wanted));
+  // If there was only one, and is only one, it is the same, perhaps mended since the message was queued.
+  const found = alike.find(
+    (each) => recipientKey(each) === recipientKey(recipient) || (wanted.isSole && alike.length === 1),
+  );
   if (!found?.target) {
     throw new MailError("4.3.5", `the alias ${wanted.alias} does not name this ${wanted.kind} any more`);
   }
@@ -50,7 +51,7 @@ async function confirmed(
 function overall(outcomes: Outcome[]): Outcome {
   const first = (wanted: Outcome["kind"]): Outcome | undefined =>
     outcomes.find(({ kind }) => kind === wanted);
-  const texts = outcomes.map(({ reason }) => reason.text);
+  const texts = outcomes.map(({ reason }) => reason.discreet ?? reason.text);
   return first("deferred") ?? first("failed") ?? delivered(texts.join("; ").slice(0, 2000));
 }
 

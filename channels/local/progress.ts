@@ -37,6 +37,8 @@ export class Progress {
 
   mark(step: Step, mark: Mark): void {
     this.#marks[keyOf(step)] =
-      typeof mark === "string" ? mark : { status: mark.status, text: mark.text.slice(0, 150) };
+      typeof mark === "string"
+        ? mark
+        : { status: mark.status, text: (mark.discreet ?? mark.text).slice(0, 150) };
   }
 }

@@ -2,7 +2,8 @@
 
 import { basename } from "node:path";
 import type { Config } from "../../src/config/model.ts";
-import { type Capacity, deferred, failed, type Outcome } from "../../src/deliver/channel.ts";
+import type { Capacity, Outcome } from "../../src/deliver/channel.ts";
+import { isTemporary } from "../../src/message/status.ts";
 import { type Command, type Ending, runCommand } from "../../src/system/run-command.ts";
 import { oneLine, roughDuration } from "../../src/system/words.ts";
 import { type PipeSettings, SEARCH_PATH } from "./program.ts";
@@ -44,24 +45,28 @@ export interface Job extends Pick<Command, "argv" | "input" | "signal"> {
   handover: "final" | "silent";
 }
 
-function outcomeOf(ending: Ending, name: string, timeout: number, handover: Job["handover"]): Outcome {
-  const said = oneLine(ending.output) === "" ? "" : `: ${oneLine(ending.output)}`;
+function describe(ending: Ending, name: string, timeout: number): [status: string, text: string] {
   switch (ending.kind) {
     case "not-started":
-      return deferred("4.3.5", `cannot run ${name}: ${ending.cause}`);
+      return ["4.3.5", `cannot run ${name}: ${ending.cause}`];
     case "timed-out":
-      return deferred("4.3.0", `${name} was killed after its time limit of ${roughDuration(timeout)}${said}`);
+      return ["4.3.0", `${name} was killed after its time limit of ${roughDuration(timeout)}`];
     case "killed":
-      return deferred("4.3.0", `${name} was killed by ${ending.signal}${said}`);
+      return ["4.3.0", `${name} was killed by ${ending.signal}`];
     case "exited": {
-      if (ending.status === 0) {
-        return { kind: "delivered", reason: { status: "2.0.0", text: `given to ${name}${said}` }, handover };
-      }
+      if (ending.status === 0) return ["2.0.0", `given to ${name}`];
       const [status = "4.3.0", meaning] = STATUSES[ending.status] ?? [];
-      const text = `${name} ended with status ${ending.status}${meaning ? ` (${meaning})` : ""}${said}`;
-      return status.startsWith("4") ? deferred(status, text) : failed(status, text);
+      return [status, `${name} ended with status ${ending.status}${meaning ? ` (${meaning})` : ""}`];
     }
   }
+}
+
+function outcomeOf(ending: Ending, name: string, timeout: number, handover: Job["handover"]): Outcome {
+  const [status, text] = describe(ending, name, timeout);
+  const said = oneLine(ending.output);
+  const reason = said === "" ? { status, text } : { status, text: `${text}: ${said}`, discreet: text };
+  if (status.startsWith("2")) return { kind: "delivered", reason, handover };
+  return isTemporary(reason) ? { kind: "deferred", reason, scope: "recipient" } : { kind: "failed", reason };
 }
 
 export async function deliverToCommand(job: Job, config: Config): Promise<Outcome> {

@@ -58,7 +58,9 @@ async function install(program: Command, given: Options): Promise<void> {
   await carryOut(actions, given);
   if (!given.dryRun && options.root === "/") {
     const isRunning =
-      given.part !== undefined || actions.some(({ summary }) => summary.includes("systemctl restart"));
+      given.part !== undefined ||
+      actions.length === 0 ||
+      actions.some(({ summary }) => summary.includes("systemctl restart"));
     await printLines([
       `To say what kind of host this is, run "mmdf init".${isRunning ? "" : ' To start, run "mmdf serve".'}`,
     ]);

@@ -79,7 +79,7 @@ export interface ChannelConfig {
   place: Place;
 }
 
-/** As a value in one of the Rules: leave this name as it is. */
+/** As a value in Rules.localMail: leave this name as it is. */
 export const KEEP = "";
 
 /** Tables made from mmdf.yaml. Where a value is an address, it may also be `@domain`, which keeps the name. */
@@ -177,4 +177,9 @@ export interface Config {
     deadLetter: string;
   };
   logs: { message: LogSettings; authorization: LogSettings };
+}
+
+export function logFilesOf({ logs, channels }: Config): string[] {
+  const all = [logs.message, logs.authorization, ...channels.map(({ log }) => log)];
+  return [...new Set(all.flatMap(({ file }) => file ?? []))];
 }

@@ -6,7 +6,13 @@ import { createSecureContext } from "node:tls";
 import { programs } from "../../channels/index.ts";
 import { quoteLocal } from "../address/address.ts";
 import { Diagnostics, type Place } from "../config/diagnostics.ts";
-import type { ChannelConfig, Config, TableEntry, TableSpec } from "../config/model.ts";
+import {
+  type ChannelConfig,
+  type Config,
+  logFilesOf,
+  type TableEntry,
+  type TableSpec,
+} from "../config/model.ts";
 import { type Router, fromThisHost } from "../routing/router.ts";
 import { auditAccounts } from "../keeper/accounts.ts";
 import { closedToOthers, openToOthers } from "../system/ownership.ts";
@@ -63,6 +69,11 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
     } catch (error) {
       warn(`${errorText(error)}; its mail will wait`);
     }
+    for (const file of secretFilesOf(channel, config)) {
+      if (existsSync(file) && closedToOthers(file) === undefined) {
+        warn(`every user can read ${file}; chmod 600 it`);
+      }
+    }
     if (/^bad(hosts|users)$/i.test(name) && !relay) warn("it needs host=, and is not used without");
     if (name !== "delay" && retry.fail <= retry.first) {
       warn("retry.fail is no later than retry.first, so nothing is retried");
@@ -108,8 +119,7 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
   if (routing.domains.length === 0 && !routes.some(({ key }) => key === "*")) {
     diagnostics.note(place, "no channel takes the domains that are not listed, so mail to them is returned");
   }
-  const logs = [config.logs.message, config.logs.authorization, ...config.channels.map(({ log }) => log)];
-  for (const file of new Set(logs.flatMap((log) => log.file ?? []))) {
+  for (const file of logFilesOf(config)) {
     if (!existsSync(`${dirname(file)}/.`)) {
       diagnostics.error(place, `there is no directory for the log ${file}`);
     }

@@ -3,6 +3,7 @@
 import { Server, Socket } from "node:net";
 import type { FromDaemon, ToDaemon } from "../keeper/protocol.ts";
 import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
+import { whenOrphaned } from "../system/posix.ts";
 import { Daemon, type Host } from "./daemon.ts";
 import { listenerName } from "./listeners.ts";
 
@@ -49,6 +50,7 @@ export function run(): void {
   let daemon: Promise<Daemon> | undefined;
   const withDaemon = (action: (running: Daemon) => unknown): void => void daemon?.then(action, () => {});
 
+  whenOrphaned("SIGKILL");
   process.on("disconnect", () => process.exit(Exit.osError)); // as in a crash, nothing is lost
   process.on("SIGHUP", () => {}); // reloading is the keeper's business
   process.on("SIGTERM", () =>

@@ -83,9 +83,13 @@ export class Listeners {
       try {
         this.#open.set(name, this.#serve(await this.#doorman.openPort(listener), name));
       } catch (error) {
+        const rival = [...this.#passed.keys()].find((passed) => passed.endsWith(`:${listener.port}`));
+        const hint = rival
+          ? `; systemd holds ${rival}, so give mmdf.socket the same addresses as listen`
+          : "";
         throw new CommandError(
           Exit.unavailable,
-          `${formatPlace(listener.place)}: cannot listen on ${name}: ${errorCause(error)}`,
+          `${formatPlace(listener.place)}: cannot listen on ${name}: ${errorCause(error)}${hint}`,
         );
       }
     }

@@ -39,7 +39,7 @@ function queueName(pending: QueuedRecipient[]): Listed["queue_name"] {
   return pending.some(({ reason }) => reason) ? "deferred" : "incoming";
 }
 
-function listed({ id, arrivedAt, size, sender, recipients }: QueuedMessage): Listed {
+function listed({ id, arrivedAt, size, sender, recipients }: QueuedMessage, isOperator: boolean): Listed {
   const pending = recipients.filter(({ state }) => state !== "done");
   return {
     queue_name: queueName(pending),
@@ -51,7 +51,7 @@ function listed({ id, arrivedAt, size, sender, recipients }: QueuedMessage): Lis
     recipients: pending.map((each) => ({
       address: each.target ? each.submitted : each.address,
       orig_address: each.submitted,
-      delay_reason: each.reason?.text,
+      delay_reason: (isOperator ? undefined : each.reason?.discreet) ?? each.reason?.text,
       status: each.reason?.status,
       channel: each.channel,
       next_hop: each.nextHop,
@@ -83,7 +83,11 @@ async function listedDrop(path: string, id: string, origin: string): Promise<Lis
 }
 
 /** The drop directory comes first, so that a message on its way from there to the queue is not missed. */
-export async function* listQueue(config: Config, queue: Queue | undefined): AsyncGenerator<Listed> {
+export async function* listQueue(
+  config: Config,
+  queue: Queue | undefined,
+  isOperator: boolean,
+): AsyncGenerator<Listed> {
   const { drop } = statePaths(config.state);
   const seen = new Set<string>();
   for (const name of ((await readdir(drop).catch(ignoring("ENOENT"))) ?? []).sort()) {
@@ -98,7 +102,7 @@ export async function* listQueue(config: Config, queue: Queue | undefined): Asyn
     page?.length;
     page = await queue?.list(page.at(-1)?.id ?? "", PAGE)
   ) {
-    yield* page.filter(({ id }) => !seen.has(id)).map(listed);
+    yield* page.filter(({ id }) => !seen.has(id)).map((message) => listed(message, isOperator));
     await new Promise(setImmediate); // a long listing must not hold up mail
   }
 }

@@ -33,7 +33,7 @@ function becomeOwner(state: string): void {
 async function* list(config: Config): AsyncGenerator {
   const queue = existsSync(databasePath(config.state)) ? SqliteQueue.inspect(config.state) : undefined;
   try {
-    yield* listQueue(config, queue);
+    yield* listQueue(config, queue, true);
   } finally {
     await queue?.close();
   }

@@ -69,7 +69,7 @@ export async function* perform(
   const { config, queue, log } = office;
   switch (request.op) {
     case "list":
-      return yield* listQueue(config, queue);
+      return yield* listQueue(config, queue, isOperator(uid));
     case "history":
       return yield await find(request.id, uid, office);
     case "text": {

@@ -1,7 +1,7 @@
 /** The daemon's end of one worker. It feeds the worker texts, and believes only what it has to. */
 
 import type { Socket } from "node:net";
-import { deferred, type Delivery, type Outcome } from "../deliver/channel.ts";
+import type { Delivery, Outcome } from "../deliver/channel.ts";
 import { errorText } from "../system/errors.ts";
 import { Link } from "../system/link.ts";
 import { type FromWorker, fromWorker, LONGEST_LINE, type ToWorker } from "../worker/protocol.ts";
@@ -13,13 +13,19 @@ export interface StartedWorker {
   dismiss: () => void;
 }
 
+export class WorkerDied extends Error {
+  constructor() {
+    super("the delivering process ended without an answer");
+  }
+}
+
 interface Job {
   delivery: Delivery;
   reader?: AsyncGenerator<Buffer>;
   /** A worker asks one thing at a time. */
   isAsking: boolean;
   notes: number;
-  finish(outcomes: Outcome[]): void;
+  finish(result: Outcome[] | Error): void;
 }
 
 const SENT_WHOLE = 65_536;
@@ -45,8 +51,9 @@ export class RemoteWorker {
     );
     this.closed = this.#link.closed.then(() => {
       dismiss();
-      const outcome = deferred("4.3.0", (this.#ending ??= "the delivering process ended without an answer"));
-      for (const job of this.#jobs.values()) job.finish(job.delivery.recipients.map(() => outcome));
+      const error = this.#ending === undefined ? new WorkerDied() : new Error(this.#ending);
+      this.#ending = error.message;
+      for (const job of this.#jobs.values()) job.finish(error);
     });
   }
 
@@ -71,7 +78,7 @@ export class RemoteWorker {
       Math.min(patience, 2 ** 31 - 1),
     );
     signal.addEventListener("abort", abort);
-    const outcomes = await new Promise<Outcome[]>((finish) => {
+    const result = await new Promise<Outcome[] | Error>((finish) => {
       this.#jobs.set(job, { delivery, isAsking: false, notes: 0, finish });
       this.#link.send({
         job,
@@ -95,7 +102,8 @@ export class RemoteWorker {
       ?.reader?.return(undefined)
       .catch(() => {});
     this.#jobs.delete(job);
-    return outcomes;
+    if (result instanceof Error) throw result;
+    return result;
   }
 
   close(why: string): void {

@@ -14,6 +14,7 @@ function resubmitted(recipient: QueuedRecipient): Submission["recipients"][numbe
   const recipients = [{ channel, nextHop, address, account, target }];
   return {
     ...again,
+    checkpoint: recipient.checkpoint,
     address: recipient.submitted,
     routing: { verdict: "OK", recipients, badMembers: [], steps: [] },
   };

@@ -2,7 +2,7 @@
 
 import { EventEmitter, once } from "node:events";
 import type { Channel, Delivery, Outcome, WorkerName } from "../deliver/channel.ts";
-import { RemoteWorker, type StartedWorker } from "./remote-worker.ts";
+import { RemoteWorker, type StartedWorker, WorkerDied } from "./remote-worker.ts";
 
 export type StartWorker = (name: WorkerName) => Promise<StartedWorker>;
 
@@ -28,11 +28,33 @@ export class WorkerPool {
     this.#limit = limit;
   }
 
+  /**
+   * If a worker dies with a checkpoint saved, another takes the delivery up at once. So half an entry
+   * is cut off a mailbox before any other message can be written after it.
+   */
   async deliver(
     name: WorkerName,
     delivery: Delivery,
     { patience = Infinity }: Channel["capacity"],
   ): Promise<Outcome[]> {
+    let hasSaved = false;
+    const watched: Delivery = {
+      ...delivery,
+      async saveCheckpoint(recipient, checkpoint) {
+        await delivery.saveCheckpoint(recipient, checkpoint);
+        recipient.checkpoint = checkpoint;
+        hasSaved = true;
+      },
+    };
+    try {
+      return await this.#deliverOnce(name, watched, patience);
+    } catch (error) {
+      if (!(error instanceof WorkerDied) || !hasSaved || delivery.signal.aborted) throw error;
+      return this.#deliverOnce(name, watched, patience);
+    }
+  }
+
+  async #deliverOnce(name: WorkerName, delivery: Delivery, patience: number): Promise<Outcome[]> {
     const key = JSON.stringify(name);
     let member = this.#claim(key, name);
     for (; !member; member = this.#claim(key, name)) {
@@ -40,6 +62,9 @@ export class WorkerPool {
     }
     try {
       return await (await member.worker).deliver(delivery, patience);
+    } catch (error) {
+      if (error instanceof WorkerDied) this.#retire(key, member);
+      throw error;
     } finally {
       this.#release(key, member);
     }

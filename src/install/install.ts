@@ -21,7 +21,7 @@ import { closedToOthers, openToOthers } from "../system/ownership.ts";
 import { packageFile } from "../system/package.ts";
 import { findUser } from "../system/posix.ts";
 import { type Action, command, put, savedName, standing } from "./actions.ts";
-import { fittings, LAUNCHER } from "./layout.ts";
+import { fittings, LAUNCHER, PACKAGED_MAIN } from "./layout.ts";
 import type { Described } from "./manuals.ts";
 import { likelyHostname, systemConfig } from "./system-config.ts";
 
@@ -41,6 +41,12 @@ const ALIASES = `# Other names for people, as in "root: ann, bob@example.net". E
 
 const hasSystemd = ({ root }: InstallOptions): boolean => root === "/" && existsSync("/run/systemd/system");
 const exists = (path: string): boolean => lstatSync(path, { throwIfNoEntry: false }) !== undefined;
+
+/** Then the files are the package manager's. */
+function isFromPackage(root: string): boolean {
+  const launcher = join(root, LAUNCHER);
+  return exists(launcher) && readFileSync(launcher, "utf8").includes(PACKAGED_MAIN);
+}
 
 function listedAccount(root: string): { uid: number; gid: number } | undefined {
   const file = join(root, "etc/passwd");
@@ -144,7 +150,8 @@ function fitAll(described: Described, { root, replace, part }: InstallOptions): 
 }
 
 export async function planInstall(described: Described, options: InstallOptions): Promise<Action[]> {
-  const { part, start, root } = options;
+  const { start, root } = options;
+  const part = options.part ?? (isFromPackage(root) ? "local" : undefined);
   const files = part === "local" ? [] : fitAll(described, options);
   if (part === "packaged") return files;
   const mayOwn = ownUid() === 0 || root === "/";
@@ -166,7 +173,7 @@ export async function planInstall(described: Described, options: InstallOptions)
 /** The configuration, the queue, the logs, the mailboxes and the account all stay. */
 export function planUninstall(described: Described, options: InstallOptions): Action[] {
   const launcher = join(options.root, LAUNCHER);
-  if (exists(launcher) && readFileSync(launcher, "utf8").includes('"/usr/lib/mmdf/')) {
+  if (isFromPackage(options.root)) {
     throw new CommandError(Exit.usage, 'mmdf was installed from a package; remove it with "apt remove mmdf"');
   }
   const removals = fittings(described, false).flatMap((fitting): Action[] => {

@@ -10,6 +10,8 @@ export type Fitting = { path: string } & ({ content: string; mode: number } | { 
 
 export const LAUNCHER = "/usr/libexec/mmdf/mmdf";
 
+export const PACKAGED_MAIN = "/usr/lib/mmdf/dist/main.cjs";
+
 const LINKS = [
   "/usr/sbin/sendmail",
   "/usr/lib/sendmail",
@@ -31,7 +33,7 @@ export function fittings(described: Described, isPackaged: boolean): Fitting[] {
     ? ["/usr/share", "/lib/systemd/system"]
     : ["/usr/local/share", "/etc/systemd/system"];
   const [node, main] = isPackaged
-    ? ["/usr/bin/node", "/usr/lib/mmdf/dist/main.cjs"]
+    ? ["/usr/bin/node", PACKAGED_MAIN]
     : [process.execPath, packageFile("dist/main.cjs")];
   const template = (name: string): string =>
     fillTemplate(readFileSync(packageFile(`conf/${name}`), "utf8"), { PROGRAM: LAUNCHER });

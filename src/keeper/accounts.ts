@@ -1,10 +1,10 @@
 /** The accounts that system mode runs under, and the checks that keep them apart. */
 
-import { lstatSync } from "node:fs";
+import { lstatSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { programs } from "../../channels/index.ts";
 import type { Diagnostics } from "../config/diagnostics.ts";
-import type { ChannelConfig, Config } from "../config/model.ts";
+import { type ChannelConfig, type Config, logFilesOf } from "../config/model.ts";
 import { errorText } from "../system/errors.ts";
 import { openTo } from "../system/ownership.ts";
 import { findUser, type SystemUser } from "../system/posix.ts";
@@ -44,6 +44,13 @@ export async function auditAccounts(
           { file },
           `${daemon.name} could change this file, and so what runs as whom: see ${opening}`,
         );
+      }
+    }
+    for (const file of logFilesOf(config)) {
+      const status = statSync(file, { throwIfNoEntry: false });
+      const writeBit = status?.uid === daemon.uid ? 0o200 : status?.gid === daemon.gid ? 0o020 : 0o002;
+      if (status && !(status.mode & writeBit)) {
+        diagnostics.error(place, `${daemon.name} cannot write the log ${file}`);
       }
     }
     for (const file of secretFiles) {

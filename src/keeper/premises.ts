@@ -14,7 +14,7 @@ import {
 } from "node:fs";
 import { dirname, join } from "node:path";
 import { statePaths } from "../config/locate.ts";
-import type { Config } from "../config/model.ts";
+import { type Config, logFilesOf } from "../config/model.ts";
 import { CommandError, Exit } from "../system/errors.ts";
 import { notRoots, openTo } from "../system/ownership.ts";
 
@@ -81,11 +81,8 @@ export function prepareState(state: string, owner: Owner): void {
   if (statSync(state).uid !== owner.uid) adopt(state, owner);
 }
 
-export function prepareLogs({ logs, channels }: Config, owner: Owner): void {
-  const files = [logs.message, logs.authorization, ...channels.map(({ log }) => log)].flatMap(
-    ({ file }) => file ?? [],
-  );
-  for (const file of files) {
+export function prepareLogs(config: Config, owner: Owner): void {
+  for (const file of logFilesOf(config)) {
     if (notRoots(dirname(file)) !== undefined || lstatSync(file, { throwIfNoEntry: false })) continue;
     const fd = openSync(file, "wx", 0o640);
     fchownSync(fd, owner.uid, owner.gid);

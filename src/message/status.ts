@@ -5,6 +5,8 @@ export interface Reason {
   status: string;
   /** One line for people. */
   text: string;
+  /** The same without what a command printed, which may quote the mail and is not for other users. */
+  discreet?: string | undefined;
   /** The server that answered. */
   remote?: string | undefined;
   /** Its reply, word for word. */

@@ -48,7 +48,11 @@ export interface NewMessage extends Envelope {
   /** From storeText. */
   text: Text;
   /** One with a `refusal` is not tried, only reported. */
-  recipients: (Addressee & { refusal?: Reason | undefined; dueAt?: number })[];
+  recipients: (Addressee & {
+    refusal?: Reason | undefined;
+    dueAt?: number;
+    checkpoint?: string | undefined;
+  })[];
   steps: Step[];
   /** When the message should first be looked at for a notice. */
   reviewAt: number;

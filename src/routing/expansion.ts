@@ -12,6 +12,7 @@ import {
   findCatchAll,
   findLocalMail,
   findVirtual,
+  likelyTargets,
   type Redirection,
   refuseIfMoved,
 } from "./lookups.ts";
@@ -26,6 +27,8 @@ interface Context {
   alias?: string;
   /** May be a file or a command. */
   trusted?: boolean;
+  /** The alias has just one of those. */
+  isSole?: boolean;
   /** Skip every alias table. */
   literal?: boolean;
   /** It has been sent where local mail goes, and is not sent there again. */
@@ -94,14 +97,8 @@ export class Expansion {
   /** Only the files and commands of an alias, found with no other lookup that could fail. */
   async addTargetsOf(alias: Redirection): Promise<void> {
     const context = { mayRelay: false, alias: alias.name, trusted: alias.trusted };
-    for (const member of alias.members) {
-      const mayBeTarget =
-        member.kind === "pipe" ||
-        member.kind === "file" ||
-        (member.kind === "address" && alias.syntax === "mmdf" && /[|/]/.test(member.text));
-      if (mayBeTarget) {
-        await this.#addMember(member, alias, context).catch((error: unknown) => refusalFor("", error));
-      }
+    for (const member of likelyTargets(alias)) {
+      await this.#addMember(member, alias, context).catch((error: unknown) => refusalFor("", error));
     }
   }
 
@@ -209,11 +206,12 @@ export class Expansion {
     const target: Target = part.suffix.startsWith("|")
       ? { kind: "pipe", command: rest, alias }
       : { kind: "file", path: rest, alias };
-    this.#keep({ ...recipient, target }, context);
+    this.#keep({ ...recipient, target: { ...target, isSole: context.isSole } }, context);
     return true;
   }
 
-  #addTarget(target: Target, context: Context): void {
+  #addTarget(named: Target, context: Context): void {
+    const target = { ...named, isSole: context.isSole };
     const address = target.kind === "pipe" ? `|${target.command}` : target.path;
     this.#keep({ channel: this.#site.config.routing.localChannel, nextHop: "", address, target }, context);
   }
@@ -233,6 +231,7 @@ export class Expansion {
       mayRelay: true,
       alias: name,
       trusted,
+      isSole: likelyTargets(redirection).length === 1,
       tag,
       sender,
       redirected,

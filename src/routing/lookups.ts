@@ -1,6 +1,6 @@
 /** Finds the table entry, if any, that redirects a local address. */
 
-import { tryParseAddress } from "../address/address.ts";
+import { quoteLocal, tryParseAddress } from "../address/address.ts";
 import { type AliasTable, KEEP, type TableEntry } from "../config/model.ts";
 import { type LocalPart, namesTarget } from "./local-part.ts";
 import { type Member, mmdfMembers, sendmailMembers } from "./members.ts";
@@ -29,6 +29,14 @@ export interface Redirection {
 /** A tag added to anything else could come to name a host, a file or a command. */
 function isPlainAddress(value: string): boolean {
   return !/[,|/]/.test(value) && /^[^%!@]+$/.test(tryParseAddress(value)?.local ?? "");
+}
+
+/** The members that are, or in MMDF's syntax may turn out to be, files or commands. */
+export function likelyTargets({ members, syntax }: Redirection): Member[] {
+  return members.filter(
+    ({ kind, text }) =>
+      kind === "pipe" || kind === "file" || (kind === "address" && syntax === "mmdf" && /[|/]/.test(text)),
+  );
 }
 
 export function fromAliasTable({ table, trusted }: AliasTable, entry: TableEntry, tag = ""): Redirection {
@@ -63,10 +71,11 @@ export async function findAlias(
   return undefined;
 }
 
-function fromRule(kind: string, name: string, entry: TableEntry, part: LocalPart): Redirection {
-  const members = entry.value
-    .split(", ")
-    .map((value): Member => ({ kind: "address", text: substitute(value, part.name + part.suffix) }));
+function fromRule(kind: string, name: string, entry: TableEntry, part: LocalPart, tag = ""): Redirection {
+  // A tag is passed on to a plain local name, where it may pick a .forward. Another host's tags are its own affair.
+  const member = (value: string): string =>
+    /^[\w.-]+$/.test(value) ? quoteLocal(value + tag) : substitute(value, part.name + part.suffix);
+  const members = entry.value.split(", ").map((value): Member => ({ kind: "address", text: member(value) }));
   return { name: name.toLowerCase(), kind, entry, members, syntax: "sendmail", trusted: false, tag: "" };
 }
 
@@ -78,8 +87,12 @@ export function findVirtual(
   const listed = (name: string): TableEntry | undefined =>
     tables.listed(config.routing.rules.virtual, `${name}@${domain}`)[0];
   const whole = part.name + part.suffix;
-  const entry = listed(whole) ?? (part.name === "" ? undefined : listed(part.name));
-  return entry && fromRule("virtual", `${whole}@${domain}`, entry, part);
+  const exact = listed(whole);
+  const entry = exact ?? (part.name === "" ? undefined : listed(part.name));
+  return (
+    entry &&
+    fromRule("virtual", `${whole}@${domain}`, entry, part, exact || namesTarget(part) ? "" : part.suffix)
+  );
 }
 
 export function findCatchAll(

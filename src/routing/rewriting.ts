@@ -2,7 +2,7 @@
 
 import { type Address, formatAddress, tryParseAddress } from "../address/address.ts";
 import { mapAddressList } from "../address/list.ts";
-import { type Config, KEEP, type TableEntry, type TableSpec } from "../config/model.ts";
+import { type Config, type TableEntry, type TableSpec } from "../config/model.ts";
 import { type Field, formatHeader, readHeader, withValue } from "../message/header.ts";
 import { concatenate, toBytes, utf8Bytes } from "../message/lines.ts";
 import { bodyOf, headerOf, type Text } from "../message/text.ts";
@@ -48,15 +48,16 @@ export class Rewriter {
   match(table: TableSpec, { local, domain = "" }: Address, useDefault = true): TableEntry | undefined {
     const find = (key: string): TableEntry | undefined => this.#tables.listed(table, key)[0];
     const isOurs = domain === "" || this.#config.ownDomains.includes(domain.toLowerCase());
-    const domainKeys =
-      find(`${local}@*`)?.value === KEEP ? [] : [domain, ...suffixesOf(domain)].map((each) => `@${each}`);
+    const domainKeys = [domain, ...suffixesOf(domain)].map((each) => `@${each}`);
     const keys = [
       `${local}@${domain}`,
       ...(isOurs ? [local] : []),
       ...domainKeys,
       ...(useDefault ? ["*"] : []),
     ];
-    return keys.map(find).find((entry) => entry !== undefined);
+    // An entry `name@*` exposes a user: it gives the masquerade that does not apply to them.
+    const exempt = find(`${local}@*`)?.value;
+    return keys.map(find).find((entry) => entry && !(entry.key.startsWith("@") && entry.value === exempt));
   }
 
   /** `isOurs`: the message began here or in our networks, and is now leaving. */

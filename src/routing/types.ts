@@ -3,9 +3,11 @@
 import type { Reason } from "../message/status.ts";
 
 /** Made only from an alias that is trusted with it, and never from an address that was submitted. */
-export type Target =
-  | { kind: "pipe"; command: string; alias: string }
-  | { kind: "file"; path: string; alias: string };
+export type Target = ({ kind: "pipe"; command: string } | { kind: "file"; path: string }) & {
+  alias: string;
+  /** The alias named no other file or command. */
+  isSole?: boolean | undefined;
+};
 
 export interface Recipient {
   channel: string;

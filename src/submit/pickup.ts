@@ -28,6 +28,7 @@ export interface PickupSite {
 
 const AT_ONCE = 16;
 const RETRY_AFTER = 10_000;
+const LONGEST_PAUSE = 30 * 60_000;
 const POLL_EVERY = 1000;
 // Generous, because a cron job may hold its draft open for as long as it runs.
 const DRAFT_ABANDONED_AFTER = 30 * 86_400_000;
@@ -42,8 +43,8 @@ export class Pickup {
     (error) => this.#tryLater(this.#directory, error),
   );
   readonly #alarm = new Alarm(() => this.#chore.request());
-  /** Files that have just failed, and when to try them again. */
-  readonly #resting = new Map<string, number>();
+  /** Files that have failed, and when to try them again. */
+  readonly #resting = new Map<string, { until: number; pause: number }>();
   #watcher: FSWatcher | undefined;
   #started = false;
 
@@ -88,11 +89,12 @@ export class Pickup {
 
   async #sweep(): Promise<void> {
     if (this.#started && !this.#watcher) this.#watch();
-    for (const [name, until] of this.#resting) {
-      if (until <= Date.now()) this.#resting.delete(name);
-      else this.#alarm.ringBy(until);
+    const present = new Set(await readdir(this.#directory));
+    for (const [name, { until }] of this.#resting) {
+      if (!present.has(name)) this.#resting.delete(name);
+      else if (until > Date.now()) this.#alarm.ringBy(until);
     }
-    const names = (await readdir(this.#directory)).filter((name) => !this.#resting.has(name)).sort();
+    const names = [...present].filter((name) => (this.#resting.get(name)?.until ?? 0) <= Date.now()).sort();
     while (names.length > 0 && !this.#chore.stopped) {
       const batch = names.splice(0, AT_ONCE);
       await Promise.all(
@@ -103,8 +105,9 @@ export class Pickup {
 
   #tryLater(name: string, error: unknown): void {
     this.#site().log.warn({ file: name, reason: errorText(error) }, "cannot pick up; will try again");
-    this.#resting.set(name, Date.now() + RETRY_AFTER);
-    this.#alarm.ringBy(Date.now() + RETRY_AFTER);
+    const pause = Math.min(2 * (this.#resting.get(name)?.pause ?? RETRY_AFTER / 2), LONGEST_PAUSE);
+    this.#resting.set(name, { until: Date.now() + pause, pause });
+    this.#alarm.ringBy(Date.now() + pause);
   }
 
   async #take(name: string): Promise<void> {
@@ -127,7 +130,7 @@ export class Pickup {
     } catch (error) {
       if (!file && errorCode(error) === "ENOENT") return;
       if (!(error instanceof MalformedDrop)) throw error;
-      const aside = join(this.#directory, SET_ASIDE_PREFIX + newId());
+      const aside = join(this.#directory, `${SET_ASIDE_PREFIX}${newId()}`);
       await rename(path, aside);
       log.error({ file: aside, reason: error.message }, "set aside a file from the drop directory");
     } finally {

@@ -10,10 +10,14 @@ export interface Submitted extends RecipientOptions {
   address: string;
 }
 
-export interface Routed extends Submitted {
-  routing: Routing;
-  /** Its own envelope sender, which it keeps when it is requeued. */
+/** What a recipient keeps when it is requeued. */
+export interface Kept {
   sender?: string | undefined;
+  checkpoint?: string | undefined;
+}
+
+export interface Routed extends Submitted, Kept {
+  routing: Routing;
 }
 
 type Queued = NewMessage["recipients"][number];
@@ -53,6 +57,7 @@ export function queuedRecipients(routed: Routed[], sender: string, verp: string 
       recipients.set(key, {
         ...recipient,
         submitted,
+        checkpoint: each.checkpoint,
         // A notice keeps the null sender through any alias, or notices could answer each other for ever.
         sender: sender === "" ? undefined : ownSender,
         // RFC 3461 §5.2.7.3: of an alias's members, only one reports success.

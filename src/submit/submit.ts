@@ -18,12 +18,12 @@ import type { Routing } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
 import type { Log } from "../system/log.ts";
 import { type Author, fixUp } from "./fix-ups.ts";
-import { queuedRecipients, type Routed, type Submitted } from "./recipients.ts";
+import { type Kept, queuedRecipients, type Routed, type Submitted } from "./recipients.ts";
 
 export interface Submission extends Author {
   sender: string;
   /** One with no `routing` is routed as mail from this host. */
-  recipients: (Submitted & { routing?: Routing | undefined; sender?: string | undefined })[];
+  recipients: (Submitted & Kept & { routing?: Routing })[];
   origin: Origin;
   options: MailOptions;
   /** Lines ending in CRLF. */

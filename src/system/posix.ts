@@ -71,9 +71,9 @@ export function tryLock(fd: number): boolean {
   throw failure("fcntl", errno);
 }
 
-/** Has the kernel wake this process, should it be stopped when its parent dies. */
-export function continueWhenOrphaned(): void {
-  prctl(PR_SET_PDEATHSIG, constants.signals.SIGCONT);
+/** Has the kernel signal this process when its parent dies. That works even if it is stopped or stuck. */
+export function whenOrphaned(signal: "SIGCONT" | "SIGKILL"): void {
+  prctl(PR_SET_PDEATHSIG, constants.signals[signal]);
 }
 
 /** The user at the other end of a Unix socket, as the kernel knows it. */

@@ -1,7 +1,7 @@
 /** Reads the files that people write, whichever editor saved them. */
 
 import { isUtf8 } from "node:buffer";
-import { readFileSync, statSync } from "node:fs";
+import { closeSync, constants, fstatSync, openSync, readFileSync, type Stats, statSync } from "node:fs";
 
 function decode(bytes: Buffer): string {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return new TextDecoder("utf-16le").decode(bytes);
@@ -13,6 +13,20 @@ function decode(bytes: Buffer): string {
 export const decodeText = (bytes: Buffer): string => decode(bytes).replace(/\r\n?/g, "\n");
 
 export const readTextFile = (path: string): string => decodeText(readFileSync(path));
+
+/** For a file that somebody else may have swapped for a FIFO or a device. `check` may throw, to refuse it too. */
+export function readPlainFile(path: string, check?: (status: Stats) => void): string {
+  if (path === "/dev/null") return "";
+  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOCTTY);
+  try {
+    const status = fstatSync(fd);
+    if (!status.isFile()) throw new Error("it is not a plain file");
+    check?.(status);
+    return decodeText(readFileSync(fd));
+  } finally {
+    closeSync(fd);
+  }
+}
 
 /** A string that changes when the file does; "" if there is no such file. */
 export function fileStamp(path: string): string {

@@ -7,7 +7,7 @@ import { Diagnostics } from "../config/diagnostics.ts";
 import type { TableEntry, TableSpec } from "../config/model.ts";
 import { type Dns, LookupError } from "../system/dns.ts";
 import { errorCause } from "../system/errors.ts";
-import { fileStamp, readTextFile } from "../system/text-file.ts";
+import { fileStamp, readPlainFile } from "../system/text-file.ts";
 import { parseAliases, parseMmdfTable } from "./syntax.ts";
 
 type Index = Map<string, TableEntry[]>;
@@ -20,8 +20,8 @@ export function readEntries(table: ListedTable, diagnostics: Diagnostics): Table
     throw new LookupError(`table "${table.name}" is of type ${table.type}, which is not supported`);
   }
   try {
-    if (table.kind === "aliases") return parseAliases(table.file, readTextFile(table.file), diagnostics);
-    if (fileStamp(table.file) !== "") return parseMmdfTable(table.file, readTextFile(table.file));
+    if (table.kind === "aliases") return parseAliases(table.file, readPlainFile(table.file), diagnostics);
+    if (fileStamp(table.file) !== "") return parseMmdfTable(table.file, readPlainFile(table.file));
     diagnostics.warning(table.place, `table "${table.name}" is empty: there is no file ${table.file}`);
     return [];
   } catch (error) {

@@ -25,7 +25,11 @@ export type ToWorker = { job: number } & (
 const text = z.string().max(10_000);
 const checkpoint = z.string().max(20_000);
 const reason = (classes: string): z.ZodType<Reason> =>
-  z.object({ status: z.string().regex(new RegExp(`^[${classes}](\\.\\d{1,3}){2}$`)), text });
+  z.object({
+    status: z.string().regex(new RegExp(`^[${classes}](\\.\\d{1,3}){2}$`)),
+    text,
+    discreet: text.optional(),
+  });
 const forwarded = z.object({ address: z.string().regex(/^[^\0\r\n]{1,900}$/) });
 const common = {
   checkpoint: checkpoint.optional(),

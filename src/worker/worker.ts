@@ -14,7 +14,7 @@ import { borrowedFile } from "../system/descriptor.ts";
 import { createDns } from "../system/dns.ts";
 import { errorText } from "../system/errors.ts";
 import { Link } from "../system/link.ts";
-import { continueWhenOrphaned } from "../system/posix.ts";
+import { whenOrphaned } from "../system/posix.ts";
 import { killCommands } from "../system/run-command.ts";
 import { Tables } from "../tables/tables.ts";
 import { type Job, LONGEST_LINE, type ToWorker } from "./protocol.ts";
@@ -129,7 +129,7 @@ export function run(): void {
   // systemd signals all our processes at once, and the daemon may still need this one.
   for (const signal of ["SIGTERM", "SIGHUP"]) process.on(signal, () => {});
   process.on("exit", killCommands);
-  continueWhenOrphaned();
+  whenOrphaned("SIGCONT"); // its user may have stopped it, and it has commands to end
 
   const waiting: { resolve: (answer: string | boolean) => void; reject: (error: Error) => void }[] = [];
   const toKeeper = link<keeper.ToWorker>(WORKER_FDS.keeper, Infinity, (message) => {

@@ -90,3 +90,31 @@ test("a retry repeats only the step that failed", async (context) => {
     [A],
   ]);
 });
+
+test("a requeued message repeats no finished step, and others cannot read what its command printed", async (context) => {
+  const site = await start(
+    context,
+    { "ann/.forward": `\\ann, ${A}, "|test -e ready || { cat; exit 75; }"` },
+    { retry: { first: "1h", max: "1h" } },
+  );
+  await site.send(["ann"], "\nprivate words\n");
+  await site.deferred();
+  expect((await site.run(["mailq"])).stdout).toContain("private words");
+  expect(await site.machine.sh("sendmail -bp", { user: "bob" })).toContain("status 75 (try again later))");
+
+  await site.machine.sh("touch ready", { user: "ann" });
+  await site.peer.wait();
+  await expect.poll(() => site.queue()).toHaveLength(1);
+  await site.run(["postsuper", "-r", "ALL"]);
+  await site.drained();
+  expect([site.mail("ann").length, site.peer.recipients]).toEqual([1, [A]]);
+});
+
+test("a worker that dies in mid-delivery is replaced at once, and the mailbox holds one copy", async (context) => {
+  const forward = '\\ann, "|test -e killed || { touch killed; kill -KILL $PPID; }"';
+  const site = await start(context, { "ann/.forward": forward }, { retry: { first: "1h", max: "1h" } });
+  await site.send(["ann"]);
+  await site.drained();
+  expect([site.mail("ann").length, site.logged("deferred")]).toEqual([1, []]);
+  await site.machine.sh("test -e killed", { user: "ann" });
+});

@@ -213,6 +213,7 @@ test("the Debian package is a mail-transport-agent that installs, delivers and k
   await machine.sh(
     `mkdir -p /var/tmp/dpkg/{updates,info}; touch /var/tmp/dpkg/status; ${dpkg} -i /var/tmp/mmdf_*.deb`,
   );
+  await machine.sh("/usr/bin/mmdf install; test ! -e /etc/systemd/system/mmdf.service");
   await machine.sh("test -L /etc/systemd/system/multi-user.target.wants/mmdf.service");
   const service = background(
     machine,
@@ -239,7 +240,7 @@ test.for([
       "--login",
       "no",
       "--password-file",
-      "/etc/hostname",
+      "/root/password",
       "--admin",
       "boss@far.test",
     ],
@@ -253,7 +254,7 @@ test.for([
 ] as const)("init --kind %j routes as that kind of host", async ([flags, expected], context) => {
   const machine = await machineWithAnn(context);
   await machine.sh(
-    `echo secret > /etc/hostname; PATH=$PATH:${PACKAGE}/bin; mmdf install; mmdf init --kind ${flags.map((flag) => `'${flag}'`).join(" ")}`,
+    `echo secret > /root/password; PATH=$PATH:${PACKAGE}/bin; mmdf install; mmdf init --kind ${flags.map((flag) => `'${flag}'`).join(" ")}`,
   );
   expect(await machine.sh(`${PACKAGE}/bin/mmdf check`)).toMatch(/0 errors, 0 warnings\n$/);
   const routes = jsonLines(

@@ -185,3 +185,18 @@ test("an alias delivers to files, Maildirs and commands", async () => {
   expect(site.mail("ann")[0]).toMatch(/no\s+luck[^]*Final-Recipient: rfc822; bad@oak.test/);
   expect(site.mail("ann")[0]).not.toContain("exit 67");
 });
+
+test("an alias's only command can be mended under waiting mail, but one of two is never taken for the other", async () => {
+  const site = await Site.start(
+    { retry: { first: "1h", max: "1h" } },
+    { aliases: 'one: "|exit 75"\ntwo: "|echo >> two", "|exit 74"\n' },
+  );
+  await site.send(["one", "two"]);
+  await site.deferred(2);
+  await expect.poll(() => site.read("two")).toBe("\n");
+  site.write({ aliases: 'one: "|echo >> one"\ntwo: "|echo >> two"\n' });
+  await site.run(["queue", "flush"]);
+  expect(await site.deferred(3)).toContain("the alias two does not name this pipe any more");
+  await expect.poll(() => site.read("one")).toBe("\n");
+  expect(site.read("two")).toBe("\n");
+});

@@ -185,7 +185,7 @@ export async function run() {
     socket.write(JSON.stringify({ op: "deliver", job: 1, delivery: { ...evil, id: "1", sender: "", options: {}, nextHop: "", recipients, text } }) + "\\n");
     return JSON.parse(await once(socket, "data")).outcomes[0].reason.text;
   }
-  const pipe = (alias) => ({ kind: "pipe", command: "touch /var/tmp/owned", alias });
+  const pipe = (alias) => ({ kind: "pipe", command: "touch /var/tmp/owned", alias, isSole: true });
   const [ann, aliases] = [{ kind: "account", login: "ann" }, { kind: "aliases" }];
   console.log(JSON.stringify({ answers: [
     await deliver(ann, { account: "ann", target: pipe("job") }),

@@ -97,7 +97,7 @@ describe("virtual domains", () => {
     await routes(
       { virtual },
       {
-        "Info+x@Shop.test": "local ann",
+        "Info+x@Shop.test": "local ann+x",
         "info@club.test": "local bob",
         "sales@shop.test": `local ann; local bob; smtp ${A}`,
         "any@shop.test": "local bob",

@@ -104,8 +104,8 @@ MCHN badhosts, tbl=schn, ap=822, host=hub.example
   test("only a trusted alias makes a file or a command", async () => {
     const target = async (address) =>
       ((await classic().routing(address)) as { recipients }).recipients[0].target;
-    expect(await target("log")).toEqual({ kind: "file", path: "/tmp/log", alias: "log" });
-    expect(await target("print")).toEqual({ kind: "pipe", command: "lpr -P a!b%c, d", alias: "print" });
+    expect(await target("log")).toMatchObject({ kind: "file", path: "/tmp/log", alias: "log" });
+    expect(await target("print")).toMatchObject({ kind: "pipe", command: "lpr -P a!b%c, d", alias: "print" });
     expect(await target("boss=|/bin/sh")).toBeUndefined();
   });
 

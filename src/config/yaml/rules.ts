@@ -40,7 +40,7 @@ function masqueradeRows({ settings: { masquerade } }: Layers, ownDomains: string
   return [
     ...(masquerade.exposed ?? []).map((name, index): Row => [
       `${name}@*`,
-      KEEP,
+      `@${masquerade.as}`,
       "masquerade",
       "exposed",
       index,

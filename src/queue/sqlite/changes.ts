@@ -64,7 +64,7 @@ export class Changes {
     );
     this.reviewAt = Math.min(this.reviewAt, reviewAt);
 
-    for (const [position, { refusal, dueAt = this.#now, ...addressee }] of recipients.entries()) {
+    for (const [position, { refusal, dueAt = this.#now, checkpoint, ...addressee }] of recipients.entries()) {
       const destination = destinationOf(addressee);
       this.#sql.run(
         `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at)
@@ -76,6 +76,7 @@ export class Changes {
         JSON.stringify(addressee),
         dueAt,
       );
+      if (checkpoint !== undefined) this.saveCheckpoint(id, position, checkpoint);
       if (refusal) this.#giveUp(id, position, "failed", refusal);
       else this.due.push([destination, dueAt]);
     }
