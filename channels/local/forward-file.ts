@@ -1,14 +1,13 @@
 /** Reads a user's .forward, if nobody else could have written it. */
 
-import { closeSync, constants, fstatSync, openSync, readFileSync, type Stats, statSync } from "node:fs";
+import { type Stats, statSync } from "node:fs";
 import { join } from "node:path";
 import { errorCause, errorCode } from "../../src/system/errors.ts";
-import { decodeText } from "../../src/system/text-file.ts";
+import { readPlainFile } from "../../src/system/text-file.ts";
 
 const LARGEST = 65_536;
 
 function objection(file: Stats, home: Stats, uid: number): string | undefined {
-  if (!file.isFile()) return "it is not a plain file";
   if (file.uid !== uid && file.uid !== 0) return "it belongs to somebody else";
   if (file.mode & 0o022) return "others can write it";
   if (home.mode & 0o002) return "others can write the directory that it is in";
@@ -23,19 +22,17 @@ export function readForwardFile(
   note: (text: string) => void,
 ): string | undefined {
   const path = join(home, name);
-  let fd: number | undefined;
   try {
-    fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK | constants.O_NOCTTY);
-    const why = objection(fstatSync(fd), statSync(home), uid);
-    if (why === undefined) return decodeText(readFileSync(fd));
-    note(`ignoring ${path}: ${why}`);
+    return readPlainFile(path, (status) => {
+      const why = objection(status, statSync(home), uid);
+      if (why !== undefined) throw new Error(why);
+    });
   } catch (error) {
-    const code = errorCode(error) ?? "";
-    // Anything else may pass, as when a file server is down, and then the mail should wait.
-    if (["EACCES", "ELOOP", "ENXIO"].includes(code)) note(`ignoring ${path}: ${errorCause(error)}`);
-    else if (!["ENOENT", "ENOTDIR", "ENAMETOOLONG"].includes(code)) throw error;
-  } finally {
-    if (fd !== undefined) closeSync(fd);
+    const code = errorCode(error);
+    if (code === "ENOENT" || code === "ENOTDIR" || code === "ENAMETOOLONG") return undefined;
+    // Any other system error may pass, as when a file server is down, and then the mail should wait.
+    if (code !== undefined && !["EACCES", "ELOOP", "ENXIO"].includes(code)) throw error;
+    note(`ignoring ${path}: ${errorCause(error)}`);
+    return undefined;
   }
-  return undefined;
 }

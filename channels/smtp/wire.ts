@@ -65,7 +65,7 @@ function broken(line: string): string {
 function encode({ text, continued }: Piece): string {
   // RFC 5321 §2.3.8: no bare CR. Made into a line end, it could forge the end of the header or of the text.
   let wire = text.replace(/\r(?!\n)/g, " ");
-  // The middle of an endless line: where the last piece stopped is as good a place to break as any.
+  // The middle of an endless line: break it where the last piece stopped.
   if (continued && !wire.startsWith("\r\n")) wire = ` ${wire}`;
   if (continued || hasLongLine(wire) || !wire.endsWith("\n")) {
     wire = wire.split("\r\n").map(broken).join("\r\n");

@@ -9,7 +9,7 @@ import { printJson, printLines } from "./output.ts";
 const HEADING = "-Queue ID-       --Size-- ----Arrival Time---- -Sender/Recipient-------";
 const INDENT = " ".repeat(HEADING.indexOf("-Sender"));
 
-export function entryLines(entry: Listed): string[] {
+function entryLines(entry: Listed): string[] {
   const marks =
     (entry.queue_name === "active" ? "*" : entry.queue_name === "hold" ? "!" : "") +
     (entry.forced_expire ? "#" : "");

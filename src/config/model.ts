@@ -67,6 +67,8 @@ export interface ChannelConfig {
   table: TableSpec | undefined;
   /** The one host that it hands everything to. */
   relay: string | undefined;
+  /** Those that it tries when all else has failed. */
+  fallbacks: string[];
   style: AddressStyle;
   retry: Retry;
   /** The longest that a dead destination is left alone, if less than the back-off. */

@@ -1,6 +1,6 @@
 /** Submits a message afresh for those who still await it, so that today's tables decide its way. */
 
-import { isOurs } from "../message/envelope.ts";
+import { onwardOrigin } from "../message/envelope.ts";
 import type { Text } from "../message/text.ts";
 import type { Queue, QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
 import type { Submission, Submitter } from "../submit/submit.ts";
@@ -35,7 +35,7 @@ export async function requeue(
   const fresh = await submitter.prepare({
     sender,
     options,
-    origin: origin.kind === "notice" ? origin : { kind: "forward", parent: id, trusted: isOurs(origin) },
+    origin: onwardOrigin(id, origin),
     recipients: pending.map(resubmitted),
     text: text.read(),
   });

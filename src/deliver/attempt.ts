@@ -1,7 +1,7 @@
 /** One lease, from handing it to a channel to committing what came of it. */
 
 import { setTimeout as sleep } from "node:timers/promises";
-import { isOurs, type Origin } from "../message/envelope.ts";
+import { isOurs, onwardOrigin } from "../message/envelope.ts";
 import { concatenate, utf8Bytes } from "../message/lines.ts";
 import {
   type Lease,
@@ -81,11 +81,14 @@ function followOnSubmission(
   { id, sender, options, origin, text }: Lease,
   { recipients, deliveredTo }: FollowOn,
 ): Submission {
-  // A notice stays one, or its failure would start the round of notices afresh.
-  const onward: Origin =
-    origin.kind === "notice" ? origin : { kind: "forward", parent: id, trusted: isOurs(origin) };
   const stamp = deliveredTo === undefined ? "" : utf8Bytes(`Delivered-To: ${oneLine(deliveredTo, 900)}\r\n`);
-  return { sender, options, origin: onward, recipients, text: concatenate(stamp, text.read()) };
+  return {
+    sender,
+    options,
+    origin: onwardOrigin(id, origin),
+    recipients,
+    text: concatenate(stamp, text.read()),
+  };
 }
 
 /** The mail has gone, so giving up here would mean sending it again. */

@@ -5,13 +5,16 @@ import { dirname } from "node:path";
 import { programs } from "../../channels/index.ts";
 import type { Diagnostics } from "../config/diagnostics.ts";
 import { type ChannelConfig, type Config, logFilesOf } from "../config/model.ts";
-import { errorText } from "../system/errors.ts";
+import { CommandError, errorText, Exit } from "../system/errors.ts";
 import { openTo } from "../system/ownership.ts";
 import { findUser, type SystemUser } from "../system/posix.ts";
 
+const noAccount = (user: string): string =>
+  `there is no account "${user}" for the daemon; "mmdf install" creates mmdf`;
+
 export async function daemonUser({ user = "" }: Config): Promise<SystemUser> {
   const found = await findUser(user);
-  if (!found) throw new Error(`user: there is no account "${user}"; "mmdf install" creates it`);
+  if (!found) throw new CommandError(Exit.config, noAccount(user));
   if (found.uid === 0) throw new Error("user: the daemon must not run as root");
   return found;
 }
@@ -35,6 +38,8 @@ export async function auditAccounts(
 ): Promise<void> {
   if (config.user === undefined) return;
   const place = { file: config.file ?? "" };
+  // The file may be sound, and only checked on another machine, or before the installation.
+  if (!(await findUser(config.user))) return diagnostics.warning(place, noAccount(config.user));
   try {
     const daemon = await daemonUser(config);
     for (const file of Object.keys(config.sources)) {

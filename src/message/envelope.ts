@@ -30,6 +30,11 @@ export function isOurs(origin: Origin): boolean {
   return origin.kind === "local" || origin.kind === "notice" || origin.trusted === true;
 }
 
+/** For a message that is submitted anew. A notice stays one, or its failure would start the round of notices afresh. */
+export function onwardOrigin(parent: string, origin: Origin): Origin {
+  return origin.kind === "notice" ? origin : { kind: "forward", parent, trusted: isOurs(origin) };
+}
+
 /** Reads "never", or a comma list of "success", "failure" and "delay", in any case. */
 export function parseNotify(text: string): Notify | undefined {
   const words = text.toLowerCase().split(",");

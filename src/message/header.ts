@@ -1,7 +1,7 @@
 /** A message's header as a list of fields, each kept byte for byte (see lines.ts). */
 
 import type { Chunks } from "../system/durable.ts";
-import { toBytes } from "./lines.ts";
+import { iteratorOf, toBytes } from "./lines.ts";
 
 export interface Field {
   /** In lower case. */
@@ -23,7 +23,11 @@ export const field = (name: string, value: string): Field => ({
   raw: `${name}: ${value}\r\n`,
 });
 
-export const fieldValue = ({ raw }: Field): string => raw.slice(raw.indexOf(":") + 1);
+const fieldValue = ({ raw }: Field): string => raw.slice(raw.indexOf(":") + 1);
+
+/** RFC 5322 §3.6.2, §3.6.3, §3.6.6; Bcc is never sent on by us. */
+export const holdsAddresses = ({ name }: Field): boolean =>
+  /^(resent-)?(from|sender|reply-to|to|cc)$/.test(name);
 
 export function withValue(each: Field, change: (value: string) => string): Field {
   const value = fieldValue(each);
@@ -57,7 +61,7 @@ function addLine(fields: Field[], line: string): boolean {
  * is neither a field nor a continuation. An mbox "From " line on top is kept as X-Mailbox-Line.
  */
 export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedMessage> {
-  const source = Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
+  const source = iteratorOf(chunks);
   const fields: Field[] = [];
   let unread: Buffer = Buffer.alloc(0);
   let size = 0;

@@ -19,6 +19,10 @@ export const toBytes = (text: string): Buffer => Buffer.from(text, "latin1");
 /** Real text, as the byte string that its UTF-8 form is. */
 export const utf8Bytes = (text: string): string => Buffer.from(text).toString("latin1");
 
+/** For reading a stream in more than one loop. */
+export const iteratorOf = (chunks: Chunks): AsyncIterator<Buffer> | Iterator<Buffer> =>
+  Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
+
 export async function* pieces(chunks: Chunks): AsyncGenerator<Piece> {
   let held = "";
   let continued = false;

@@ -128,6 +128,10 @@ export class HostResolver {
           ? "takes what no other channel lists"
           : `lists ${key}`;
     this.#trail.note(`channel ${channel.name} ${why}`, place);
+    if (channel.fallbacks.length > 0) {
+      this.#trail.note(`it falls back on ${channel.fallbacks.join(", ")}`, channel.place);
+    }
+    if (channel.onDemand) this.#trail.note("it waits for a flush of the queue", channel.place);
     // A gateway must not carry an address that the host behind it would pass on again.
     const isPlain = rest.domain === undefined && !/[%!@]/.test(rest.local);
     if (channel.inbound && isPlain && route !== this.#senderRoute) this.#trail.isInbound = true;

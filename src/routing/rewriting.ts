@@ -3,7 +3,7 @@
 import { type Address, formatAddress, tryParseAddress } from "../address/address.ts";
 import { mapAddressList } from "../address/list.ts";
 import { type Config, type TableEntry, type TableSpec } from "../config/model.ts";
-import { type Field, formatHeader, readHeader, withValue } from "../message/header.ts";
+import { type Field, formatHeader, holdsAddresses, readHeader, withValue } from "../message/header.ts";
 import { concatenate, toBytes, utf8Bytes } from "../message/lines.ts";
 import { bodyOf, headerOf, type Text } from "../message/text.ts";
 import type { Tables } from "../tables/tables.ts";
@@ -15,7 +15,6 @@ export interface Rewritten {
 }
 
 const AUTHOR_FIELD = /^(resent-)?(from|sender)$/;
-const ADDRESS_FIELD = /^(resent-)?(from|sender|reply-to|to|cc)$/;
 
 const isEmpty = (table: TableSpec): boolean => table.kind === "inline" && table.entries.length === 0;
 
@@ -81,7 +80,7 @@ export class Rewriter {
   }
 
   #field(field: Field, isOurs: boolean): Field {
-    if (!ADDRESS_FIELD.test(field.name)) return field;
+    if (!holdsAddresses(field)) return field;
     const { senders, shownRecipients } = this.#config.routing.rules;
     const isAuthor = AUTHOR_FIELD.test(field.name);
     // Reply-To may well name somebody else, so the sender that is forced on all mail is not put there.

@@ -3,7 +3,7 @@
 import { qualifyAddressList } from "../address/list.ts";
 import type { Config } from "../config/model.ts";
 import { headerDate } from "../message/dates.ts";
-import { displayName, field, type Field, withValue } from "../message/header.ts";
+import { displayName, field, type Field, holdsAddresses, withValue } from "../message/header.ts";
 import { utf8Bytes } from "../message/lines.ts";
 import type { Envelope } from "../queue/queue.ts";
 
@@ -15,7 +15,6 @@ export interface Author {
 }
 
 const NOT_FOR_RECIPIENTS = ["bcc", "resent-bcc", "return-path", "content-length"];
-const ADDRESS_FIELD = /^(resent-)?(from|sender|reply-to|to|cc)$/;
 
 /** RFC 5321 §4.4. A lone recipient is named; several are not, since some may be blind. */
 function received({ id, arrivedAt, origin }: Envelope, recipients: string[], by: string): Field[] {
@@ -37,7 +36,7 @@ function received({ id, arrivedAt, origin }: Envelope, recipients: string[], by:
 }
 
 function qualified(each: Field, origin: string): Field {
-  return ADDRESS_FIELD.test(each.name) ? withValue(each, (value) => qualifyAddressList(value, origin)) : each;
+  return holdsAddresses(each) ? withValue(each, (value) => qualifyAddressList(value, origin)) : each;
 }
 
 /** RFC 6409 §8: what a submission agent may add. */

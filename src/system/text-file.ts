@@ -10,7 +10,7 @@ function decode(bytes: Buffer): string {
 }
 
 /** UTF-8, UTF-16 with a byte order mark, or else Latin-1; every line end becomes LF. */
-export const decodeText = (bytes: Buffer): string => decode(bytes).replace(/\r\n?/g, "\n");
+const decodeText = (bytes: Buffer): string => decode(bytes).replace(/\r\n?/g, "\n");
 
 export const readTextFile = (path: string): string => decodeText(readFileSync(path));
 

@@ -19,10 +19,10 @@ async function imported(system, directory) {
   expect(text).toMatch(/^user: mmdf\n/);
   expect(text).not.toContain("s3cret");
 
-  // The machine need not have the account mmdf.
+  expect((await mmdf("--config", file, "check")).stdout).toContain(": 0 errors");
+
+  // The machine need not have an account for the mail to go to.
   writeFiles(folder, { "mmdf.yaml": text.replace("user: mmdf\n", "state: state\naccounts: [ann]\n") });
-  const checked = await mmdf("--config", file, "check");
-  expect(checked.stdout).toContain(": 0 errors");
 
   const routings = async (...args) =>
     jsonLines((await mmdf("--config", file, "route", "--json", ...args)).stdout);

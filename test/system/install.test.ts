@@ -147,6 +147,25 @@ test("once installed, it runs as its unit says, and every link works", async (co
   await expect.poll(() => machine.read("/run/notices")).toContain("STOPPING=1");
 });
 
+test("a tailor file given to root runs in system mode, with an alias's command as its account", async (context) => {
+  const machine = await machineWithAnn(context);
+  await machine.sh("useradd --system --user-group mmdf");
+  machine.write({
+    "usr/mmdf/mmdftailor": "MLNAME oak\nMLDOMAIN test\nALIAS table=aliases, trusted\n",
+    "usr/mmdf/table/aliases": 'job: ann, "ann|id -un > who", ann/copy\n',
+  });
+  const command = `${PACKAGE}/bin/mmdf --config /usr/mmdf/mmdftailor`;
+  background(machine, `exec ${command} serve`);
+
+  await expect
+    .poll(async () => (await machine.try(`${command} sendmail job </dev/null`, { user: "ann" })).status)
+    .toBe(0);
+  await expect.poll(() => machine.read("/home/ann/who")).toBe("ann\n");
+  for (const file of ["mailbox", "copy"]) {
+    await expect.poll(() => machine.read(`/home/ann/${file}`)).toMatch(/^\x01{4}\nFrom ann@oak.test /);
+  }
+});
+
 test("systemd, logrotate, man and bash accept what is installed", async (context) => {
   needs(context, "systemd-analyze", "systemd");
   needs(context, "logrotate");

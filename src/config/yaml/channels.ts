@@ -63,6 +63,7 @@ export function buildChannels(layers: Layers, retry: Retry, log: LogSettings): C
       settings,
       table: inherited.table,
       relay: typeof settings.relay === "string" ? settings.relay : inherited.host,
+      fallbacks: [settings.fallback].flat().filter((each) => typeof each === "string"),
       style: inherited.style,
       retry: layered(retry, inherited.retry, entry?.retry),
       longestRest: inherited.longestRest,

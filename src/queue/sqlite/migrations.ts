@@ -6,7 +6,7 @@
 import type { Database } from "better-sqlite3";
 import { CommandError, Exit } from "../../system/errors.ts";
 
-export const MIGRATIONS: readonly string[] = [
+const MIGRATIONS: readonly string[] = [
   `
   CREATE TABLE messages (
     id          TEXT PRIMARY KEY,

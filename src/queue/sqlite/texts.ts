@@ -8,6 +8,7 @@
 import { isAscii } from "node:buffer";
 import { open, readdir, rm } from "node:fs/promises";
 import { basename, join } from "node:path";
+import { iteratorOf } from "../../message/lines.ts";
 import { LostText, type Text } from "../../message/text.ts";
 import { type Chunks, createFile, readChunks, syncDirectory } from "../../system/durable.ts";
 import { ignoring } from "../../system/errors.ts";
@@ -57,8 +58,7 @@ export class TextFiles {
 
   async store(id: string, chunks: Chunks, headerSize: number): Promise<StoredText> {
     const measures = { size: 0, headerSize, eightBit: false };
-    const source =
-      Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
+    const source = iteratorOf(chunks);
     /** The next 64 KB or more, or else all that is left. */
     async function batch(): Promise<Buffer> {
       const held: Buffer[] = [];
