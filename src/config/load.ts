@@ -7,6 +7,7 @@ import { fileStamp, readTextFile } from "../system/text-file.ts";
 import { assemble } from "./assemble.ts";
 import type { Diagnostics, Place } from "./diagnostics.ts";
 import type { Config } from "./model.ts";
+import { isServedByRoot } from "./summary.ts";
 import { readTailor } from "./tailor/site.ts";
 import { parseYaml } from "./yaml/document.ts";
 import type { ProgramSchemas } from "./yaml/schema.ts";
@@ -52,7 +53,8 @@ export function loadConfig(
   const tailorText = tailorAlone ? text : tailorFile && read(tailorFile, document.placeOf(["tailor"]));
   const tailor =
     tailorFile && tailorText !== undefined ? readTailor(tailorFile, tailorText, diagnostics) : undefined;
-  if (tailorAlone && ownUid() === 0) settings.user = tailor?.login;
+  // Users must see root's site as root does, or their sendmail would queue where no daemon looks.
+  if (tailorAlone && (ownUid() === 0 || isServedByRoot(name))) settings.user = tailor?.login;
 
   const config = { file, sources, ...assemble({ settings, document, directory, tailor }, diagnostics) };
   return diagnostics.errors.length === 0 ? config : undefined;

@@ -20,6 +20,10 @@ interface SummaryFile extends Summary {
 
 const summaryPath = (configFile: string): string => `${configFile}.summary`;
 
+/** Root has run a daemon on this configuration. */
+export const isServedByRoot = (configFile: string): boolean =>
+  statSync(summaryPath(configFile), { throwIfNoEntry: false })?.uid === 0;
+
 function summarize({ state, limits }: Config): Summary {
   return { state, messageSize: limits.messageSize, headerSize: limits.headerSize };
 }

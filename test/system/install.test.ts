@@ -157,9 +157,10 @@ test("a tailor file given to root runs in system mode, with an alias's command a
   const command = `${PACKAGE}/bin/mmdf --config /usr/mmdf/mmdftailor`;
   background(machine, `exec ${command} serve`);
 
-  await expect
-    .poll(async () => (await machine.try(`${command} sendmail job </dev/null`, { user: "ann" })).status)
-    .toBe(0);
+  await expect.poll(() => machine.read("/var/lib/mmdf/lock")).not.toBe("");
+  // An edit makes the summary stale, so that ann's sendmail has to read the tailor file itself.
+  await machine.sh("echo '; edited' >> /usr/mmdf/mmdftailor");
+  await machine.sh(`${command} sendmail job </dev/null`, { user: "ann" });
   await expect.poll(() => machine.read("/home/ann/who")).toBe("ann\n");
   for (const file of ["mailbox", "copy"]) {
     await expect.poll(() => machine.read(`/home/ann/${file}`)).toMatch(/^\x01{4}\nFrom ann@oak.test /);
