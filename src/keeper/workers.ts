@@ -37,7 +37,13 @@ export function spawnChild(
   env: NodeJS.ProcessEnv,
 ): ChildProcess {
   const args = [packageFile("dist/child.cjs"), role, user.name, String(user.uid), String(user.gid)];
-  return spawn(process.execPath, args, { stdio, env, cwd: "/", detached: true });
+  // A ring that libuv set up as root would go on working with root's rights.
+  return spawn(process.execPath, args, {
+    stdio,
+    env: { ...env, UV_USE_IO_URING: "0" },
+    cwd: "/",
+    detached: true,
+  });
 }
 
 async function plan(name: WorkerName, config: Config, log: (text: string) => void): Promise<Plan> {

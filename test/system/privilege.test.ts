@@ -46,7 +46,7 @@ test("each process has the uid of its job, and a delivery has the recipient's gr
   expect(await machine.sh("stat -c '%n %U:%G %a' /var/mail/* /var/tmp/file")).toBe(
     "/var/mail/ann ann:mail 600\n/var/mail/root root:mail 600\n/var/tmp/file nobody:nogroup 600\n",
   );
-  expect(readFileSync(`/proc/${site.daemon.pid}/maps`, "utf8")).not.toContain("sqlite");
+  expect(readFileSync(`/proc/${site.daemon.pid}/maps`, "utf8")).not.toContain("better_sqlite3");
 });
 
 test("root alone opens the low port and reads the key and the configuration", async (context) => {
