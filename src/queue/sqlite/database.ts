@@ -35,7 +35,10 @@ interface Write {
   reject(error: unknown): void;
 }
 
-/** A sync costs the same for one row as for a hundred, so one turn of the event loop shares one. */
+const QUIET_TURNS = 4;
+const LONGEST_GATHER = 4; // milliseconds
+
+/** A sync costs the same for one row as for a hundred, so writes that come close together share one. */
 export class GroupCommit {
   readonly #commit: (writes: Write[]) => (() => void)[];
   #waiting: Write[] = [];
@@ -52,7 +55,17 @@ export class GroupCommit {
         const result = change();
         return () => resolve(result);
       };
-      if (this.#waiting.push({ run, reject }) === 1) setImmediate(() => this.flush());
+      if (this.#waiting.push({ run, reject }) === 1) this.#gather(performance.now() + LONGEST_GATHER);
+    });
+  }
+
+  /** Waits while other conversations keep arriving at their own commits. An idle loop turns in microseconds. */
+  #gather(deadline: number, quietTurns = 0): void {
+    const count = this.#waiting.length;
+    setImmediate(() => {
+      const quiet = this.#waiting.length > count ? 0 : quietTurns + 1;
+      if (quiet < QUIET_TURNS && performance.now() < deadline) this.#gather(deadline, quiet);
+      else this.flush();
     });
   }
 
