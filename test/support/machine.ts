@@ -15,17 +15,19 @@ export const PACKAGE = "/srv/mmdf";
 
 const SET_UP = `
 set -e
+umask 022
 mount -t tmpfs -o mode=755 none "$1"
 mkdir "$1/srv" "$1/srv/mmdf" "$1/srv/node"
-mount --bind -o ro "$2" "$1/srv/mmdf"
+mkdir "$1/mmdf" "$1/mmdf.work"
+mount -t overlay -o "lowerdir=$2,upperdir=$1/mmdf,workdir=$1/mmdf.work" none "$1/srv/mmdf"
 mount --bind -o ro "$(dirname "$3")/.." "$1/srv/node"
+mkdir "$1/srv/bin"
+ln -s ../node/bin/node "$1/srv/bin"
+mount --rbind "$1/srv" /srv
 for top in etc usr var; do
   mkdir "$1/$top" "$1/$top.work"
   mount -t overlay -o "lowerdir=/$top,upperdir=$1/$top,workdir=$1/$top.work" none "/$top"
 done
-mkdir "$1/srv/bin"
-ln -s ../node/bin/node "$1/srv/bin"
-mount --rbind "$1/srv" /srv
 mount -t tmpfs -o mode=755 none /home
 mount -t tmpfs -o mode=700 none /root
 mount -t tmpfs -o mode=755 none /run

@@ -122,7 +122,7 @@ MTBL local fILe="l", display=Local
 MTBL aliases
 MDMN "", table=top, flags=01
 MCHN local, pgm=smtp, ap=host, ap=822, ap=nodots, ttl=5, failtime=2
-MCHN net, pgm=niftp
+MCHN net, pgm=niftp, poll=4, mod=psv
 MCHN local, name=local, tbl=local, ap=jnt
 MSLEEP 300
 MWARNTIME 12hours
@@ -136,6 +136,7 @@ MLNAM x`,
       'mmdftailor:5: warning: MTBL: ignoring the unknown parameter "display"',
       'mmdftailor:7: warning: MDMN: ignoring the unknown parameter "flags"',
       "mmdftailor:8: warning: MCHN: ignoring the unknown value ap=host",
+      "mmdftailor:9: note: MCHN: accepted with no effect: mod= poll=",
       'mmdftailor:6: warning: no ALIAS entry uses the table "aliases"',
     ]);
     expect(config).toMatchObject({

@@ -35,6 +35,7 @@ const MINUTE = 60_000;
 export const HOUR = 60 * MINUTE;
 
 const DECLARED_TABLES = ["known", "insrc", "outsrc", "indest", "outdest"];
+const IDLE_PARAMETERS = ["mod", "ldomain", "user", "scr", "trn", "poll", ...DECLARED_TABLES];
 const MCHN: Grammar = {
   base: ["name", "que", "pgm"],
   keys: [
@@ -107,6 +108,9 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
   if (given.all("auth").some((word) => word !== "free")) {
     diagnostics.warning(place, 'auth= is not enforced: who may relay is decided by "networks" alone');
   }
+
+  const idle = IDLE_PARAMETERS.filter((key) => given.last(key) !== undefined).map((key) => `${key}=`);
+  if (idle.length > 0) diagnostics.note(place, `MCHN: accepted with no effect: ${idle.join(" ")}`);
 
   const program = (given.last("pgm") || name).toLowerCase();
   const ownLog = given.last("log");
