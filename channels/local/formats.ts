@@ -1,9 +1,8 @@
 /** A message as each kind of mailbox holds it. */
 
 import { fromLine } from "../../src/message/dates.ts";
-import { readHeader } from "../../src/message/header.ts";
-import { concatenate, mapPieces, prefixLines, utf8Bytes, withLf } from "../../src/message/lines.ts";
-import { bodyOf, headerOf, type Text } from "../../src/message/text.ts";
+import { concatenate, lfLines, mapPieces, prefixLines, utf8Bytes, withLf } from "../../src/message/lines.ts";
+import { bodyOf, fieldsOf, type Text } from "../../src/message/text.ts";
 
 export type FileFormat = "mbox" | "mmdf";
 
@@ -20,14 +19,14 @@ const DROPPED_FIELDS = ["return-path", "content-length"];
 
 /** With the fields of final delivery on top (RFC 5321 §4.4, RFC 9228). Lines still end in CRLF. */
 async function* stamped({ sender, deliveredTo, text }: Letter): AsyncGenerator<Buffer> {
-  const { fields } = await readHeader([await headerOf(text)], Infinity);
+  const fields = await fieldsOf(text);
   const kept = fields.filter(({ name }) => !DROPPED_FIELDS.includes(name)).map(({ raw }) => raw);
   const stamp = utf8Bytes(`Return-Path: <${sender}>\r\nDelivered-To: ${deliveredTo}\r\n`);
   yield* concatenate(`${stamp}${kept.join("")}\r\n`, bodyOf(text));
 }
 
 export function plainEntry(letter: Letter): AsyncIterable<Buffer> {
-  return mapPieces(stamped(letter), ({ text }) => withLf(text));
+  return lfLines(stamped(letter));
 }
 
 export function fileEntry(format: FileFormat, letter: Letter, time: number): AsyncIterable<Buffer> {

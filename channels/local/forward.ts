@@ -3,9 +3,9 @@
 import { resolve } from "node:path";
 import { formatAddress, tryParseAddress } from "../../src/address/address.ts";
 import type { ChannelContext, Delivery } from "../../src/deliver/channel.ts";
-import { fieldText, readHeader } from "../../src/message/header.ts";
+import { fieldText } from "../../src/message/header.ts";
 import { MailError } from "../../src/message/status.ts";
-import { headerOf } from "../../src/message/text.ts";
+import { fieldsOf } from "../../src/message/text.ts";
 import { splitLocalPart } from "../../src/routing/local-part.ts";
 import { type Member, sendmailMembers } from "../../src/routing/members.ts";
 import type { Account } from "../../src/tables/accounts.ts";
@@ -30,6 +30,8 @@ export interface Forwarding {
 const MOST_STEPS = 50;
 const MOST_ADDRESSES = 1000;
 
+const isAddress = ({ kind }: Member): boolean => kind === "address" || kind === "account";
+
 const membersOf = (text: string): Member[] =>
   text
     .split("\n")
@@ -46,7 +48,7 @@ function readMembers({ account, tag, delivery, context }: Forwarding): Member[] 
   // Root's file is read by the keeper. Nothing runs as root, so only its addresses count.
   if (uid === 0 && context.spool) {
     const all = membersOf(context.spool.forward ?? "");
-    const usable = all.filter(({ kind }) => kind === "address" || kind === "account");
+    const usable = all.filter(isAddress);
     if (usable.length < all.length) {
       delivery.note("ignoring the files and commands in root's .forward; use an alias");
     }
@@ -67,7 +69,7 @@ function readMembers({ account, tag, delivery, context }: Forwarding): Member[] 
       (line) => delivery.note(line),
     );
     if (included === undefined) throw new MailError("4.2.4", "a file that .forward includes cannot be read");
-    return membersOf(included).filter(({ kind }) => kind === "address" || kind === "account");
+    return membersOf(included).filter(isAddress);
   });
 }
 
@@ -89,7 +91,7 @@ function canonical(
 }
 
 async function deliveredBefore({ text }: Delivery): Promise<string[]> {
-  const { fields } = await readHeader([await headerOf(text)], Infinity);
+  const fields = await fieldsOf(text);
   return fields.filter(({ name }) => name === "delivered-to").map((field) => fieldText(field).toLowerCase());
 }
 

@@ -9,7 +9,7 @@ import {
   failed,
   type Outcome,
 } from "../../src/deliver/channel.ts";
-import { mapPieces, withLf } from "../../src/message/lines.ts";
+import { lfLines } from "../../src/message/lines.ts";
 import { commandCapacity, deliverToCommand } from "./command.ts";
 import type { PipeSettings } from "./program.ts";
 
@@ -36,7 +36,7 @@ export function open({ command, timeout, concurrency }: PipeSettings, { config }
     if (argv.some((argument, index) => argument.startsWith("-") && !command[index]?.startsWith("-"))) {
       return [failed("5.1.3", 'a name that begins with "-" cannot be delivered here')];
     }
-    const input = mapPieces(text.read(), (piece) => withLf(piece.text));
+    const input = lfLines(text.read());
     return [await deliverToCommand({ argv, input, timeout, signal, handover: "silent" }, config)];
   }
   return { capacity: commandCapacity({ timeout, concurrency }, 1), deliver };

@@ -9,7 +9,7 @@ import {
   type Outcome,
 } from "../../src/deliver/channel.ts";
 import { fromLine } from "../../src/message/dates.ts";
-import { concatenate, mapPieces, utf8Bytes, withLf } from "../../src/message/lines.ts";
+import { concatenate, lfLines, utf8Bytes } from "../../src/message/lines.ts";
 import { commandCapacity, deliverToCommand } from "../pipe/command.ts";
 import type { UucpSettings } from "./program.ts";
 
@@ -24,13 +24,7 @@ function beyond(nextHop: string, address: string): string {
 }
 
 export function open(settings: UucpSettings, { config, channel, tables }: ChannelContext): Channel {
-  const {
-    uux = ["uux", "-", "-r"],
-    messageSize = Infinity,
-    recipients = 10,
-
-    timeout,
-  } = settings;
+  const { uux = ["uux", "-", "-r"], messageSize = Infinity, recipients = 10, timeout } = settings;
   const ourName = settings.name ?? config.hostname.split(".")[0];
 
   /** A channel table gives a path such as `fir!oak!%s`. */
@@ -58,7 +52,7 @@ export function open(settings: UucpSettings, { config, channel, tables }: Channe
     const argv = [...uux, "-z", `-a${requester}`, "-gC", `${node}!rmail`, ...safe.map((name) => `(${name})`)];
     const input = concatenate(
       utf8Bytes(`${fromLine(sender, Date.now())} remote from ${ourName}\n`),
-      mapPieces(text.read(), (piece) => withLf(piece.text)),
+      lfLines(text.read()),
     );
     const outcome = await deliverToCommand({ argv, input, timeout, signal, handover: "silent" }, config);
     return names.map((name) => (isUnsafe(name) ? refusal : outcome));

@@ -4,7 +4,6 @@ import { Argument, type Command } from "commander";
 import { importPostfix } from "../import/postfix/import.ts";
 import { save } from "../import/save.ts";
 import { importSendmail } from "../import/sendmail/import.ts";
-import { Exit } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
 import { write } from "./output.ts";
 import { subcommand } from "./subcommand.ts";
@@ -25,14 +24,13 @@ async function runImport(system: keyof typeof IMPORTERS, directory: string, outp
   process.stderr.write(`${oneLine(`${draft.summary}; see the end of ${output ?? "the output"}`)}\n`);
 }
 
-export function addImportCommand(program: Command, finish: (status: number) => void): void {
+export function addImportCommand(program: Command): void {
   const config = subcommand(program, "config", "make a configuration", EXAMPLE);
   subcommand(config, "import", "turn Postfix's or sendmail's settings into mmdf.yaml", EXAMPLE)
     .addArgument(new Argument("<system>", "whose files they are").choices(Object.keys(IMPORTERS)))
     .argument("<dir>", "/etc/postfix, /etc/mail, or a copy")
     .option("--output <file>", "write this new file, and the passwords beside it")
-    .action(async (system: keyof typeof IMPORTERS, directory: string, { output }: { output?: string }) => {
-      await runImport(system, directory, output);
-      finish(Exit.ok);
-    });
+    .action((system: keyof typeof IMPORTERS, directory: string, { output }: { output?: string }) =>
+      runImport(system, directory, output),
+    );
 }

@@ -119,7 +119,7 @@ function buildProgram(finish: (status: number) => void): Command {
   );
   addPostfixCommands(program, file, finish);
   addSetupCommands(program, flag);
-  addImportCommand(program, finish);
+  addImportCommand(program);
   program
     .command("rmail")
     .description("queue a message that has come by UUCP")

@@ -1,5 +1,6 @@
 /** A message's header as a list of fields, each kept byte for byte (see lines.ts). */
 
+import { quote } from "../address/address.ts";
 import type { Chunks } from "../system/durable.ts";
 import { iteratorOf, toBytes } from "./lines.ts";
 
@@ -102,7 +103,7 @@ export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedM
 /** RFC 2047 §5 and RFC 5322 §3.2.5: a display name that is safe whatever it holds. */
 export function displayName(name: string): string {
   if (/^[\w !#$%&'*+\-/^`{|}~]*$/.test(name)) return name;
-  if (/^[ -~]*$/.test(name)) return `"${name.replace(/["\\]/g, "\\$&")}"`;
+  if (/^[ -~]*$/.test(name)) return quote(name);
   // Eleven characters of up to four bytes keep an encoded word within its 75.
   const words = name.match(/.{1,11}/gsu) ?? [];
   return words.map((word) => `=?UTF-8?B?${Buffer.from(word).toString("base64")}?=`).join("\r\n ");

@@ -51,6 +51,9 @@ export function prefixLines({ text, continued }: Piece, start: RegExp, prefix: s
 
 export const withLf = (text: string): string => text.replaceAll("\r\n", "\n");
 
+export const lfLines = (chunks: Chunks): AsyncGenerator<Buffer> =>
+  mapPieces(chunks, ({ text }) => withLf(text));
+
 export const withCrlf = (text: string): string => text.replace(/(?<!\r)\n/g, "\r\n");
 
 export async function* concatenate(...parts: (string | Chunks)[]): AsyncGenerator<Buffer> {

@@ -1,5 +1,7 @@
 /** A queued message's text: header, blank line and body, with every line ending in CRLF. */
 
+import { type Field, readHeader } from "./header.ts";
+
 /** The text is gone, or is not all there. */
 export class LostText extends Error {}
 
@@ -21,6 +23,10 @@ export async function headerOf(text: Text): Promise<Buffer> {
     if ((size += chunk.length) >= text.headerSize) break;
   }
   return Buffer.concat(chunks, text.headerSize);
+}
+
+export async function fieldsOf(text: Text): Promise<Field[]> {
+  return (await readHeader([await headerOf(text)], Infinity)).fields;
 }
 
 export async function* bodyOf(text: Text): AsyncGenerator<Buffer> {

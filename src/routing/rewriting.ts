@@ -16,7 +16,7 @@ export interface Rewritten {
 
 const AUTHOR_FIELD = /^(resent-)?(from|sender)$/;
 
-const isEmpty = (table: TableSpec): boolean => table.kind === "inline" && table.entries.length === 0;
+export const isEmpty = (table: TableSpec): boolean => table.kind === "inline" && table.entries.length === 0;
 
 /** `a.b.c` has the suffixes `.b.c` and `.c`. */
 export function suffixesOf(host: string): string[] {

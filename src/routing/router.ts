@@ -10,7 +10,7 @@ import { accountFinder } from "../tables/accounts.ts";
 import type { Tables } from "../tables/tables.ts";
 import { Expansion, refusalFor } from "./expansion.ts";
 import { fromAliasTable } from "./lookups.ts";
-import { Rewriter } from "./rewriting.ts";
+import { isEmpty, Rewriter } from "./rewriting.ts";
 import { Refused, type Site } from "./trail.ts";
 import type { Recipient, Routing, Source } from "./types.ts";
 
@@ -58,7 +58,7 @@ export class Router {
   /** By the sender as submitted, or else as it will be shown. */
   #senderRoute(sender: string): TableEntry | undefined {
     const { senderRoutes } = this.#site.config.routing.rules;
-    if (senderRoutes.kind === "inline" && senderRoutes.entries.length === 0) return undefined;
+    if (isEmpty(senderRoutes)) return undefined;
     const addresses = [sender, this.rewriter.sender(sender, true).address].flatMap(
       (each) => tryParseAddress(each) ?? [],
     );
