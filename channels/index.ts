@@ -2,9 +2,23 @@
 
 import type { Program } from "../src/deliver/channel.ts";
 import { delay } from "./delay/program.ts";
+import { hold } from "./hold/program.ts";
+import { list } from "./list/program.ts";
 import { local } from "./local/program.ts";
+import { fromPackage } from "./package/program.ts";
 import { pipe } from "./pipe/program.ts";
+import { sendprog } from "./sendprog/program.ts";
 import { smtp } from "./smtp/program.ts";
 import { uucp } from "./uucp/program.ts";
 
-export const programs: Readonly<Record<string, Program>> = { local, smtp, pipe, uucp, delay };
+export const programs: Readonly<Record<string, Program>> = {
+  local,
+  smtp,
+  pipe,
+  uucp,
+  sendprog,
+  list,
+  package: fromPackage,
+  hold,
+  delay,
+};

@@ -1,6 +1,7 @@
 // Builds dist/. Start-up is the whole cost of sendmail, so it is one small CommonJS file;
 // so is the start of the keeper's children. Everything else loads when it is needed.
 
+import { execFileSync } from "node:child_process";
 import { rmSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -19,6 +20,8 @@ const common = {
 };
 
 const LAZY = ["src/cli/program.ts", "src/cli/serve.ts", "src/daemon/kept.ts", "src/worker/worker.ts"];
+
+const LIBRARY = ["src/library/index.ts", "src/library/classic.ts"];
 
 const keepLazyOut = {
   name: "keep-lazy-out",
@@ -39,6 +42,14 @@ await Promise.all([
     format: "cjs",
     plugins: [keepLazyOut],
   }),
-  build({ ...common, entryPoints: LAZY, format: "esm", splitting: true }),
+  build({ ...common, entryPoints: [...LAZY, ...LIBRARY], format: "esm", splitting: true }),
+]);
+
+// Only the library's own declarations: its public types name nothing beyond them.
+const DECLARED = ["index", "types", "classic", "mm", "ml", "reply-codes", "reply-fields"];
+execFileSync("node_modules/.bin/tsc", [
+  ..."--ignoreConfig --declaration --emitDeclarationOnly --noCheck --noResolve --stripInternal".split(" "),
+  ..."--target es2023 --module nodenext --outDir dist/types".split(" "),
+  ...DECLARED.map((name) => `src/library/${name}.ts`),
 ]);
 writeFileSync("dist/built", "");

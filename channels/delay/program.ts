@@ -5,22 +5,25 @@ import {
   type Channel,
   type ChannelContext,
   defineProgram,
+  type Delivery,
   type DeliveryRecipient,
   type Outcome,
   rerouted,
 } from "../../src/deliver/channel.ts";
-import { fromThisHost } from "../../src/routing/router.ts";
+import { sourceOf } from "../../src/submit/source.ts";
+import { findUser } from "../../src/system/posix.ts";
 
 function open(_settings: object, { router }: ChannelContext): Channel {
-  async function reroute(recipient: DeliveryRecipient, sender: string): Promise<Outcome> {
-    const routing = await router.route(recipient.address, fromThisHost(sender));
+  async function reroute(recipient: DeliveryRecipient, { origin, sender }: Delivery): Promise<Outcome> {
+    const login = origin.kind === "local" ? (await findUser(origin.uid))?.name : undefined;
+    const routing = await router.route(recipient.address, sourceOf(origin, sender, login));
     if (routing.verdict === "NS") return { kind: "deferred", reason: routing.reason, scope: "recipient" };
     if (routing.verdict !== "OK") return { kind: "failed", reason: routing.reason };
-    return rerouted(recipient, "the lookup has succeeded");
+    return rerouted(recipient, "the lookup has succeeded", routing);
   }
   return {
     capacity: { perDestination: 10, total: 20, recipients: 1 },
-    deliver: ({ recipients, sender }) => Promise.all(recipients.map((each) => reroute(each, sender))),
+    deliver: (delivery) => Promise.all(delivery.recipients.map((each) => reroute(each, delivery))),
   };
 }
 

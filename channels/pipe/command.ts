@@ -1,8 +1,9 @@
 /** Delivers to a command, and reads its exit status by sysexits.h. */
 
 import { basename } from "node:path";
+import { formatAddress, quote, tryParseAddress } from "../../src/address/address.ts";
 import type { Config } from "../../src/config/model.ts";
-import type { Capacity, Outcome } from "../../src/deliver/channel.ts";
+import { type Capacity, failed, type Outcome } from "../../src/deliver/channel.ts";
 import { isTemporary } from "../../src/message/status.ts";
 import { type Command, type Ending, runCommand } from "../../src/system/run-command.ts";
 import { oneLine, roughDuration } from "../../src/system/words.ts";
@@ -42,6 +43,8 @@ export interface Job extends Pick<Command, "argv" | "input" | "signal"> {
   timeout?: number | undefined;
   directory?: string | undefined;
   environment?: Record<string, string>;
+  /** It gets no PATH. */
+  isBare?: boolean;
   handover: "final" | "silent";
 }
 
@@ -75,7 +78,16 @@ export async function deliverToCommand(job: Job, config: Config): Promise<Outcom
     ...job,
     timeout,
     directory: job.directory ?? config.directory,
-    environment: { PATH: SEARCH_PATH, ...job.environment },
+    environment: { ...(!job.isBare && { PATH: SEARCH_PATH }), ...job.environment },
   });
   return outcomeOf(ending, job.name ?? basename(job.argv[0] ?? ""), timeout, job.handover);
 }
+
+/** `"-x"@host` is the same mailbox as `-x@host`, and no program takes it for a flag. */
+export function inert(address: string): string {
+  const parsed = address.startsWith("-") ? tryParseAddress(address) : undefined;
+  if (!parsed) return address;
+  return quote(parsed.local) + formatAddress({ ...parsed, local: "" }, "none");
+}
+
+export const LOOKS_LIKE_FLAG = failed("5.1.3", 'a name that begins with "-" cannot be delivered here');

@@ -16,15 +16,30 @@ import type { UucpSettings } from "./program.ts";
 /** uux gives these a meaning of its own, and the far side may hand them to a shell. */
 const isUnsafe = (word: string): boolean => /^-|[\s()<>;&|^`$"\\]/.test(word);
 
-/** The address as the next hop itself should read it. */
-function beyond(nextHop: string, address: string): string {
+/** Every host of an address, nearest first, and then its mailbox. */
+function stepsOf(written: string): string[] {
+  const address = tryParseAddress(written);
+  if (!address) return [written];
+  const [mailbox = "", ...hidden] = address.local.split("%");
+  return [...address.route, address.domain ?? [], ...hidden.reverse(), mailbox].flat();
+}
+
+const isNamed = (host: string | undefined, names: string[]): boolean =>
+  names.some((name) => name.toLowerCase() === host?.toLowerCase());
+
+/** The address as a host with one of these names should read it. */
+function beyond(names: string[], address: string, isClassic: boolean): string {
+  if (isClassic) {
+    const steps = stepsOf(address);
+    return steps.slice(steps.length > 1 && isNamed(steps[0], names) ? 1 : 0).join("!");
+  }
   const parsed = tryParseAddress(address);
   const [host, rest] = parsed ? takeHost(parsed) : [];
-  return rest && host?.toLowerCase() === nextHop.toLowerCase() ? formatAddress(rest, "733") : address;
+  return rest && isNamed(host, names) ? formatAddress(rest, "733") : address;
 }
 
 export function open(settings: UucpSettings, { config, channel, tables }: ChannelContext): Channel {
-  const { uux = ["uux", "-", "-r"], messageSize = Infinity, recipients = 10, timeout } = settings;
+  const { uux = ["uux", "-", "-r"], messageSize = Infinity, classic = false, timeout } = settings;
   const ourName = settings.name ?? config.hostname.split(".")[0];
 
   /** A channel table gives a path such as `fir!oak!%s`. */
@@ -37,10 +52,13 @@ export function open(settings: UucpSettings, { config, channel, tables }: Channe
   async function deliver(delivery: Delivery): Promise<Outcome[]> {
     const { sender, nextHop, text, signal } = delivery;
     const [node, onward] = await pathTo(settings.relay ?? nextHop);
-    const isDirect = settings.relay === undefined || settings.relay.toLowerCase() === nextHop.toLowerCase();
-    const names = delivery.recipients.map(
-      ({ address }) => onward + (isDirect ? beyond(nextHop, address) : address),
-    );
+    const peer = settings.relay ?? nextHop;
+    // A channel's style may have shortened the name, or turned it round.
+    const peerNames = [
+      peer,
+      ...(classic ? [peer.split(".")[0] ?? "", peer.split(".").reverse().join(".")] : []),
+    ];
+    const names = delivery.recipients.map(({ address }) => onward + beyond(peerNames, address, classic));
     if (text.size > messageSize) {
       return names.map(() => failed("5.3.4", `UUCP takes at most ${messageSize} bytes`));
     }
@@ -49,13 +67,16 @@ export function open(settings: UucpSettings, { config, channel, tables }: Channe
     const safe = isUnsafe(node) ? [] : names.filter((name) => !isUnsafe(name));
     if (safe.length === 0) return names.map(() => refusal);
     const requester = sender === "" || isUnsafe(sender) ? "MAILER-DAEMON" : sender;
-    const argv = [...uux, "-z", `-a${requester}`, "-gC", `${node}!rmail`, ...safe.map((name) => `(${name})`)];
+    const flags = classic ? [] : ["-z", `-a${requester}`, "-gC"];
+    const author =
+      classic && sender ? beyond([config.hostname, channel.ownName], sender, true).toLowerCase() : sender;
+    const argv = [...uux, ...flags, `${node}!rmail`, ...safe.map((name) => `(${name})`)];
     const input = concatenate(
-      utf8Bytes(`${fromLine(sender, Date.now())} remote from ${ourName}\n`),
+      utf8Bytes(`${fromLine(author, Date.now())} remote from ${ourName}\n`),
       lfLines(text.read()),
     );
     const outcome = await deliverToCommand({ argv, input, timeout, signal, handover: "silent" }, config);
     return names.map((name) => (isUnsafe(name) ? refusal : outcome));
   }
-  return { capacity: commandCapacity(settings, recipients), deliver };
+  return { capacity: commandCapacity(settings, settings.recipients ?? (classic ? 1 : 10)), deliver };
 }

@@ -13,6 +13,9 @@ const settings = z.object({
   uux: z.array(z.string()).min(1).optional().describe('The start of the command. Default: [uux, "-", -r]'),
   messageSize: is.size.optional().describe("Larger messages are returned. Default: no limit"),
   recipients: is.count.optional().describe("Recipients in one job. Default: 10"),
+  classic: is.flag
+    .optional()
+    .describe("As MMDF did: bang paths, one recipient to a job, and no flags but those of uux"),
   ...commandSettings,
 });
 

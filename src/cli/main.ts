@@ -4,8 +4,9 @@
  */
 
 import { basename } from "node:path";
-import { locateConfig } from "../config/locate.ts";
+import { locateConfig, takeConfigFlag } from "../config/locate.ts";
 import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
+import { CLASSIC_COMMANDS } from "./classic/catalogue.ts";
 import { parseRmailFlags } from "./sendmail/rmail.ts";
 import { sendmail } from "./sendmail/sendmail.ts";
 
@@ -24,17 +25,21 @@ async function run(name: string, args: string[]): Promise<number> {
   if (OTHER_NAMES.includes(name)) return run("mmdf", [name, ...args]);
   const implied = SENDMAIL_NAMES.get(name);
   if (implied) return sendmail([...implied, ...args], undefined);
+  if (CLASSIC_COMMANDS.has(name)) {
+    return (await import("./program.ts")).runClassic(name, args, undefined, true);
+  }
 
   // sendmail's flags follow rules of their own, so they are kept from the general parser.
-  const attached = /^--config=(.*)$/s.exec(args[0] ?? "")?.[1];
-  const skip = args[0] === "--config" ? 2 : attached === undefined ? 0 : 1;
-  const config = skip === 2 ? args[1] : attached;
-  if (args[skip] === "sendmail") return sendmail(args.slice(skip + 1), config);
-  if (args[skip] === "rmail") return sendmail(args.slice(skip + 1), config, parseRmailFlags);
+  const [config, [command = "", ...rest]] = takeConfigFlag(args);
+  if (command === "sendmail") return sendmail(rest, config);
+  if (command === "rmail") return sendmail(rest, config, parseRmailFlags);
+  if (CLASSIC_COMMANDS.has(command)) {
+    return (await import("./program.ts")).runClassic(command, rest, config, false);
+  }
   // Nor does the keeper, which is root, load that parser.
-  const rest = args.slice(skip);
-  if (rest[0] === "serve" && (rest.length === 1 || (rest.length === 3 && rest[1] === "--config"))) {
-    return (await import("./serve.ts")).serve(locateConfig(rest[2] ?? config));
+  const [ownConfig, surplus] = takeConfigFlag(rest);
+  if (command === "serve" && surplus.length === 0 && rest.join() !== "--config") {
+    return (await import("./serve.ts")).serve(locateConfig(ownConfig ?? config));
   }
   return (await import("./program.ts")).runProgram(args);
 }

@@ -7,21 +7,22 @@ import type { Config } from "../config/model.ts";
 import { configure } from "../daemon/configure.ts";
 import type { OperatorAction } from "../queue/queue.ts";
 import { Exit } from "../system/errors.ts";
+import { packageFile } from "../system/package.ts";
 import { askAll } from "./ask.ts";
 import { check, checkAliases } from "./check.ts";
+import { listClassicCommands, runClassic } from "./classic/run.ts";
 import { addImportCommand } from "./import.ts";
 import { listQueue } from "./mailq.ts";
-import { packageFile } from "../system/package.ts";
 import { addPostfixCommands } from "./postfix.ts";
+import { act, show, why } from "./queue.ts";
+import { route, type RouteFlags } from "./route.ts";
+import { RMAIL_HELP, SENDMAIL_HELP } from "./sendmail/help.ts";
 import { addSetupCommands } from "./setup.ts";
 import { subcommand } from "./subcommand.ts";
-import { act, show, why } from "./queue.ts";
-import { route } from "./route.ts";
-import { RMAIL_HELP, SENDMAIL_HELP } from "./sendmail/help.ts";
 
 export { runSendmailMode } from "./sendmail-modes.ts";
 
-export { configure };
+export { configure, runClassic };
 
 const EXAMPLE_ID = "6B2C8F0A1D42E7";
 
@@ -111,7 +112,9 @@ function buildProgram(finish: (status: number) => void): Command {
   )
     .option("--json", "one object for each address")
     .option("--from <sender>", "route it as mail from this sender (default: you)")
-    .action(async (addresses: string[], options: { json?: true; from?: string }) =>
+    .option("--via <channel>", "as mail that has arrived on this channel")
+    .option("--host <host>", "with --via: from this host (default: the channel's, or else the sender's)")
+    .action(async (addresses: string[], options: RouteFlags) =>
       finish(await route(config(), addresses, options)),
     );
   subcommand(program, "check", "find mistakes in the configuration", "mmdf --config mmdf.yaml check").action(
@@ -130,6 +133,8 @@ function buildProgram(finish: (status: number) => void): Command {
     "check the aliases; edits take effect without it",
     "mmdf newaliases",
   ).action(() => finish(checkAliases(config(), undefined)));
+  program.helpCommand(true);
+  listClassicCommands(program);
   return program;
 }
 

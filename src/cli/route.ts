@@ -3,10 +3,10 @@
 import { formatPlace } from "../config/diagnostics.ts";
 import type { Config } from "../config/model.ts";
 import { routerFor } from "../daemon/configure.ts";
-import { fromThisHost } from "../routing/router.ts";
+import { describeRouting } from "../library/route.ts";
 import type { Recipient, Routing, Step, Verdict } from "../routing/types.ts";
+import { supposedSource } from "../submit/source.ts";
 import { Exit } from "../system/errors.ts";
-import { ownLogin } from "../system/identity.ts";
 import { printJson, printLines } from "./output.ts";
 
 const STATUSES: Record<Verdict, number> = {
@@ -37,44 +37,31 @@ function explanation(address: string, routing: Routing): string[] {
   return [address, ...routing.steps.map(stepLine), ...results.map((result) => `  => ${result}`)];
 }
 
-function asJson(address: string, routing: Routing): object {
-  const { verdict, steps } = routing;
-  const found = routing.verdict === "OK" ? routing.recipients : [];
-  const recipients = found.map((each) => ({
-    channel: each.channel,
-    nextHop: each.nextHop,
-    address: each.address,
-  }));
-  return {
-    address,
-    verdict,
-    reason: routing.verdict === "OK" ? undefined : routing.reason.text,
-    recipients,
-    steps,
-  };
+export interface RouteFlags {
+  json?: boolean;
+  from?: string | undefined;
+  via?: string | undefined;
+  host?: string | undefined;
 }
 
 /** The exit status is that of the first address that cannot be routed. */
 export async function route(
   config: Config,
   addresses: string[],
-  { json, from }: { json?: boolean; from?: string },
+  { json, from, via, host }: RouteFlags,
 ): Promise<number> {
   const router = routerFor(config);
-  const written = from ?? ownLogin();
-  const sender =
-    written.includes("@") || /^(<>)?$/.test(written)
-      ? written.replace("<>", "")
-      : `${written}@${config.origin}`;
+  const source = await supposedSource(config, router, { from, via, host });
+  const { sender } = source;
   let status: number = Exit.ok;
   for (const address of addresses) {
-    const routing = await router.route(address, fromThisHost(sender));
+    const routing = await router.route(address, source);
     const leaves = routing.verdict === "OK" && routing.recipients.some(({ nextHop }) => nextHop !== "");
     const shown = router.rewriter.sender(sender, leaves);
     for (const { place } of shown.by) {
       routing.steps.push({ text: `the sender ${sender} is shown as ${shown.address}`, depth: 0, ...place });
     }
-    await (json ? printJson(asJson(address, routing)) : printLines(explanation(address, routing)));
+    await (json ? printJson(describeRouting(address, routing)) : printLines(explanation(address, routing)));
     if (routing.verdict !== "OK") status ||= STATUSES[routing.verdict];
   }
   return status;

@@ -7,26 +7,27 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { splitAddressList } from "../address/list.ts";
 import type { Config } from "../config/model.ts";
 import { configure } from "../daemon/configure.ts";
-import { connectControl } from "../daemon/control.ts";
+import { isDaemonUp } from "../daemon/control.ts";
 import { CommandError, Exit } from "../system/errors.ts";
+import { packageFile } from "../system/package.ts";
 import { askAll } from "./ask.ts";
 import { checkAliases } from "./check.ts";
 import { listQueue } from "./mailq.ts";
-import { packageFile } from "../system/package.ts";
 import { route } from "./route.ts";
 import type { Flags } from "./sendmail/flags.ts";
 
 /** Resolves when the daemon answers. What it would print goes to a file in its state directory. */
-async function startInBackground({ file, state }: Config): Promise<void> {
-  const isUp = async (): Promise<boolean> => (await connectControl(state))?.destroy() !== undefined;
-  if (await isUp()) throw new CommandError(Exit.tempFail, `another mmdf is already running on ${state}`);
+export async function startInBackground({ file, state }: Config): Promise<void> {
+  if (await isDaemonUp(state)) {
+    throw new CommandError(Exit.tempFail, `another mmdf is already running on ${state}`);
+  }
   mkdirSync(state, { recursive: true, mode: 0o700 });
   const output = join(state, "daemon.log");
   const fd = openSync(output, "a", 0o600);
   const args = [packageFile("bin/mmdf"), ...(file === undefined ? [] : ["--config", file]), "serve"];
   const daemon = spawn(process.execPath, args, { detached: true, stdio: ["ignore", fd, fd], cwd: "/" });
   daemon.unref();
-  for (; !(await isUp()); await sleep(50)) {
+  for (; !(await isDaemonUp(state)); await sleep(50)) {
     if (daemon.exitCode !== null || daemon.signalCode !== null) {
       throw new CommandError(daemon.exitCode || Exit.unavailable, `the daemon did not start; see ${output}`);
     }

@@ -5,7 +5,8 @@ import type { Socket } from "node:net";
 import { Duplex, Readable, Writable } from "node:stream";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
-import { routerFor } from "../daemon/configure.ts";
+import { FREE_POLICY } from "../config/yaml/channels.ts";
+import { lookupsFor } from "../daemon/configure.ts";
 import { mapPieces, withCrlf } from "../message/lines.ts";
 import { SmtpServer } from "../smtpd/server.ts";
 import type { Intake } from "../smtpd/session.ts";
@@ -15,9 +16,13 @@ function dropIntake(config: Config): Intake {
   const { drop } = statePaths(config.state);
   const silent = (): void => {}; // the caller reads each refusal in our replies
   const error = (details: unknown): void => void dropComplaint(drop, JSON.stringify(details)).catch(silent);
+  // The caller is no network client, and its mail is judged as its own when the daemon takes it.
+  const authorization = { ...config.authorization, refusedClients: [] };
+  const channels = config.channels.map((channel) => ({ ...channel, policy: FREE_POLICY }));
+  const unpoliced = { ...config, authorization, channels, lookUpClients: false };
   return {
-    config,
-    router: routerFor(config),
+    config: unpoliced,
+    ...lookupsFor(unpoliced),
     log: { info: silent, warn: silent, error },
     authorizationLog: { info: silent },
     mayRelay: () => true,

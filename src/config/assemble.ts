@@ -7,10 +7,19 @@ import type { LogSettings } from "../system/log.ts";
 import { formatEndpoint } from "../system/network.ts";
 import type { Diagnostics } from "./diagnostics.ts";
 import { personalState } from "./locate.ts";
-import type { AliasTable, Config, Limits, Listener, Retry, RoutingConfig } from "./model.ts";
-import { buildChannels, buildRoutes, localChannelName } from "./yaml/channels.ts";
-import { type Layers, layered, logSettings } from "./yaml/layers.ts";
+import type {
+  Authorization,
+  ChannelConfig,
+  Config,
+  Limits,
+  Listener,
+  Retry,
+  RoutingConfig,
+} from "./model.ts";
+import { buildChannels, buildRoutes, declaresDelay, localChannelName } from "./yaml/channels.ts";
+import { isOwnName, layered, type Layers, logSettings } from "./yaml/layers.ts";
 import { buildRules } from "./yaml/rules.ts";
+import { NamedTables } from "./yaml/tables.ts";
 
 const MINUTE = 60_000;
 const HOUR = 60 * MINUTE;
@@ -49,39 +58,85 @@ function listeners({ settings, document }: Layers, diagnostics: Diagnostics): Li
 
 function routing(
   layers: Layers,
-  hostname: string,
-  ownDomains: string[],
+  tables: NamedTables,
+  { hostname, ownDomains }: Pick<Config, "hostname" | "ownDomains">,
   diagnostics: Diagnostics,
 ): RoutingConfig {
-  const { settings, document, directory, tailor } = layers;
-  const relayOnly = settings.domains?.length === 0 && !tailor;
-  const aliases = (settings.aliases ?? []).map((written, index): AliasTable => {
-    const place = document.placeOf(["aliases", index]);
-    const table = { name: "aliases", kind: "aliases", file: resolve(directory, written), place } as const;
-    return { table, trusted: true, bypassable: false };
-  });
+  const { settings, tailor } = layers;
+  const relayOnly = settings.domains?.length === 0 && !isOwnName(layers, hostname);
+  const usualNames = tailor ? [] : (settings.ownNames ?? ["localhost"]);
   const ownNames = tailor
-    ? [hostname, ...tailor.ownNames]
+    ? [hostname, ...tailor.ownNames, ...(settings.ownNames ?? [])]
     : relayOnly
-      ? [hostname, "localhost"]
-      : ["localhost"];
+      ? [hostname, ...usualNames]
+      : usualNames;
   return {
-    ownNames: ownNames.map((name) => name.toLowerCase()),
+    ownNames: [...new Set(ownNames.map((name) => name.toLowerCase()))],
     relayOnly,
     routes: buildRoutes(layers, hostname, diagnostics),
     rules: buildRules(layers, ownDomains, diagnostics),
-    domains: tailor?.domains ?? [],
-    aliases: [...aliases, ...(tailor?.aliases ?? [])],
+    domains: tables.domains,
+    aliases: tables.aliases,
     localChannel: localChannelName(layers),
     tagCharacters: settings.tags ?? tailor?.tagCharacters ?? "+",
-    mailIds: tailor?.mailIds,
+    mailIds: tables.find(settings.mailIds?.logins, "mailIds", "logins") ?? tailor?.mailIds,
+    mailNames: tables.find(settings.mailIds?.names, "mailIds", "names") ?? tailor?.mailNames,
+    delays: declaresDelay(layers),
+  };
+}
+
+function authorization(
+  { settings, directory, tailor }: Layers,
+  tables: NamedTables,
+  support: string,
+  channels: ChannelConfig[],
+): Authorization {
+  const { users, contact, warning, clientChannels, uucpChannels, refusedClients } =
+    settings.authorization ?? {};
+  const speakers = channels.filter(({ program }) => program === "smtp").map(({ name }) => name);
+  const usual = speakers.find((name) => name.toLowerCase() === "smtp") ?? speakers[0] ?? "smtp";
+  return layered<Authorization>(
+    {
+      users: undefined,
+      contact: support,
+      warning: undefined,
+      clientChannels: [usual],
+      uucpChannels: undefined,
+      refusedClients: [],
+    },
+    tailor?.authorization,
+    {
+      users: tables.find(users, "authorization", "users"),
+      contact,
+      warning: warning && resolve(directory, warning),
+      clientChannels,
+      uucpChannels: tables.find(uucpChannels, "authorization", "uucpChannels"),
+      refusedClients: refusedClients?.flatMap(
+        (name, index) => tables.find(name, "authorization", "refusedClients", index) ?? [],
+      ),
+    },
+  );
+}
+
+function notices(
+  { settings: { notices: written }, directory, tailor }: Layers,
+  state: string,
+): Config["notices"] {
+  const support = written?.support ?? tailor?.support ?? "postmaster";
+  return {
+    signature: written?.signature ?? tailor?.signature ?? "Mail System",
+    support,
+    orphanage: (written?.orphanage ?? tailor?.orphanage ?? support) || undefined,
+    deadLetter: resolve(directory, written?.deadLetter ?? tailor?.deadLetter ?? join(state, "dead-letters")),
+    listSize: written?.listSize ?? tailor?.listSize,
   };
 }
 
 /** Bare names are meant for this host's users, so their domain must be one that is delivered here. */
-function defaultOrigin({ settings: { domains = [] }, tailor }: Layers, hostname: string): string {
+function defaultOrigin(layers: Layers, hostname: string): string {
+  const { domains = [] } = layers.settings;
   const isLocal =
-    tailor !== undefined || domains.some((domain) => domain.toLowerCase() === hostname.toLowerCase());
+    isOwnName(layers, hostname) || domains.some((domain) => domain.toLowerCase() === hostname.toLowerCase());
   return isLocal ? hostname : (domains[0] ?? hostname);
 }
 
@@ -99,18 +154,28 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
   const retry = layered(RETRY, tailor?.retry, settings.retry);
   const origin = settings.origin ?? defaultOrigin(layers, hostname);
   const ownDomains = [...new Set([hostname, origin, "localhost"].map((name) => name.toLowerCase()))];
-  const support = tailor?.support ?? "postmaster";
-
+  const tables = new NamedTables(layers, diagnostics);
+  const channels = buildChannels(layers, tables, { hostname, retry, log: logs(layers, "channel") });
+  const noticeSettings = notices(layers, state);
   return {
     directory,
     hostname,
-    machineName: settings.hostname ?? tailor?.machineName ?? hostname,
+    machineName: settings.machineName ?? settings.hostname ?? tailor?.machineName ?? hostname,
     origin,
     ownDomains,
     state,
     user: settings.user,
     commandUser: settings.commandUser ?? "nobody",
     accounts: settings.accounts ?? (tailor || settings.user !== undefined ? "system" : [ownLogin()]),
+    trustedUsers: settings.trustedUsers ?? [...(tailor ? [tailor.login] : []), "uucp"],
+    commandDirectory: settings.commandDirectory
+      ? resolve(directory, settings.commandDirectory)
+      : tailor?.commandDirectory,
+    addMessageId: settings.addMessageId ?? tailor?.addMessageId ?? false,
+    lookUpClients: settings.lookUpClients ?? tailor?.lookUpClients ?? false,
+    tables: tables.all,
+    tableEdits: tables.edits,
+    authorization: authorization(layers, tables, noticeSettings.support, channels),
     listen: listeners(layers, diagnostics),
     networks: settings.networks ?? LOOPBACK,
     tls: settings.tls && {
@@ -120,15 +185,10 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     },
     dnsServers: (settings.dns?.servers ?? []).map(({ host, port }) => formatEndpoint(host, port ?? 53)),
     limits: layered(LIMITS, tailor?.limits, settings.limits),
-    routing: routing(layers, hostname, ownDomains, diagnostics),
-    channels: buildChannels(layers, retry, logs(layers, "channel")),
+    routing: routing(layers, tables, { hostname, ownDomains }, diagnostics),
+    channels,
     retry,
-    notices: {
-      signature: tailor?.signature ?? "Mail System",
-      support,
-      orphanage: (tailor?.orphanage ?? support) || undefined,
-      deadLetter: tailor?.deadLetter ?? join(state, "dead-letters"),
-    },
+    notices: noticeSettings,
     logs: { message: logs(layers, "message"), authorization: logs(layers, "authorization") },
   };
 }

@@ -6,6 +6,8 @@ import { ownHome } from "../system/identity.ts";
 
 export const SYSTEM_CONFIG = "/etc/mmdf/mmdf.yaml";
 
+const CLASSIC_CONFIG = "/usr/mmdf/mmdftailor";
+
 function xdg(variable: string, fallback: string): string {
   const value = process.env[variable] ?? "";
   return join(isAbsolute(value) ? value : join(ownHome(), fallback), "mmdf");
@@ -23,7 +25,9 @@ export function namedConfig(flag: string | undefined): string | undefined {
 
 /** Undefined if there is no file, and the built-in defaults apply. */
 export function locateConfig(flag: string | undefined): string | undefined {
-  return namedConfig(flag) ?? [SYSTEM_CONFIG, personalConfig()].find((path) => existsSync(path));
+  return (
+    namedConfig(flag) ?? [SYSTEM_CONFIG, personalConfig(), CLASSIC_CONFIG].find((path) => existsSync(path))
+  );
 }
 
 /** What lies in the state directory. */
@@ -33,4 +37,11 @@ export function statePaths(state: string): Record<"lock" | "control" | "drop", s
     control: join(state, "control"),
     drop: join(state, "drop"),
   };
+}
+
+/** For commands whose other arguments are not for the general parser. */
+export function takeConfigFlag(args: string[]): [config: string | undefined, rest: string[]] {
+  if (args[0] === "--config") return [args[1], args.slice(2)];
+  const attached = /^--config=(.*)$/s.exec(args[0] ?? "")?.[1];
+  return [attached, args.slice(attached === undefined ? 0 : 1)];
 }

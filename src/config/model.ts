@@ -14,13 +14,21 @@ export interface TableEntry {
   place: Place;
 }
 
-export type TableSpec = { name: string; place: Place } & (
-  | { kind: "mmdf"; file: string }
-  | { kind: "aliases"; file: string }
-  | { kind: "inline"; entries: TableEntry[] }
-  | { kind: "dns" }
-  | { kind: "unsupported"; type: string }
-);
+/** For regcomp(3) and regexec(3); the last two put ^ and $ around each pattern. */
+export const PATTERN_OPTIONS = ["extended", "icase", "notbol", "noteol", "addprefix", "addsuffix"] as const;
+
+export type TableSpec = { name: string; place: Place; description?: string | undefined } &
+  /** `edits` is the file in which dbmedit keeps its changes to all such tables. */
+  (
+    | { kind: "mmdf"; file: string; edits: string }
+    | { kind: "aliases"; file: string }
+    | { kind: "regexp"; file: string; options: (typeof PATTERN_OPTIONS)[number][] }
+    | { kind: "inline"; entries: TableEntry[] }
+    | { kind: "dns" }
+    /** A DNS block list, whose keys are IP addresses. `link` tells the listed where to turn. */
+    | { kind: "rbl"; zone: string; link: string | undefined }
+    | { kind: "unsupported"; type: string }
+  );
 
 /** MDMN: the hosts under one suffix. */
 export interface DomainTable {
@@ -40,6 +48,8 @@ export interface AliasTable {
   trusted: boolean;
   /** Skipped for `~name`. */
   bypassable: boolean;
+  /** Anybody may be shown what it holds. */
+  isPublic: boolean;
 }
 
 export interface AddressStyle {
@@ -48,6 +58,44 @@ export interface AddressStyle {
   noDots: boolean;
   /** Write known domains with their labels reversed. */
   bigEndian: boolean;
+  /** The header's addresses are written in this style too, and not only the envelope's. */
+  headers: boolean;
+  /** The hosts that the far side can reach. Others are routed through us. */
+  known: TableSpec | undefined;
+  /** A lookup that fails leaves a warning in the header, where it would hold the mail up. */
+  tolerant: boolean;
+}
+
+/** What happens to mail that nothing authorizes. */
+export type Strictness = "log" | "warn" | "block";
+
+export interface ChannelPolicy {
+  /** For mail that arrives on the channel, and for mail that leaves by it. */
+  in: Strictness | undefined;
+  out: Strictness | undefined;
+  /** Both the hosts and a user must be authorized. */
+  hostAndUser: boolean;
+  /** A host's entry does not cover mail that is routed through it. */
+  directOnly: boolean;
+  inSources: TableSpec | undefined;
+  inDestinations: TableSpec | undefined;
+  outSources: TableSpec | undefined;
+  outDestinations: TableSpec | undefined;
+}
+
+export interface Authorization {
+  /** From an address or a login to `kind channel,channel`. */
+  users: TableSpec | undefined;
+  /** Whom a refused sender should ask. */
+  contact: string;
+  /** A file whose text ends each warning, if it exists. */
+  warning: string | undefined;
+  /** An SMTP client's mail arrives on the first of these whose table lists it, or else on the last. */
+  clientChannels: string[];
+  /** From a UUCP neighbour to the channel that its mail arrives on. */
+  uucpChannels: TableSpec | undefined;
+  /** SMTP clients in these tables are refused. */
+  refusedClients: TableSpec[];
 }
 
 /** In milliseconds. */
@@ -58,9 +106,24 @@ export interface Retry {
   fail: number;
 }
 
+export const CHANNEL_MODES = ["regular", "immediate", "background", "passive"] as const;
+
 export interface ChannelConfig {
   name: string;
+  description: string | undefined;
   program: string;
+  /** What MMDF's own queue calls it. */
+  queue: string;
+  /** This host, as the far side knows it. */
+  ownName: string;
+  policy: ChannelPolicy;
+  /** The only ordinary user who may submit mail as having arrived on it. */
+  peerLogin: string | undefined;
+  /**
+   * A daemon runs all but "passive" channels at once. With none, `submit` itself runs an
+   * "immediate" one. Only the privileged may ask for a "background" one.
+   */
+  mode: (typeof CHANNEL_MODES)[number];
   /** As written in YAML; the program's own schema gives them meaning. */
   settings: Record<string, unknown>;
   /** The hosts that it reaches, and how. */
@@ -118,6 +181,10 @@ export interface RoutingConfig {
   tagCharacters: string;
   /** Mail names to logins, where the two differ. */
   mailIds: TableSpec | undefined;
+  /** Logins to the mail names that they send under. */
+  mailNames: TableSpec | undefined;
+  /** An address whose lookup fails is taken from anybody, to wait on the delay channel. */
+  delays: boolean;
 }
 
 export interface Listener {
@@ -160,6 +227,18 @@ export interface Config {
   /** In system mode, who runs the commands of aliases and channels. */
   commandUser: string;
   accounts: "system" | string[];
+  /** Those who, like root and the daemon's account, may say which host a message came from. */
+  trustedUsers: string[];
+  /** Where `setup` puts the classic commands. */
+  commandDirectory: string | undefined;
+  /** Relayed mail, and that of `submit`, gets a missing Message-ID too. */
+  addMessageId: boolean;
+  /** Ask DNS for each SMTP client's name, even if no rule needs it. */
+  lookUpClients: boolean;
+  /** Every table that has a name. */
+  tables: TableSpec[];
+  tableEdits: string;
+  authorization: Authorization;
   listen: Listener[];
   networks: Network[];
   tls: { key: string; certificate: string; place: Place } | undefined;
@@ -177,8 +256,21 @@ export interface Config {
     /** Gets mail that cannot be returned; undefined to go straight to `deadLetter`. */
     orphanage: string | undefined;
     deadLetter: string;
+    /** With more recipients than this, a message gets no delay warning and only its header is returned. */
+    listSize: number | undefined;
   };
   logs: { message: LogSettings; authorization: LogSettings };
+}
+
+export function channelNamed({ channels }: Config, name: string): ChannelConfig | undefined {
+  return channels.find((channel) => channel.name.toLowerCase() === name.toLowerCase());
+}
+
+export const hasPolicies = ({ channels }: Config): boolean =>
+  channels.some(({ policy }) => policy.in ?? policy.out);
+
+export function tableNamed({ tables }: Pick<Config, "tables">, name: string): TableSpec | undefined {
+  return tables.find((table) => table.name.toLowerCase() === name.toLowerCase());
 }
 
 export function logFilesOf({ logs, channels }: Config): string[] {

@@ -8,17 +8,19 @@ import { quoteLocal } from "../address/address.ts";
 import { Diagnostics, type Place } from "../config/diagnostics.ts";
 import {
   type ChannelConfig,
+  channelNamed,
   type Config,
+  hasPolicies,
   logFilesOf,
   type TableEntry,
   type TableSpec,
 } from "../config/model.ts";
-import { type Router, fromThisHost } from "../routing/router.ts";
 import { auditAccounts } from "../keeper/accounts.ts";
-import { closedToOthers, openToOthers } from "../system/ownership.ts";
+import { fromThisHost, type Router } from "../routing/router.ts";
 import { errorCode, errorText } from "../system/errors.ts";
+import { closedToOthers, openToOthers } from "../system/ownership.ts";
 import { fileStamp, readTextFile } from "../system/text-file.ts";
-import { readEntries } from "../tables/tables.ts";
+import { isListed, readEntries } from "../tables/tables.ts";
 
 const secretFilesOf = (channel: ChannelConfig, config: Config): string[] =>
   programs[channel.program]?.secretFiles(channel, config) ?? [];
@@ -50,7 +52,7 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
 
 export function auditTable(table: TableSpec, diagnostics: Diagnostics): TableEntry[] {
   try {
-    return table.kind === "dns" ? [] : readEntries(table, diagnostics);
+    return isListed(table) ? readEntries(table, diagnostics) : [];
   } catch (error) {
     diagnostics.error(table.place, errorText(error));
     return [];
@@ -81,12 +83,55 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
   }
 }
 
+function tablesInUse({ routing, channels, authorization }: Config): TableSpec[] {
+  const ofChannel = ({ table, style, policy }: ChannelConfig): (TableSpec | undefined)[] => [
+    table,
+    style.known,
+    policy.inSources,
+    policy.inDestinations,
+    policy.outSources,
+    policy.outDestinations,
+  ];
+  const all = [
+    ...[...routing.domains, ...routing.aliases].map(({ table }) => table),
+    ...channels.flatMap(ofChannel),
+    routing.mailIds,
+    routing.mailNames,
+    authorization.users,
+    authorization.uucpChannels,
+    ...authorization.refusedClients,
+  ];
+  return [...new Set(all)].filter((table) => table !== undefined);
+}
+
+function auditAuthorization(config: Config, diagnostics: Diagnostics): void {
+  const place = { file: config.file ?? "(defaults)" };
+  const { localChannel } = config.routing;
+  if (!channelNamed(config, localChannel)) diagnostics.error(place, `there is no channel "${localChannel}"`);
+  if (!hasPolicies(config)) return;
+  for (const name of config.authorization.clientChannels.filter((each) => !channelNamed(config, each))) {
+    diagnostics.warning(
+      place,
+      `SMTP clients' mail arrives on the channel "${name}", which does not exist and so has no policy`,
+    );
+  }
+}
+
 /** What a daemon checks before it starts or reloads. */
 export async function audit(config: Config, diagnostics: Diagnostics): Promise<void> {
   const { routing, hostname } = config;
   const place = { file: config.file ?? "(defaults)" };
-  const tables = [...routing.domains, ...routing.aliases, ...config.channels].map(({ table }) => table);
-  for (const table of new Set([...tables, routing.mailIds])) if (table) auditTable(table, diagnostics);
+  const tables = tablesInUse(config);
+  for (const table of tables) auditTable(table, diagnostics);
+  for (const table of config.tables.filter((each) => !tables.includes(each))) {
+    if (table.kind === "unsupported") {
+      diagnostics.warning(
+        table.place,
+        `the type ${table.type} is not supported, but nothing uses this table`,
+      );
+    }
+  }
+  auditAuthorization(config, diagnostics);
   auditChannels(config, diagnostics);
   const keys = config.tls ? [config.tls.key, config.tls.certificate] : [];
   await auditAccounts(
@@ -94,10 +139,9 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
     [...keys, ...config.channels.flatMap((channel) => secretFilesOf(channel, config))],
     diagnostics,
   );
-  for (const table of config.user === undefined ? [] : new Set(tables)) {
-    const closed =
-      table && "file" in table && existsSync(table.file) ? closedToOthers(table.file) : undefined;
-    if (table && closed) {
+  for (const table of config.user === undefined ? [] : tables) {
+    const closed = "file" in table && existsSync(table.file) ? closedToOthers(table.file) : undefined;
+    if (closed) {
       diagnostics.warning(
         table.place,
         `the daemon and its workers must read this table, and ${closed} may keep them out`,

@@ -6,7 +6,8 @@ import { loadConfig } from "../config/load.ts";
 import type { Config } from "../config/model.ts";
 import { writeSummary } from "../config/summary.ts";
 import { Router } from "../routing/router.ts";
-import { createDns } from "../system/dns.ts";
+import { createDns, type Dns } from "../system/dns.ts";
+import type { LogSettings } from "../system/log.ts";
 import { Tables } from "../tables/tables.ts";
 import { audit, readSecrets } from "./audit.ts";
 
@@ -22,6 +23,8 @@ export interface Loaded {
   config: Config;
   secrets: Record<string, string>;
   warnings: string[];
+  /** For one queue run: no SMTP, and nothing is delivered unless a command asks for it. */
+  onRequest?: boolean;
 }
 
 /** `running` is the configuration that this one would replace. */
@@ -44,6 +47,21 @@ export async function loadForDaemon(file: string | undefined, running?: Config):
   };
 }
 
-export function routerFor(config: Config): Router {
-  return new Router(config, new Tables(createDns(config.dnsServers)));
+export function lookupsFor(config: Config): { dns: Dns; tables: Tables; router: Router } {
+  const dns = createDns(config.dnsServers);
+  const tables = new Tables(dns);
+  return { dns, tables, router: new Router(config, tables) };
+}
+
+export const routerFor = (config: Config): Router => lookupsFor(config).router;
+
+/** For a command that does a daemon's work: a log on standard output would be mixed into its answer. */
+export function withQuietLogs(config: Config): Config {
+  const quiet = (log: LogSettings): LogSettings =>
+    log.file !== undefined || log.to === "syslog" ? log : { level: "fatal" };
+  return {
+    ...config,
+    logs: { message: quiet(config.logs.message), authorization: quiet(config.logs.authorization) },
+    channels: config.channels.map((channel) => ({ ...channel, log: quiet(channel.log) })),
+  };
 }

@@ -81,6 +81,9 @@ export async function connectControl(state: string): Promise<Socket | undefined>
   }
 }
 
+export const isDaemonUp = async (state: string): Promise<boolean> =>
+  (await connectControl(state))?.destroy() !== undefined;
+
 export async function* askDaemon(socket: Socket, request: Request): AsyncGenerator {
   const lines = createInterface({ input: socket });
   socket.on("error", () => lines.close());

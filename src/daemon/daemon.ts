@@ -67,7 +67,14 @@ export class Daemon {
     const unlock = await lockInstance(config);
     const queue = await SqliteQueue.open(config.state);
     const logFiles = new LogFiles();
-    const daemon = new Daemon(await buildSite(loaded, queue, logFiles, host), queue, logFiles, unlock, host);
+    const daemon = new Daemon(
+      await buildSite(loaded, queue, logFiles, host),
+      queue,
+      logFiles,
+      unlock,
+      host,
+      loaded.onRequest,
+    );
     try {
       await daemon.#begin(loaded);
     } catch (error) {
@@ -82,13 +89,20 @@ export class Daemon {
     return daemon;
   }
 
-  private constructor(site: Site, queue: Queue, logFiles: LogFiles, unlock: () => void, host: Host) {
+  private constructor(
+    site: Site,
+    queue: Queue,
+    logFiles: LogFiles,
+    unlock: () => void,
+    host: Host,
+    onRequest = false,
+  ) {
     this.#site = site;
     this.#host = host;
     this.queue = queue;
     this.#logFiles = logFiles;
     this.#unlock = unlock;
-    this.#scheduler = new Scheduler(queue, () => this.#site);
+    this.#scheduler = new Scheduler(queue, () => this.#site, onRequest);
     this.#reviewer = new Reviewer(queue, () => this.#site);
     this.#pickup = new Pickup(statePaths(site.config.state).drop, queue, () => this.#site);
   }
@@ -145,6 +159,7 @@ export class Daemon {
       ...this.#site,
       queue,
       catchUp: () => this.#pickup.catchUp(),
+      admit: (id, channel) => this.#scheduler.admit(id, channel),
     }));
     this.#smtp.useCredentials(credentialsOf(loaded));
     await this.#listeners.inherit(this.#host.passedSockets);

@@ -4,7 +4,13 @@ import { readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
-import { NEVER, type Queue, type QueuedMessage, type QueuedRecipient } from "../queue/queue.ts";
+import {
+  NEVER,
+  type Queue,
+  type QueuedMessage,
+  type QueuedRecipient,
+  unfinishedPages,
+} from "../queue/queue.ts";
 import { identify, openDrop, proposedId } from "../submit/drop-reader.ts";
 import { ignoring } from "../system/errors.ts";
 
@@ -28,8 +34,6 @@ export interface Listed {
   sender: string;
   recipients: ListedRecipient[];
 }
-
-const PAGE = 500;
 
 const seconds = (time: number): number => Math.floor(time / 1000);
 
@@ -97,12 +101,7 @@ export async function* listQueue(
     seen.add(entry.queue_id);
     yield entry;
   }
-  for (
-    let page = await queue?.list("", PAGE);
-    page?.length;
-    page = await queue?.list(page.at(-1)?.id ?? "", PAGE)
-  ) {
+  for await (const page of queue ? unfinishedPages(queue) : []) {
     yield* page.filter(({ id }) => !seen.has(id)).map((message) => listed(message, isOperator));
-    await new Promise(setImmediate); // a long listing must not hold up mail
   }
 }

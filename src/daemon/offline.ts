@@ -9,13 +9,13 @@ import { Submitter } from "../submit/submit.ts";
 import { CommandError, Exit } from "../system/errors.ts";
 import { ownUid } from "../system/identity.ts";
 import { LogFiles } from "../system/log.ts";
-import { routerFor } from "./configure.ts";
+import { lookupsFor, withQuietLogs } from "./configure.ts";
 import { lockInstance } from "./instance.ts";
 import { listQueue } from "./listing.ts";
 import { perform, type Request } from "./operations.ts";
 
 /** Files that root left in somebody's queue would be of no use to their daemon. */
-function becomeOwner(state: string): void {
+export function becomeOwner(state: string): void {
   const owner = statSync(state, { throwIfNoEntry: false });
   if (!owner || owner.uid === ownUid()) return;
   if (ownUid() !== 0) {
@@ -40,7 +40,7 @@ async function* list(config: Config): AsyncGenerator {
 }
 
 export async function* performOffline(request: Request, config: Config): AsyncGenerator {
-  if (request.op === "flush") {
+  if (request.op === "flush" || request.op === "run") {
     throw new CommandError(Exit.unavailable, 'the daemon is not running; start it with "mmdf serve"');
   }
   const uid = ownUid();
@@ -51,11 +51,15 @@ export async function* performOffline(request: Request, config: Config): AsyncGe
 
   const unlock = await lockInstance(config);
   const queue = await SqliteQueue.open(config.state);
-  // A log on standard output is the daemon's; here it would be mixed into the command's answer.
-  const { message } = config.logs;
-  const log = new LogFiles().open("message", message.file === undefined ? { level: "fatal" } : message);
-  const submitter = new Submitter(config, routerFor(config), queue, log);
-  const pickup = new Pickup(statePaths(config.state).drop, queue, () => ({ config, submitter, log }));
+
+  const logFiles = new LogFiles();
+  const { logs } = withQuietLogs(config);
+  const log = logFiles.open("message", logs.message);
+  const authorizationLog = logFiles.open("authorization", logs.authorization);
+  const { router, tables } = lookupsFor(config);
+  const submitter = new Submitter(config, router, queue, { log, authorizationLog });
+  const site = { config, router, tables, submitter, log, authorizationLog };
+  const pickup = new Pickup(statePaths(config.state).drop, queue, () => site);
   try {
     yield* perform(request, uid, { config, queue, log, submitter, catchUp: () => pickup.catchUp() });
   } finally {

@@ -1,14 +1,23 @@
 /** What the queue commands can ask for. The daemon does it; when there is none, the command itself. */
 
 import { z } from "zod";
-import type { Config } from "../config/model.ts";
-import type { History, Queue } from "../queue/queue.ts";
+import type { ChannelConfig, Config } from "../config/model.ts";
+import {
+  type Activity,
+  type Envelope,
+  type History,
+  IMPORTED,
+  type Queue,
+  type QueuedMessage,
+  unfinishedPages,
+} from "../queue/queue.ts";
 import type { Submitter } from "../submit/submit.ts";
 import { CommandError, Exit } from "../system/errors.ts";
 import { ownUid } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { oneLine } from "../system/words.ts";
 import { type Listed, listQueue } from "./listing.ts";
+import { type Progress, runQueue, selectionShape } from "./queue-run.ts";
 import { requeue } from "./requeue.ts";
 
 export const requestSchema = z.discriminatedUnion("op", [
@@ -18,6 +27,10 @@ export const requestSchema = z.discriminatedUnion("op", [
   z.object({ op: z.literal("act"), id: z.string(), action: z.enum(["hold", "release", "delete", "return"]) }),
   z.object({ op: z.literal("requeue"), id: z.string() }),
   z.object({ op: z.literal("flush"), id: z.string().optional(), domain: z.string().optional() }),
+  z.object({ op: z.literal("run"), ...selectionShape }),
+  z.object({ op: z.literal("activity") }),
+  z.object({ op: z.literal("own") }),
+  z.object({ op: z.literal("imported"), keys: z.array(z.string()) }),
   z.object({ op: z.literal("complain"), complaint: z.string() }),
 ]);
 
@@ -34,6 +47,12 @@ export interface Answers {
   requeue: string;
   /** How many recipients are now due. */
   flush: number;
+  run: Progress;
+  activity: Activity;
+  /** The id of an unfinished message that the caller submitted. */
+  own: string;
+  /** Those of the keys that have been imported. */
+  imported: string;
   complain: never;
 }
 
@@ -44,16 +63,20 @@ export interface Office {
   submitter: Submitter;
   /** Queues what is in the drop directory. */
   catchUp(): Promise<void>;
+  /** Lets a daemon that works on request deliver this. */
+  admit?: (id: string, channel: string) => void;
 }
 
 const isOperator = (uid: number): boolean => uid === 0 || uid === ownUid();
+
+const isFrom = (uid: number, { origin }: Envelope): boolean => origin.kind === "local" && origin.uid === uid;
 
 async function find(written: string, uid: number, office: Office): Promise<History> {
   const id = written.toUpperCase().replace(/[*!#]+$/, ""); // as pasted from mailq
   const history =
     (await office.queue.history(id)) ?? (await office.catchUp().then(() => office.queue.history(id)));
   if (!history) throw new CommandError(Exit.noInput, `no message has the id ${oneLine(written)}`);
-  if (isOperator(uid) || (history.origin.kind === "local" && history.origin.uid === uid)) return history;
+  if (isOperator(uid) || isFrom(uid, history)) return history;
   throw new CommandError(Exit.noPermission, `message ${id} is not yours`);
 }
 
@@ -107,6 +130,27 @@ export async function* perform(
       log.notice({ id, domain: request.domain, uid }, "flush");
       return yield await queue.flush({ id, domain: request.domain });
     }
+    case "run": {
+      await office.catchUp();
+      const mayRun = (message: QueuedMessage, channel: ChannelConfig | undefined): boolean =>
+        isOperator(uid) || (isFrom(uid, message) && channel?.mode !== "background" && !channel?.onDemand);
+      return yield* runQueue(request, { config, queue, mayRun, admit: office.admit ?? (() => {}) });
+    }
+    case "activity":
+      return yield* await queue.activity();
+    case "own":
+      await office.catchUp();
+      for await (const page of unfinishedPages(queue)) {
+        yield* page.filter((each) => isFrom(uid, each)).map(({ id }) => id);
+      }
+      return;
+    case "imported":
+      if (!isOperator(uid)) {
+        throw new CommandError(Exit.noPermission, "only the administrator may import mail");
+      }
+      await office.catchUp();
+      for (const key of request.keys) if (await queue.hasSubmission(IMPORTED + key)) yield key;
+      return;
     case "complain":
       return log.warn({ uid, reason: oneLine(request.complaint, 500) }, "sendmail failed");
   }

@@ -3,6 +3,7 @@
 import { onwardOrigin } from "../message/envelope.ts";
 import type { Text } from "../message/text.ts";
 import type { Queue, QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
+import { routedAlready } from "../routing/types.ts";
 import type { Submission, Submitter } from "../submit/submit.ts";
 import { CommandError, Exit } from "../system/errors.ts";
 
@@ -11,12 +12,12 @@ function resubmitted(recipient: QueuedRecipient): Submission["recipients"][numbe
   const again = { address, sender, notify, originalRecipient };
   if (account === undefined && target === undefined) return again;
   // Its aliases have been expanded, and expanding them again would give the other members a second copy.
-  const recipients = [{ channel, nextHop, address, account, target }];
+
   return {
     ...again,
     checkpoint: recipient.checkpoint,
     address: recipient.submitted,
-    routing: { verdict: "OK", recipients, badMembers: [], steps: [] },
+    routing: routedAlready({ channel, nextHop, address, account, target }),
   };
 }
 

@@ -8,23 +8,24 @@ import { type Channel, type ChannelContext, unavailableChannel } from "../delive
 import type { DeliverySite, OpenChannel } from "../deliver/site.ts";
 import type { Reason } from "../message/status.ts";
 import type { Queue } from "../queue/queue.ts";
-import { Router } from "../routing/router.ts";
 import type { Intake } from "../smtpd/session.ts";
+import type { PickupSite } from "../submit/pickup.ts";
 import { Submitter } from "../submit/submit.ts";
-import { createDns } from "../system/dns.ts";
 import { errorText } from "../system/errors.ts";
 import type { LogFiles } from "../system/log.ts";
 import { networkTest } from "../system/network.ts";
-import { Tables } from "../tables/tables.ts";
-import type { Loaded } from "./configure.ts";
+import { type Loaded, lookupsFor } from "./configure.ts";
 import { type StartWorker, WorkerPool } from "./worker-pool.ts";
 
-export interface Site extends DeliverySite, Omit<Intake, "log"> {
+export interface Site extends DeliverySite, Omit<Intake, "log" | "authorizationLog">, PickupSite {
   close(): void;
 }
 
 async function openChannel(context: ChannelContext): Promise<Channel> {
-  const { name, program } = context.channel;
+  const { name, program, mode } = context.channel;
+  if (mode === "passive") {
+    return unavailableChannel(`channel ${name} is passive: its mail waits to be picked up`);
+  }
   try {
     return (
       (await programs[program]?.open(context)) ??
@@ -61,28 +62,36 @@ export async function buildSite(
   { config, secrets }: Loaded,
   queue: Queue,
   logFiles: LogFiles,
-  { startWorker }: { startWorker?: StartWorker },
+  { startWorker }: { startWorker?: StartWorker | undefined },
 ): Promise<Site> {
   const workers = startWorker && new WorkerPool(startWorker, config.limits.workers);
   const log = logFiles.open("message", config.logs.message);
-  const dns = createDns(config.dnsServers);
-  const tables = new Tables(dns);
-  const router = new Router(config, tables);
-  const submitter = new Submitter(config, router, queue, log);
+  const { dns, tables, router } = lookupsFor(config);
+  const authorizationLog = logFiles.open("authorization", config.logs.authorization);
+  const submitter = new Submitter(config, router, queue, { log, authorizationLog });
 
   async function open(channel: ChannelConfig): Promise<[string, OpenChannel]> {
     const opened = await openChannel({ config, channel, dns, tables, router, secrets });
     const { name, program, retry, longestRest, onDemand } = channel;
-    const isLocal = program === "local" || program === "delay";
+    const isLocal = ["local", "delay", "list"].includes(program);
     const running = workers ? delegating(opened, channel, config, workers) : opened;
     return [
       name.toLowerCase(),
-      { channel: running, retry, longestRest, onDemand, isLocal, log: logFiles.open("channel", channel.log) },
+      {
+        channel: running,
+        settings: channel,
+        retry,
+        longestRest,
+        onDemand,
+        isLocal,
+        log: logFiles.open("channel", channel.log),
+      },
     ];
   }
   const channels = new Map(await Promise.all(config.channels.map(open)));
   const missing = (name: string): OpenChannel => ({
     channel: unavailableChannel(`the configuration has no channel "${name}" any more`),
+    settings: undefined,
     retry: config.retry,
     longestRest: undefined,
     onDemand: false,
@@ -93,11 +102,13 @@ export async function buildSite(
   return {
     config,
     router,
+    tables,
+    dns,
     submitter,
     rewriter: router.rewriter,
     shortage: () => shortage(config),
     log,
-    authorizationLog: logFiles.open("authorization", config.logs.authorization),
+    authorizationLog,
     mayRelay: networkTest(config.networks),
     submit: (submission) => submitter.submit(submission),
     channel: (name) => channels.get(name.toLowerCase()) ?? missing(name),

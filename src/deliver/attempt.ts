@@ -2,7 +2,9 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { isOurs, onwardOrigin } from "../message/envelope.ts";
-import { concatenate, utf8Bytes } from "../message/lines.ts";
+import { field } from "../message/header.ts";
+import { utf8Bytes } from "../message/lines.ts";
+import { fieldsOf, withHeader } from "../message/text.ts";
 import {
   type Lease,
   NEVER,
@@ -12,7 +14,7 @@ import {
   type Result,
 } from "../queue/queue.ts";
 import type { Rewriter } from "../routing/rewriting.ts";
-import type { Submission } from "../submit/submit.ts";
+import type { Prepared, Submission } from "../submit/submit.ts";
 import { errorText } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
 import { backoff } from "./backoff.ts";
@@ -25,7 +27,7 @@ const COMMIT_RETRY = 1000;
 
 async function runChannel(
   lease: Lease,
-  { channel, log, isLocal }: OpenChannel,
+  { channel, settings, log, isLocal }: OpenChannel,
   rewriter: Rewriter,
   queue: Queue,
   signal: AbortSignal,
@@ -33,16 +35,11 @@ async function runChannel(
   const [first, ...others] = lease.recipients;
   if (!first) return [];
   try {
-    const isLeaving = !isLocal && isOurs(lease.origin);
-    const shown = rewriter.isIdle
-      ? undefined
-      : {
-          sender: rewriter.sender(lease.sender, isLeaving).address,
-          text: await rewriter.text(lease.text, isLeaving),
-        };
+    const { sender, text } = await rewriter.outgoing(lease, settings, !isLocal && isOurs(lease.origin));
     return await channel.deliver({
       ...lease,
-      ...shown,
+      sender,
+      text,
       nextHop: first.nextHop,
       recipients: [first, ...others],
       signal,
@@ -64,12 +61,12 @@ function toResult(
   { position, notify }: QueuedRecipient,
   outcome: Outcome,
   retryAt: number,
-  overdue: boolean,
+  lateness: { overdue: boolean; late: boolean },
 ): Result {
   const { text, reply } = outcome.reason;
   const reason = { ...outcome.reason, text: oneLine(text), reply: reply && oneLine(reply) };
   if (outcome.kind === "deferred") {
-    return { position, reason, kind: "deferred", retryAt, overdue, checkpoint: outcome.checkpoint };
+    return { position, reason, kind: "deferred", retryAt, ...lateness, checkpoint: outcome.checkpoint };
   }
   if (outcome.kind === "failed") return { position, reason, kind: "failed", report: true };
   // RFC 3461 §5.2.2, §5.2.3: success is reported by the last system that understood the request.
@@ -77,17 +74,22 @@ function toResult(
   return { position, reason, kind: outcome.handover === "silent" ? "relayed" : "delivered", report };
 }
 
-function followOnSubmission(
-  { id, sender, options, origin, text }: Lease,
-  { recipients, deliveredTo }: FollowOn,
-): Submission {
-  const stamp = deliveredTo === undefined ? "" : utf8Bytes(`Delivered-To: ${oneLine(deliveredTo, 900)}\r\n`);
+async function followOnSubmission(
+  lease: Lease,
+  { account }: QueuedRecipient,
+  followOn: FollowOn,
+): Promise<Submission> {
+  const { recipients, sender = lease.sender, deliveredTo, via, fields = [] } = followOn;
+  const stamp =
+    deliveredTo === undefined ? [] : [field("Delivered-To", utf8Bytes(oneLine(deliveredTo, 900)))];
+  const kept = (await fieldsOf(lease.text)).filter(({ name }) => !fields.some((each) => each.name === name));
   return {
     sender,
-    options,
-    origin: onwardOrigin(id, origin),
+    options: lease.options,
+    origin: { ...onwardOrigin(lease.id, lease.origin), via },
+    login: account,
     recipients,
-    text: concatenate(stamp, text.read()),
+    text: withHeader(lease.text, [...stamp, ...fields, ...kept]).read(),
   };
 }
 
@@ -124,21 +126,25 @@ export async function attempt(
 
   // One draw for all, so that recipients deferred together are tried again together.
   const random = Math.random();
-  const followOns: NewMessage[] = [];
+  const followOns: Prepared[] = [];
   const results: Result[] = [];
   const now = Date.now();
+  const age = now - lease.arrivedAt;
+  const lateness = { overdue: age >= open.retry.fail, late: age >= open.retry.warn };
   for (const [index, recipient] of recipients.entries()) {
     let outcome = outcomes[index] ?? deferred("4.3.0", "the channel gave no outcome");
     if (outcome.followOn) {
       try {
-        followOns.push(await site.submitter.prepare(followOnSubmission(lease, outcome.followOn)));
+        followOns.push(
+          await site.submitter.prepare(await followOnSubmission(lease, recipient, outcome.followOn)),
+        );
       } catch (error) {
         outcome = deferred("4.3.0", errorText(error));
       }
     }
     const wait = signal.aborted ? 0 : backoff(open.retry, recipient.attempts, random);
     const retryAt = open.onDemand ? NEVER : now + wait;
-    results.push(toResult(recipient, outcome, retryAt, now >= lease.arrivedAt + open.retry.fail));
+    results.push(toResult(recipient, outcome, retryAt, lateness));
   }
   await settle(lease, results, followOns, site, queue);
 
@@ -148,7 +154,7 @@ export async function attempt(
       to: recipients[index]?.address,
       channel: destination.channel,
       relay: reason.remote,
-      delay: now - lease.arrivedAt,
+      delay: age,
     };
     const level = kind === "deferred" ? "warn" : "info";
     open.log[level](

@@ -5,13 +5,16 @@
 
 import type { z } from "zod";
 import type { ChannelConfig, Config } from "../config/model.ts";
+import type { Via } from "../message/envelope.ts";
+import type { Field } from "../message/header.ts";
 import type { Reason } from "../message/status.ts";
 import type { Text } from "../message/text.ts";
 import type { Addressee, Envelope } from "../queue/queue.ts";
 import type { Router } from "../routing/router.ts";
+import type { Routing } from "../routing/types.ts";
 import type { Submitted } from "../submit/recipients.ts";
-import type { Dns } from "../system/dns.ts";
 import type { OpenFile } from "../system/descriptor.ts";
+import type { Dns } from "../system/dns.ts";
 import type { Tables } from "../tables/tables.ts";
 
 export interface DeliveryRecipient extends Addressee {
@@ -33,7 +36,13 @@ export interface Delivery extends Envelope {
 
 /** The same text, submitted anew in the transaction that records the outcome. */
 export interface FollowOn {
-  recipients: Submitted[];
+  recipients: (Submitted & { routing?: Routing })[];
+  /** In place of the message's own. */
+  sender?: string | undefined;
+  /** The channel that it is to count as having arrived on. */
+  via?: Via | undefined;
+  /** They go on top, in place of any with the same names. */
+  fields?: Field[] | undefined;
   /** Goes on top as Delivered-To, so that a loop of forwards is noticed. */
   deliveredTo?: string | undefined;
 }
@@ -178,8 +187,12 @@ export const failed = (status: string, text: string): Outcome => ({
 });
 
 /** Gives a recipient back to the router. */
-export function rerouted({ address, notify, originalRecipient }: DeliveryRecipient, why: string): Outcome {
-  const followOn = { recipients: [{ address, notify, originalRecipient }] };
+export function rerouted(
+  { address, notify, originalRecipient }: DeliveryRecipient,
+  why: string,
+  routing?: Routing,
+): Outcome {
+  const followOn = { recipients: [{ address, notify, originalRecipient, routing }] };
   return {
     kind: "delivered",
     reason: { status: "2.0.0", text: `routed again: ${why}` },

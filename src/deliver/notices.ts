@@ -8,6 +8,7 @@ import type { Origin } from "../message/envelope.ts";
 import { type Report, writeReport } from "../message/report.ts";
 import type { Text } from "../message/text.ts";
 import type { Conclusion, QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
+import { routedAlready } from "../routing/types.ts";
 import type { Submission } from "../submit/submit.ts";
 import type { Plan } from "./review-plan.ts";
 import type { DeliverySite } from "./site.ts";
@@ -58,8 +59,7 @@ function addressed(
   if (reader !== "dead-letter") return { address: reader === "sender" ? sender : (notices.orphanage ?? "") };
   const address = notices.deadLetter;
   const target = { kind: "file", path: address, alias: "postmaster" } as const;
-  const recipients = [{ channel: routing.localChannel, nextHop: "", address, target }];
-  return { address, routing: { verdict: "OK", recipients, badMembers: [], steps: [] } };
+  return { address, routing: routedAlready({ channel: routing.localChannel, nextHop: "", address, target }) };
 }
 
 export function noticeSubmission(

@@ -6,6 +6,7 @@
 import { toBytes } from "../message/lines.ts";
 import { headerOf, LostText, type Text } from "../message/text.ts";
 import type { Conclusion, Queue, QueuedMessage } from "../queue/queue.ts";
+import type { Prepared } from "../submit/submit.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
 import { errorText } from "../system/errors.ts";
@@ -67,7 +68,7 @@ export class Reviewer {
     const site = this.#site();
     const { id } = message;
     const plan = planReview(message, (channel) => site.channel(channel).retry, Date.now());
-    const notices: Conclusion["notices"] = [];
+    const notices: (Conclusion["notices"][number] & { message: Prepared })[] = [];
     try {
       for (const notice of noticesFor(message, plan)) {
         const text = await this.#queue.text(id);

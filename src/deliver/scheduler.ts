@@ -43,7 +43,12 @@ export class Scheduler {
     (error) => this.#site().log.error({ err: error }, "the scheduler failed"),
   );
 
-  constructor(queue: Queue, site: () => DeliverySite) {
+  /** If set, the only messages that may be delivered, by channel. */
+  readonly #admitted: Map<string, Set<string>> | undefined;
+
+  /** One that works `onRequest` delivers nothing but what `admit` names. */
+  constructor(queue: Queue, site: () => DeliverySite, onRequest = false) {
+    this.#admitted = onRequest ? new Map() : undefined;
     this.#queue = queue;
     this.#site = site;
     setMaxListeners(0, this.#shutdown.signal);
@@ -54,6 +59,10 @@ export class Scheduler {
       if (deadUntil !== undefined) this.#turnOf(destination).health.rest(() => deadUntil);
       this.due(destination, dueAt);
     }
+  }
+
+  admit(id: string, channel: string): void {
+    this.#admitted?.set(channel, (this.#admitted.get(channel) ?? new Set<string>()).add(id));
   }
 
   due(destination: Destination, at: number): void {
@@ -127,13 +136,14 @@ export class Scheduler {
     const count = Math.min(health.room(capacity.perDestination, Date.now()), share);
     if (count === 0) return health.inFlight === 0 ? alarm.ringBy(health.restsUntil) : undefined;
 
-    const { leases, nextDueAt } = await this.#queue.lease(destination, count, capacity.recipients);
+    const only = this.#admitted && (this.#admitted.get(destination.channel) ?? new Set<string>());
+    const { leases, nextDueAt } = await this.#queue.lease(destination, count, capacity.recipients, only);
     for (const lease of leases) this.#launch(lease, turn, lane);
     if (nextDueAt !== undefined) return alarm.ringBy(nextDueAt);
     if (health.inFlight > 0 || lane.ready.has(turn)) return;
     alarm.cancel();
     this.#turns.delete(destinationKey(destination));
-    if (health.isMarked) await this.#queue.markDead(destination, undefined);
+    if (health.isMarked && !only) await this.#queue.markDead(destination, undefined);
   }
 
   #launch(lease: Lease, turn: Turn, lane: Lane): void {

@@ -1,6 +1,6 @@
 /** What delivery needs of the configuration. A reload replaces all of it at once. */
 
-import type { Config, Retry } from "../config/model.ts";
+import type { ChannelConfig, Config, Retry } from "../config/model.ts";
 import type { Rewriter } from "../routing/rewriting.ts";
 import type { Submitter } from "../submit/submit.ts";
 import type { Log } from "../system/log.ts";
@@ -8,6 +8,8 @@ import type { Channel } from "./channel.ts";
 
 export interface OpenChannel {
   channel: Channel;
+  /** Undefined if it has left the configuration. */
+  settings: ChannelConfig | undefined;
   retry: Retry;
   longestRest: number | undefined;
   onDemand: boolean;

@@ -36,6 +36,7 @@ export class Keeper {
   #proposal: { loaded: Loaded; settle: () => void } | undefined;
   #daemon: ChildProcess | undefined;
   #hasRun = false;
+  #onReady = (): void => {};
 
   static async create(loaded: Loaded): Promise<Keeper> {
     process.umask(0o022);
@@ -49,8 +50,9 @@ export class Keeper {
     this.#user = user;
   }
 
-  /** Resolves to the exit status: after `stop`, or if the daemon cannot start even once. */
-  async run(): Promise<number> {
+  /** `onReady` is called when a daemon has started or reloaded. Resolves to the exit status: after `stop`, or if the daemon cannot start even once. */
+  async run(onReady = (): void => notify("READY")): Promise<number> {
+    this.#onReady = onReady;
     const { signal } = this.#stopping;
     for (let pause = FIRST_PAUSE; !signal.aborted; pause = Math.min(pause * 2, LONGEST_PAUSE)) {
       const startedAt = Date.now();
@@ -157,7 +159,7 @@ export class Keeper {
     if (adopted && this.#proposal) {
       this.#loaded = this.#proposal.loaded;
       this.#hasRun = true;
-      notify("READY");
+      this.#onReady();
     }
     this.#proposal?.settle();
   }

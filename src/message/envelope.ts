@@ -18,16 +18,38 @@ export interface MailOptions {
   requireTls?: boolean | undefined;
 }
 
+/** The channel that a message arrived on, and the host that it came from. */
+export interface Via {
+  channel: string;
+  host: string;
+}
+
 /** How a message came to be submitted. */
-export type Origin =
-  | { kind: "smtp"; client: string; helo: string; protocol: string; trusted: boolean }
-  | { kind: "local"; uid: number }
+export type Origin = { via?: Via | undefined } & (
+  | {
+      kind: "smtp";
+      client: string;
+      /** Confirmed by DNS, if we asked. */
+      name?: string | undefined;
+      helo: string;
+      protocol: string;
+      trusted: boolean;
+    }
+  | {
+      kind: "local";
+      uid: number;
+      /** What a program that relayed it says of the conversation. */
+      helo?: string | undefined;
+      identity?: string | undefined;
+      protocol?: string | undefined;
+    }
   | { kind: "notice"; parent: string; to: "sender" | "postmaster" | "dead-letter" }
-  | { kind: "forward"; parent: string; trusted?: boolean };
+  | { kind: "forward"; parent: string; trusted?: boolean }
+);
 
 /** The message began on this host or in its networks. */
 export function isOurs(origin: Origin): boolean {
-  return origin.kind === "local" || origin.kind === "notice" || origin.trusted === true;
+  return origin.kind === "local" ? !origin.via : origin.kind === "notice" || origin.trusted === true;
 }
 
 /** For a message that is submitted anew. A notice stays one, or its failure would start the round of notices afresh. */

@@ -1,6 +1,7 @@
 /** A queued message's text: header, blank line and body, with every line ending in CRLF. */
 
-import { type Field, readHeader } from "./header.ts";
+import { type Field, formatHeader, readHeader } from "./header.ts";
+import { concatenate } from "./lines.ts";
 
 /** The text is gone, or is not all there. */
 export class LostText extends Error {}
@@ -35,4 +36,15 @@ export async function* bodyOf(text: Text): AsyncGenerator<Buffer> {
     if (chunk.length > skip) yield chunk.subarray(Math.max(skip, 0));
     skip -= chunk.length;
   }
+}
+
+/** The same body under another header. */
+export function withHeader(text: Text, fields: readonly Field[]): Text {
+  const header = formatHeader(fields);
+  return {
+    size: text.size - text.headerSize + header.length,
+    headerSize: header.length,
+    eightBit: text.eightBit || /[\x80-\xff]/.test(header),
+    read: () => concatenate(header, bodyOf(text)),
+  };
 }

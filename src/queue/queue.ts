@@ -24,6 +24,9 @@ export const GATHER = 5000;
 /** When mail is due that only a flush sends on its way. */
 export const NEVER = 8e15;
 
+/** How the `submission` of a message from another queue begins. Its history is never pruned. */
+export const IMPORTED = "import:";
+
 export interface Envelope {
   id: string;
   arrivedAt: number;
@@ -58,6 +61,10 @@ export interface NewMessage extends Envelope {
   reviewAt: number;
   /** Names the file that it was picked up from; no two messages have the same. */
   submission?: string | undefined;
+  /** No delay warning is to be sent. */
+  warned?: boolean;
+  /** Short messages about this one, which are queued with it. */
+  reports?: NewMessage[];
 }
 
 /** "relayed" is delivered to somewhere that will send no report of its own (RFC 3464 §2.3.3). */
@@ -83,6 +90,7 @@ export interface QueuedMessage extends Envelope {
   recipients: QueuedRecipient[];
   warned: boolean;
   finishedAt: number | undefined;
+  reviewAt: number | undefined;
   /** Rises whenever something happens that calls for a review. */
   revision: number;
 }
@@ -96,8 +104,9 @@ export interface Lease extends Envelope {
   recipients: QueuedRecipient[];
 }
 
+/** A deferral is `overdue` past the time to give up, and `late` past the time to warn. */
 export type Result = { position: number; reason: Reason; checkpoint?: string | undefined } & (
-  | { kind: "deferred"; retryAt: number; overdue?: boolean }
+  | { kind: "deferred"; retryAt: number; overdue?: boolean; late?: boolean }
   | { kind: "delivered" | "relayed" | "failed"; report: boolean }
 );
 
@@ -132,13 +141,27 @@ export interface DeadMark {
   reason: Reason;
 }
 
+/** Each is called after the commit. */
 export interface Watcher {
   /** The destination has mail that is due at this time. */
-  due(destination: Destination, at: number): void;
+  due?(destination: Destination, at: number): void;
   /** An operator wants it tried now, dead or not. */
-  revived(destination: Destination): void;
-  reviewDue(at: number): void;
+  revived?(destination: Destination): void;
+  /** It has been given a dead mark. */
+  resting?(destination: Destination): void;
+  reviewDue?(at: number): void;
+  /** A message has been reviewed, or this has happened to it. */
+  changed?(id: string, event?: Event): void;
 }
+
+/** When a channel was last busy, as far back as the history goes. */
+export interface Activity {
+  channel: string;
+  attemptedAt: number;
+  deliveredAt: number | undefined;
+}
+
+export type Flushed = Partial<Record<"id" | "domain" | "channel", string | undefined>>;
 
 export interface Queue {
   /** Takes in a text ahead of `add`. If `chunks` throws, nothing is kept. */
@@ -149,14 +172,16 @@ export interface Queue {
   discardText(text: Text): Promise<void>;
   hasSubmission(submission: string): Promise<boolean>;
 
-  watch(watcher: Watcher): void;
+  /** Returns what ends the watch. */
+  watch(watcher: Watcher): () => void;
   /** Every destination with waiting mail. */
   destinations(): Promise<(Destination & { dueAt: number; deadUntil: number | undefined })[]>;
-  /** Up to `count` leases, longest due first. If there are fewer, `nextDueAt` says when to ask again. */
+  /** Up to `count` leases, longest due first. If there are fewer, `nextDueAt` says when to ask again. `only` is ids. */
   lease(
     destination: Destination,
     count: number,
     recipients: number,
+    only?: ReadonlySet<string>,
   ): Promise<{ leases: Lease[]; nextDueAt?: number }>;
   saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void>;
   /** Ends a lease, and queues `followOns` with it. If this fails the lease stands, and it can be repeated. */
@@ -177,8 +202,9 @@ export interface Queue {
   act(id: string, action: OperatorAction, uid: number): Promise<boolean>;
   /** Puts `message` in the place of these recipients. False, and it is discarded, if one has moved on or is in flight. */
   replace(id: string, positions: number[], message: NewMessage, uid: number): Promise<boolean>;
-  /** Makes waiting mail due now: all of it, one message's, or one domain's. Says how many recipients. */
-  flush(only: { id?: string | undefined; domain?: string | undefined }): Promise<number>;
+  /** Makes waiting mail due now: all of it, or that which fits all that is given. Says how many recipients. */
+  flush(only: Flushed): Promise<number>;
+  activity(): Promise<Activity[]>;
   /** Forgets the history of messages that finished before this time. */
   prune(before: number): Promise<void>;
   close(): Promise<void>;
@@ -190,3 +216,16 @@ export function destinationOf({ channel, nextHop, account, target }: Recipient):
 }
 
 export const destinationKey = ({ channel, name }: Destination): string => `${channel}\0${name}`;
+
+const PAGE = 500;
+
+export async function* unfinishedPages(queue: Queue): AsyncGenerator<QueuedMessage[]> {
+  for (
+    let page = await queue.list("", PAGE);
+    page.length > 0;
+    page = await queue.list(page.at(-1)?.id ?? "", PAGE)
+  ) {
+    yield page;
+    await new Promise(setImmediate); // a long listing must not hold up mail
+  }
+}

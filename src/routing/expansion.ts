@@ -2,23 +2,26 @@
 
 import { dirname, resolve } from "node:path";
 import { type Address, AddressError, formatAddress, parseAddress, quoteLocal } from "../address/address.ts";
-import type { TableEntry } from "../config/model.ts";
+import { channelNamed, type TableEntry } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
-import { type Arrival, channelNamed, HostResolver } from "./hosts.ts";
+import type { Account } from "../tables/accounts.ts";
+import { Authorizer } from "./authorization.ts";
+import { type Arrival, HostResolver } from "./hosts.ts";
 import { includedMembers } from "./inclusion.ts";
 import { type LocalPart, namesTarget, splitLocalPart } from "./local-part.ts";
 import {
   findAlias,
   findCatchAll,
   findLocalMail,
+  findMailbox,
   findVirtual,
   likelyTargets,
   type Redirection,
   refuseIfMoved,
 } from "./lookups.ts";
 import type { Member } from "./members.ts";
-import { Refused, type Site, Trail } from "./trail.ts";
-import { type Recipient, recipientKey, type Refusal, type Target } from "./types.ts";
+import { Refused, type Site, Trail, Unauthorized } from "./trail.ts";
+import { type Recipient, recipientKey, type Refusal, type Source, type Target } from "./types.ts";
 
 /** What an address inherits from the alias that it is a member of. */
 interface Context {
@@ -58,13 +61,16 @@ export class Expansion {
   readonly badMembers: Refusal[] = [];
   readonly #site: Site;
   readonly #hosts: HostResolver;
+  readonly #authorizer: Authorizer | undefined;
   /** Aliases and files already expanded; meeting one again adds nothing. */
   readonly #seen = new Set<string>();
   readonly #failedAliases = new Map<string, unknown>();
 
-  constructor(site: Site, senderRoute?: TableEntry) {
+  /** With no `source`, the channels' policies are not applied. */
+  constructor(site: Site, source?: Source, senderRoute?: TableEntry) {
     this.#site = site;
-    this.#hosts = new HostResolver(site, this.trail, senderRoute);
+    this.#authorizer = source && new Authorizer(site, source, this.trail);
+    this.#hosts = new HostResolver(site, this.trail, this.#authorizer, senderRoute);
   }
 
   /** Throws what refusalFor understands. */
@@ -89,7 +95,7 @@ export class Expansion {
 
     const catchAll = isLocalName ? undefined : findCatchAll(this.#site, part, domain);
     if (catchAll) return this.#redirect(catchAll, context);
-    if (arrival.isVirtual || !this.#addBadUser(part, context)) {
+    if (arrival.isVirtual || !(await this.#addBadUser(part, context))) {
       throw new Refused("USER", "5.1.1", "no such user here");
     }
   }
@@ -110,6 +116,12 @@ export class Expansion {
   #keep(recipient: Recipient, { sender }: Context): void {
     const key = recipientKey(recipient);
     if (!this.recipients.has(key)) this.recipients.set(key, { ...recipient, sender });
+  }
+
+  async #keepIfAuthorized(recipient: Recipient, context: Context): Promise<void> {
+    const objection = await this.#authorizer?.objection(recipient);
+    if (objection) throw objection;
+    this.#keep(recipient, context);
   }
 
   /** False if nobody here has the name. */
@@ -144,11 +156,11 @@ export class Expansion {
     return found && (context.mayRelay || found.isPersonal || (await isKnown())) ? found : undefined;
   }
 
-  #addBadUser({ name, suffix }: LocalPart, context: Context): boolean {
-    const badusers = channelNamed(this.#site, "badusers");
+  async #addBadUser({ name, suffix }: LocalPart, context: Context): Promise<boolean> {
+    const badusers = channelNamed(this.#site.config, "badusers");
     if (!badusers?.relay) return false;
     this.trail.note(`${name} is unknown, so badusers passes it to ${badusers.relay}`, badusers.place);
-    this.#keep(
+    await this.#keepIfAuthorized(
       { channel: badusers.name, nextHop: badusers.relay, address: quoteLocal(name + suffix) },
       context,
     );
@@ -165,7 +177,7 @@ export class Expansion {
       try {
         const found =
           (await this.#addLocal({ ...arrival, local }, { ...context, mayRelay: true })) ||
-          this.#addBadUser(splitLocalPart(local, ""), context);
+          (await this.#addBadUser(splitLocalPart(local, ""), context));
         const isServed =
           before.seen || context.alias !== undefined || this.recipients.size > before.recipients;
         if (found && isServed) return;
@@ -177,12 +189,8 @@ export class Expansion {
   }
 
   async #addAccount(part: LocalPart, context: Context): Promise<boolean> {
-    const { config, tables, findAccount } = this.#site;
-    const { mailIds, localChannel } = config.routing;
-    const find = async (name: string): ReturnType<typeof findAccount> => {
-      const login = mailIds ? (await tables.first(mailIds, name))?.value : name;
-      return login ? findAccount(login) : undefined;
-    };
+    const { localChannel } = this.#site.config.routing;
+    const find = (name: string): Promise<Account | undefined> => findMailbox(this.#site, name);
     const whole = part.name + part.suffix;
     const account =
       (await find(part.name)) ?? (part.suffix && !namesTarget(part) ? await find(whole) : undefined);
@@ -196,7 +204,7 @@ export class Expansion {
     };
     this.trail.note(`${account.login} is an account`);
     if (!namesTarget(part)) {
-      this.#keep(recipient, context);
+      await this.#keepIfAuthorized(recipient, context);
       return true;
     }
     if (!context.trusted) {
@@ -206,7 +214,7 @@ export class Expansion {
     const target: Target = part.suffix.startsWith("|")
       ? { kind: "pipe", command: rest, alias }
       : { kind: "file", path: rest, alias };
-    this.#keep({ ...recipient, target: { ...target, isSole: context.isSole } }, context);
+    await this.#keepIfAuthorized({ ...recipient, target: { ...target, isSole: context.isSole } }, context);
     return true;
   }
 
@@ -264,19 +272,22 @@ export class Expansion {
             ...place,
             line: member.line ?? place.line,
           });
-          bad.push({
-            ...refusal,
-            sender: from.syntax === "sendmail" ? context.sender : this.#site.config.notices.support,
-          });
+          const listedIn = {
+            alias: from.entry.key,
+            file: member.line === undefined ? undefined : place.file,
+          };
+          const isMistake = from.syntax === "mmdf" && !(error instanceof Unauthorized);
+          bad.push(isMistake ? { ...refusal, listedIn } : { ...refusal, sender: context.sender });
         }
       }
     } finally {
       this.trail.depth--;
     }
     if (bad.length === members.length) {
-      const unauthorized = bad.some(({ verdict }) => verdict === "NAUTH");
+      const forbidden = bad.find(({ verdict }) => verdict === "NAUTH");
       const text = `${from.entry.key} leads to no valid address`;
-      throw unauthorized ? new Refused("NAUTH", "5.7.1", text) : new Refused("USER", "5.1.1", text);
+      if (forbidden && !forbidden.listedIn) throw new Unauthorized(`${text}: ${forbidden.reason.text}`);
+      throw forbidden ? new Refused("NAUTH", "5.7.1", text) : new Refused("USER", "5.1.1", text);
     }
     this.badMembers.push(...bad);
   }

@@ -1,9 +1,11 @@
 /** Follows the hosts in an address until one of them picks a channel, or only a local part is left. */
 
 import { type Address, formatAddress, isDomain, putHost, takeHost } from "../address/address.ts";
-import { type ChannelConfig, type TableEntry, VIRTUAL } from "../config/model.ts";
+import { type ChannelConfig, channelNamed, type TableEntry, VIRTUAL } from "../config/model.ts";
+import { Authorizer } from "./authorization.ts";
 import { lookUpDomain } from "./domain-lookup.ts";
 import { suffixesOf } from "./rewriting.ts";
+import { styledAddress } from "./style.ts";
 import { Refused, type Site, type Trail } from "./trail.ts";
 import type { Recipient } from "./types.ts";
 
@@ -20,10 +22,6 @@ export interface Arrival {
 type Turn = { recipient: Recipient } | { address: Address; isVirtual?: boolean };
 
 const MOST_ROUNDS = 11;
-
-export function channelNamed({ config }: Site, name: string): ChannelConfig | undefined {
-  return config.channels.find((channel) => channel.name.toLowerCase() === name.toLowerCase());
-}
 
 /** `u%b`, `b!u` and `"u@b"` all mean `u@b`, once they have reached us. */
 function hiddenHost(local: string): Address | undefined {
@@ -43,9 +41,16 @@ export class HostResolver {
   readonly #trail: Trail;
 
   readonly #senderRoute: TableEntry | undefined;
+  readonly #authorizer: Authorizer | undefined;
 
   /** `senderRoute` takes the place of the default route. */
-  constructor(site: Site, trail: Trail, senderRoute: TableEntry | undefined) {
+  constructor(
+    site: Site,
+    trail: Trail,
+    authorizer: Authorizer | undefined,
+    senderRoute: TableEntry | undefined,
+  ) {
+    this.#authorizer = authorizer;
     this.#senderRoute = senderRoute;
     this.#site = site;
     this.#trail = trail;
@@ -104,7 +109,7 @@ export class HostResolver {
       this.#trail.note(`domain table ${answer.table}: ${host} is ${official}${via}`, answer.place);
       return this.#byChannelTable(answer.hosts, rest);
     }
-    const forced = host.endsWith("#") ? channelNamed(this.#site, host.slice(0, -1)) : undefined;
+    const forced = host.endsWith("#") ? channelNamed(this.#site.config, host.slice(0, -1)) : undefined;
     return forced ? this.#force(forced, rest) : this.#unknown(host, rest);
   }
 
@@ -113,9 +118,9 @@ export class HostResolver {
   }
 
   /** A route picks the channel and leaves the address as it is. */
-  #byRoute(route: TableEntry, host: string, rest: Address): Turn {
+  async #byRoute(route: TableEntry, host: string, rest: Address): Promise<Turn> {
     const { key, value, place } = route;
-    const channel = channelNamed(this.#site, value);
+    const channel = channelNamed(this.#site.config, value);
     if (!channel || this.#isUs(channel)) {
       this.#trail.note(`${host} is ${value === VIRTUAL ? "a virtual domain" : "delivered here"}`, place);
       return { address: rest, isVirtual: value === VIRTUAL };
@@ -136,13 +141,16 @@ export class HostResolver {
     const isPlain = rest.domain === undefined && !/[%!@]/.test(rest.local);
     if (channel.inbound && isPlain && route !== this.#senderRoute) this.#trail.isInbound = true;
     const address = formatAddress(putHost(rest, host));
-    return { recipient: { channel: channel.name, nextHop: channel.relay ?? host.toLowerCase(), address } };
+    const recipient = { channel: channel.name, nextHop: channel.relay ?? host.toLowerCase(), address };
+    const objection = await this.#authorizer?.objection(recipient);
+    if (objection) throw objection;
+    return { recipient };
   }
 
   async #unknown(host: string, rest: Address): Promise<Turn> {
     const fallback = this.#senderRoute ?? (await this.#route("*"));
     if (fallback) return this.#byRoute(fallback, host, rest);
-    const badhosts = channelNamed(this.#site, "badhosts");
+    const badhosts = channelNamed(this.#site.config, "badhosts");
     if (!badhosts?.relay) throw new Refused("BHST", "5.1.2", `no route to the domain ${host}`);
     this.#trail.note(`no table knows ${host}, so badhosts passes it to ${badhosts.relay}`, badhosts.place);
     return this.#leave(badhosts, badhosts.relay, putHost(rest, host));
@@ -156,17 +164,20 @@ export class HostResolver {
       if (await lookUpDomain(this.#site, hop)) return { address: putHost(behind, hop) };
       throw new Refused("BHST", "5.1.2", `no channel reaches ${hop}`);
     }
-    if (!this.#isUs(channel)) return this.#leave(channel, hop, putHost(behind, hop));
+    if (!this.#isUs(channel)) return this.#leave(channel, hop, putHost(behind, hop), true);
     if (hosts.length !== 2) return { address: behind };
 
     // We are the gateway, so the host behind it must be on one of our channels.
     const onward = await this.#channelFor(hosts[0]);
     if (!onward || this.#isUs(onward)) throw new Refused("BHST", "5.1.2", `no channel reaches ${hosts[0]}`);
-    return this.#leave(onward, hosts[0], behind);
+    return this.#leave(onward, hosts[0], behind, true);
   }
 
-  async #channelFor(host: string): Promise<ChannelConfig | undefined> {
-    for (const channel of this.#site.config.channels) if (await this.#lists(channel, host)) return channel;
+  async #channelFor(host: string, after?: ChannelConfig): Promise<ChannelConfig | undefined> {
+    const { channels } = this.#site.config;
+    for (const channel of after ? channels.slice(channels.indexOf(after) + 1) : channels) {
+      if (!(after && this.#isUs(channel)) && (await this.#lists(channel, host))) return channel;
+    }
     return undefined;
   }
 
@@ -198,18 +209,17 @@ export class HostResolver {
     return channel.name === this.#site.config.routing.localChannel;
   }
 
-  /** Writes the address in the channel's style. */
-  async #leave({ name, style }: ChannelConfig, nextHop: string, address: Address): Promise<Turn> {
-    const respell = async (host: string, index: number): Promise<string> => {
-      const shorten = style.noDots && index === 0;
-      const official =
-        shorten || style.bigEndian ? (await lookUpDomain(this.#site, host))?.hosts[0] : undefined;
-      const labels = official?.split(".");
-      return (shorten ? labels?.[0] : labels?.reverse().join(".")) ?? host;
+  /** If the channel may not be used and `hasChoice`, by the next that lists the same host. */
+  async #leave(channel: ChannelConfig, nextHop: string, address: Address, hasChoice = false): Promise<Turn> {
+    const recipient = {
+      channel: channel.name,
+      nextHop,
+      address: await styledAddress(this.#site, channel.style, address),
     };
-    const route = style.routes === "none" ? [] : address.route;
-    const hosts = await Promise.all([...route, address.domain ?? nextHop].map(respell));
-    const styled = { local: address.local, route: hosts.slice(0, -1), domain: hosts.at(-1) };
-    return { recipient: { channel: name, nextHop, address: formatAddress(styled, style.routes) } };
+    const objection = await this.#authorizer?.objection(recipient);
+    if (!objection) return { recipient };
+    const next = hasChoice ? await this.#channelFor(nextHop, channel) : undefined;
+    if (!next) throw objection;
+    return this.#leave(next, nextHop, address, true);
   }
 }

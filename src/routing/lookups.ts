@@ -2,6 +2,7 @@
 
 import { quoteLocal, tryParseAddress } from "../address/address.ts";
 import { type AliasTable, KEEP, type TableEntry } from "../config/model.ts";
+import type { Account } from "../tables/accounts.ts";
 import { type LocalPart, namesTarget } from "./local-part.ts";
 import { type Member, mmdfMembers, sendmailMembers } from "./members.ts";
 import { substitute } from "./rewriting.ts";
@@ -127,4 +128,14 @@ export function refuseIfMoved(
   if (!entry) return;
   note(entry);
   throw new Refused("USER", "5.1.6", `this user has moved; please write to ${entry.value}`);
+}
+
+/** With Mail-IDs, only the names in their table have mailboxes. */
+export async function findMailbox(
+  { config, tables, findAccount }: Site,
+  name: string,
+): Promise<Account | undefined> {
+  const { mailIds } = config.routing;
+  const login = mailIds ? (await tables.first(mailIds, name))?.value : name;
+  return login ? findAccount(login) : undefined;
 }

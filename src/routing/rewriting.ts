@@ -2,11 +2,13 @@
 
 import { type Address, formatAddress, tryParseAddress } from "../address/address.ts";
 import { mapAddressList } from "../address/list.ts";
-import { type Config, type TableEntry, type TableSpec } from "../config/model.ts";
-import { type Field, formatHeader, holdsAddresses, readHeader, withValue } from "../message/header.ts";
-import { concatenate, toBytes, utf8Bytes } from "../message/lines.ts";
-import { bodyOf, headerOf, type Text } from "../message/text.ts";
+import type { ChannelConfig, Config, TableEntry, TableSpec } from "../config/model.ts";
+import { type Field, holdsAddresses, withValue } from "../message/header.ts";
+import { toBytes, utf8Bytes } from "../message/lines.ts";
+import { fieldsOf, type Text, withHeader } from "../message/text.ts";
 import type { Tables } from "../tables/tables.ts";
+import { HeaderStyler } from "./header-style.ts";
+import type { Site } from "./trail.ts";
 
 export interface Rewritten {
   address: string;
@@ -30,17 +32,32 @@ export function substitute(value: string, local: string): string {
 }
 
 export class Rewriter {
+  readonly #site: Site;
   readonly #config: Config;
   readonly #tables: Tables;
 
-  constructor(config: Config, tables: Tables) {
-    this.#config = config;
-    this.#tables = tables;
+  constructor(site: Site) {
+    this.#site = site;
+    this.#config = site.config;
+    this.#tables = site.tables;
   }
 
-  get isIdle(): boolean {
-    const { senders, renames } = this.#config.routing.rules;
-    return isEmpty(senders) && isEmpty(renames);
+  /** The sender and the text as a channel is to be given them. Rejects with LookupError. */
+  async outgoing(
+    message: { sender: string; text: Text },
+    channel: ChannelConfig | undefined,
+    isOurs: boolean,
+  ): Promise<{ sender: string; text: Text }> {
+    const { hostname, routing } = this.#config;
+    const styler = channel?.style.headers ? new HeaderStyler(this.#site, channel) : undefined;
+    if (!styler && isEmpty(routing.rules.senders) && isEmpty(routing.rules.renames)) return message;
+    const sender = this.sender(message.sender, isOurs).address;
+    const isAtHome = styler && sender.toLowerCase().endsWith(`@${hostname.toLowerCase()}`);
+    const fields = (await fieldsOf(message.text)).map((field) => this.#field(field, isOurs));
+    return {
+      sender: isAtHome ? `${sender.slice(0, -hostname.length)}${channel?.ownName}` : sender,
+      text: withHeader(message.text, (await styler?.restyle(fields)) ?? fields),
+    };
   }
 
   /** The most specific entry for an address: itself, its login, its domain, a suffix, and last `*`. */
@@ -62,21 +79,6 @@ export class Rewriter {
   /** `isOurs`: the message began here or in our networks, and is now leaving. */
   sender(sender: string, isOurs: boolean): Rewritten {
     return this.#rewrite(sender, isOurs ? this.#config.routing.rules.senders : undefined, true);
-  }
-
-  async text(text: Text, isOurs: boolean): Promise<Text> {
-    const original = await headerOf(text);
-    const { fields } = await readHeader([original], Infinity);
-    const header = formatHeader(fields.map((field) => this.#field(field, isOurs)));
-    if (toBytes(header).equals(original)) return text;
-
-    const size = text.size - text.headerSize + header.length;
-    return {
-      size,
-      headerSize: header.length,
-      eightBit: text.eightBit,
-      read: () => concatenate(header, bodyOf(text)),
-    };
   }
 
   #field(field: Field, isOurs: boolean): Field {

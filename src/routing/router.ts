@@ -6,10 +6,11 @@
 
 import { parseAddress, tryParseAddress } from "../address/address.ts";
 import type { Config, TableEntry } from "../config/model.ts";
-import { accountFinder } from "../tables/accounts.ts";
+import { type Account, accountFinder } from "../tables/accounts.ts";
 import type { Tables } from "../tables/tables.ts";
+import { lookUpDomain } from "./domain-lookup.ts";
 import { Expansion, refusalFor } from "./expansion.ts";
-import { fromAliasTable } from "./lookups.ts";
+import { findAlias, findMailbox, fromAliasTable } from "./lookups.ts";
 import { isEmpty, Rewriter } from "./rewriting.ts";
 import { Refused, type Site } from "./trail.ts";
 import type { Recipient, Routing, Source } from "./types.ts";
@@ -21,22 +22,53 @@ export class Router {
   readonly #site: Site;
 
   constructor(config: Config, tables: Tables) {
-    this.rewriter = new Rewriter(config, tables);
     this.#site = { config, tables, findAccount: accountFinder(config) };
+    this.rewriter = new Rewriter(this.#site);
   }
 
-  async route(address: string, { mayRelay, sender }: Source): Promise<Routing> {
-    const expansion = new Expansion(this.#site, mayRelay ? this.#senderRoute(sender) : undefined);
-    const { trail, recipients, badMembers } = expansion;
+  async route(address: string, source: Source): Promise<Routing> {
+    const { mayRelay, isForeign, sender } = source;
+    const expansion = new Expansion(
+      this.#site,
+      source,
+      mayRelay && !isForeign ? this.#senderRoute(sender) : undefined,
+    );
+    const {
+      trail: { steps, decisions },
+      recipients,
+      badMembers,
+    } = expansion;
     try {
       await expansion.add(parseAddress(address), { mayRelay });
       if (recipients.size === 0) {
         throw new Refused("USER", "5.4.6", "the alias leads only back to itself, or to nobody");
       }
-      return { verdict: "OK", recipients: [...recipients.values()], badMembers, steps: trail.steps };
+      return { verdict: "OK", recipients: [...recipients.values()], badMembers, steps, decisions };
     } catch (error) {
-      return { ...refusalFor(address, error), steps: trail.steps };
+      return { ...refusalFor(address, error), steps, decisions };
     }
+  }
+
+  /** Whether this is the name of an alias or an account. Rejects with LookupError. */
+  async knows(name: string): Promise<boolean> {
+    const part = { bypass: false, name, suffix: "" };
+    return ((await findAlias(this.#site, part, undefined)) ?? (await this.accountOf(name))) !== undefined;
+  }
+
+  /** The account that has this mail name. Rejects with LookupError. */
+  accountOf(name: string): Promise<Account | undefined> {
+    return findMailbox(this.#site, name);
+  }
+
+  /** The mail name that a login sends under; undefined if there are Mail-IDs and it has none. */
+  async mailNameOf(login: string): Promise<string | undefined> {
+    const { mailNames } = this.#site.config.routing;
+    return mailNames ? (await this.#site.tables.first(mailNames, login))?.value || undefined : login;
+  }
+
+  /** A host's name in the domain tables. Rejects with LookupError. */
+  async officialName(host: string): Promise<string | undefined> {
+    return (await lookUpDomain(this.#site, host))?.hosts[0];
   }
 
   /** The files and commands that an alias names now, each with the file that says so. Rejects with LookupError. */

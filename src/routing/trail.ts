@@ -4,7 +4,7 @@ import type { Place } from "../config/diagnostics.ts";
 import type { Config } from "../config/model.ts";
 import type { FindAccount } from "../tables/accounts.ts";
 import type { Tables } from "../tables/tables.ts";
-import type { Step, Verdict } from "./types.ts";
+import type { Decision, Step, Verdict } from "./types.ts";
 
 /** Ends the routing of one address, or of one member of an alias. */
 export class Refused extends Error {
@@ -26,11 +26,19 @@ export interface Site {
 
 export class Trail {
   readonly steps: Step[] = [];
+  readonly decisions: Decision[] = [];
   depth = 0;
   /** The address is in a domain that we are a gateway to, for anybody. */
   isInbound = false;
 
   note(text: string, place?: Place): void {
     this.steps.push({ text, depth: this.depth, file: place?.file, line: place?.line });
+  }
+}
+
+/** The address is good, but not for this sender. */
+export class Unauthorized extends Refused {
+  constructor(text: string) {
+    super("NAUTH", "5.7.1", text);
   }
 }

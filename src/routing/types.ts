@@ -1,5 +1,6 @@
 /** What the router answers. Recipients and steps are stored in the queue, so they may only grow. */
 
+import type { Via } from "../message/envelope.ts";
 import type { Reason } from "../message/status.ts";
 
 /** Made only from an alias that is trusted with it, and never from an address that was submitted. */
@@ -31,6 +32,18 @@ export interface Refusal {
   reason: Reason;
   /** Who should hear of it, if not the sender. */
   sender?: string | undefined;
+  /** For a member of an alias in MMDF's syntax, of which the site's support hears instead. */
+  listedIn?: { alias: string; file?: string | undefined } | undefined;
+}
+
+/** What the channels' policies made of one recipient. */
+export interface Decision {
+  address: string;
+  inChannel: string;
+  outChannel: string;
+  /** MMDF's reason codes, such as "OH" or "IS *O". */
+  reason: string;
+  result: "allowed" | "warned" | "refused";
 }
 
 export interface Step {
@@ -41,7 +54,7 @@ export interface Step {
   line?: number | undefined;
 }
 
-export type Routing = { steps: Step[] } & (
+export type Routing = { steps: Step[]; decisions?: Decision[] } & (
   | { verdict: "OK"; recipients: Recipient[]; badMembers: Refusal[] }
   | Refusal
 );
@@ -51,6 +64,12 @@ export interface Source {
   mayRelay: boolean;
   /** The envelope sender, which may pick a channel if the source may relay. */
   sender: string;
+  /** A stranger's mail that is being sent on, and must not pick a relay by the sender that it claims. */
+  isForeign?: boolean | undefined;
+  /** Absent for mail that was written on this host. */
+  via?: Via | undefined;
+  /** Who submitted it here, for authorization; "" if that must not count. Default: the sender. */
+  login?: string | undefined;
 }
 
 /** Equal for two recipients that are one and the same. A remote host may tell `Bob` from `bob`. */
@@ -59,4 +78,9 @@ export function recipientKey({ channel, nextHop, address, account, target }: Rec
   const spelling =
     nextHop === "" ? address.toLowerCase() : address.replace(/@[^@]*$/, (at) => at.toLowerCase());
   return `${channel}\0${nextHop.toLowerCase()}\0${spelling}`;
+}
+
+/** For a recipient that must not be routed again. */
+export function routedAlready(recipient: Recipient): Routing {
+  return { verdict: "OK", recipients: [recipient], badMembers: [], steps: [] };
 }

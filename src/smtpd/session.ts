@@ -1,13 +1,16 @@
 /** The state of one SMTP conversation, and the answer to each command. It touches no socket. */
 
 import type { Config } from "../config/model.ts";
-import { MailError, type Reason } from "../message/status.ts";
+import { isTemporary, MailError, type Reason } from "../message/status.ts";
 import type { Router } from "../routing/router.ts";
 import type { Routed } from "../submit/recipients.ts";
 import { tooLarge, withinSize } from "../submit/size-limit.ts";
 import type { Submission } from "../submit/submit.ts";
+import { type Dns, LookupError } from "../system/dns.ts";
 import { errorCode, errorText } from "../system/errors.ts";
 import type { Log } from "../system/log.ts";
+import { Tables } from "../tables/tables.ts";
+import { identifyClient, type Identity } from "./client.ts";
 import { type Mail, parseMail, parseRcpt } from "./commands.ts";
 import { ClientGone } from "./input.ts";
 import { refusal, type Reply, reply } from "./reply.ts";
@@ -16,6 +19,8 @@ import { refusal, type Reply, reply } from "./reply.ts";
 export interface Intake {
   config: Config;
   router: Router;
+  tables: Tables;
+  dns: Dns;
   log: Pick<Log, "info" | "warn" | "error">;
   authorizationLog: Pick<Log, "info">;
   mayRelay(client: string): boolean;
@@ -29,6 +34,7 @@ interface Transaction extends Mail {
   /** As it was at MAIL, so that a reload never falls inside a message. */
   intake: Intake;
   mayRelay: boolean;
+  identity: Identity;
   recipients: Routed[];
 }
 
@@ -41,6 +47,7 @@ export class Session {
   readonly #tls: "active" | "offered" | "none";
   #helo = "unknown";
   #extended = false;
+  #identity: Identity | undefined;
   #transaction: Transaction | undefined;
 
   constructor(intake: () => Intake, client: string, tls: "active" | "offered" | "none") {
@@ -71,35 +78,46 @@ export class Session {
     return OK;
   }
 
-  mail(line: string): Reply {
+  async mail(line: string): Promise<Reply> {
     if (this.#transaction) return reply(503, "5.5.1", "a sender is already given; RSET first");
     const intake = this.#intake();
     const { origin, limits } = intake.config;
     const mail = parseMail(line, origin);
     if (mail.size > limits.messageSize) return refusal(tooLarge(limits.messageSize).reason); // RFC 1870 §6.1
-    const shortage = intake.shortage();
-    if (shortage) {
-      intake.log.warn(
-        { client: this.#client, from: mail.sender, status: shortage.status, reason: shortage.text },
-        "refused for now",
-      );
-      return refusal(shortage);
+    const identity = await this.#identify(intake);
+    const objection = intake.shortage() ?? identity.refusal;
+    if (objection) {
+      const details = {
+        client: this.#client,
+        from: mail.sender,
+        status: objection.status,
+        reason: objection.text,
+      };
+      if (isTemporary(objection)) intake.log.warn(details, "refused for now");
+      else intake.authorizationLog.info(details, "refused");
+      return refusal(objection);
     }
-    this.#transaction = { ...mail, intake, mayRelay: intake.mayRelay(this.#client), recipients: [] };
+    this.#transaction = {
+      ...mail,
+      intake,
+      identity,
+      mayRelay: intake.mayRelay(this.#client),
+      recipients: [],
+    };
     return reply(250, "2.1.0", "ok");
   }
 
   async rcpt(line: string): Promise<Reply> {
     if (!this.#transaction) return reply(503, "5.5.1", "MAIL comes first");
-    const { intake, sender, mayRelay, recipients } = this.#transaction;
+    const { intake, sender, mayRelay, identity, recipients } = this.#transaction;
     const recipient = parseRcpt(line);
     // RFC 5321 §4.5.3.1.10: the client sends the rest in another transaction.
     if (recipients.length >= intake.config.limits.recipients) {
       return reply(452, "4.5.3", "too many recipients");
     }
 
-    const routing = await intake.router.route(recipient.address, { mayRelay, sender });
-    if (routing.verdict === "OK") {
+    const routing = await intake.router.route(recipient.address, { mayRelay, sender, via: identity.via });
+    if (routing.verdict === "OK" || (routing.verdict === "NS" && intake.config.routing.delays)) {
       recipients.push({ ...recipient, routing });
       return reply(250, "2.1.5", "ok");
     }
@@ -119,6 +137,15 @@ export class Session {
     return refusal({ status, text: `<${recipient.address}>: ${told}` });
   }
 
+  async #identify(intake: Intake): Promise<Identity> {
+    try {
+      return (this.#identity ??= await identifyClient(this.#client, intake));
+    } catch (error) {
+      if (!(error instanceof LookupError)) throw error;
+      return { refusal: { status: "4.4.3", text: "cannot look up who you are; try again later" } };
+    }
+  }
+
   /** 354 if the text may be sent. */
   data(): Reply {
     if (!this.#transaction) return reply(503, "5.5.1", "MAIL comes first");
@@ -128,7 +155,7 @@ export class Session {
 
   async text(text: AsyncIterable<Buffer>): Promise<Reply> {
     if (!this.#transaction) return this.data();
-    const { intake, sender, options, recipients, mayRelay } = this.#transaction;
+    const { intake, sender, options, recipients, mayRelay, identity } = this.#transaction;
     this.reset();
     const client = this.#client;
     const protocol = this.#tls === "active" ? "ESMTPS" : this.#extended ? "ESMTP" : "SMTP"; // RFC 3848
@@ -137,7 +164,15 @@ export class Session {
         sender,
         recipients,
         options,
-        origin: { kind: "smtp", client, helo: this.#helo, protocol, trusted: mayRelay },
+        origin: {
+          kind: "smtp",
+          client,
+          helo: this.#helo,
+          protocol,
+          trusted: mayRelay,
+          name: identity.name,
+          via: identity.via,
+        },
         text: withinSize(text, intake.config.limits.messageSize),
       });
       return reply(250, "2.0.0", `ok: queued as ${id}`);

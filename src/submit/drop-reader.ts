@@ -6,11 +6,12 @@ import { z } from "zod";
 import { formatAddress, tryParseAddress } from "../address/address.ts";
 import { mapPieces, withCrlf } from "../message/lines.ts";
 import { isDropId } from "../queue/id.ts";
+import { Router } from "../routing/router.ts";
 import { readChunks } from "../system/durable.ts";
 import { errorCode } from "../system/errors.ts";
 import { findUser } from "../system/posix.ts";
 import { oneLine } from "../system/words.ts";
-import { DROP_FORMAT, type DropEnvelope } from "./drop.ts";
+import { type Complaint, DROP_FORMAT, type DropEnvelope } from "./drop.ts";
 
 /** The file will never be any good. */
 export class MalformedDrop extends Error {}
@@ -19,7 +20,7 @@ export interface DropFile {
   uid: number;
   writtenAt: number;
   token: string;
-  content: { complaint: string } | DropEnvelope;
+  content: Complaint | DropEnvelope;
   textSize: number;
   /** No more than about `limit` bytes of it. */
   text(limit: number): AsyncIterable<Buffer>;
@@ -34,8 +35,28 @@ const recipient = z.object({
   notify: z.array(z.enum(["success", "failure", "delay"])).optional(),
   originalRecipient: printable.optional(),
 });
+const word = z.string().regex(/^[^\0-\x20\x7f]{1,900}$/);
+const plain = z.string().regex(/^[^\0\r\n]*$/);
+const alias = { alias: plain, isSole: z.boolean().optional() };
+
+const route = z.object({
+  channel: plain,
+  nextHop: plain,
+  address: plain,
+  account: plain.optional(),
+  target: z
+    .discriminatedUnion("kind", [
+      z.object({ kind: z.literal("pipe"), command: plain, ...alias }),
+      z.object({ kind: z.literal("file"), path: plain, ...alias }),
+    ])
+    .optional(),
+});
+
 const contentSchema = z.union([
-  z.object({ complaint: z.string().transform((text) => oneLine(text, 500)) }),
+  z.object({
+    complaint: z.string().transform((text) => oneLine(text, 500)),
+    unauthorized: z.boolean().optional(),
+  }),
   z.object({
     sender: z
       .string()
@@ -46,6 +67,21 @@ const contentSchema = z.union([
       .transform((name) => oneLine(name, 200))
       .optional(),
     relayed: z.boolean().optional(),
+    classic: z.boolean().optional(),
+    unverified: z.boolean().optional(),
+    via: z
+      .object({
+        channel: word,
+        host: word.optional(),
+        helo: plain.optional(),
+        identity: plain.optional(),
+        protocol: word.optional(),
+      })
+      .optional(),
+    uucp: z.object({ path: z.array(word), user: word, date: plain.optional() }).optional(),
+    moved: z
+      .object({ key: word, arrivedAt: z.int().min(0), warned: z.boolean(), routes: z.array(route) })
+      .optional(),
     verp: z
       .string()
       .regex(/^[-+=]{2}$/)
@@ -126,6 +162,7 @@ export async function identify(
   envelope: DropEnvelope,
   uid: number,
   origin: string,
+  router?: Router,
 ): Promise<{ sender: string; fullName: string | undefined }> {
   const user = await findUser(uid);
   const login = user?.name ?? `uid${uid}`;
@@ -135,7 +172,9 @@ export async function identify(
     ?.replaceAll("&", login.charAt(0).toUpperCase() + login.slice(1));
   const fullName = envelope.fullName ?? (gecosName && oneLine(gecosName, 200));
   const address =
-    envelope.sender === undefined ? { local: login, domain: undefined } : tryParseAddress(envelope.sender);
+    envelope.sender === undefined
+      ? { local: (await router?.mailNameOf(login)) ?? login, domain: undefined }
+      : tryParseAddress(envelope.sender);
   const sender = address
     ? formatAddress({ route: [], local: address.local, domain: address.domain ?? origin })
     : "";

@@ -12,12 +12,14 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { rename, rm } from "node:fs/promises";
 import { join } from "node:path";
-import type { MailOptions } from "../message/envelope.ts";
+import type { MailOptions, Origin } from "../message/envelope.ts";
 import { concatenate } from "../message/lines.ts";
 import { newDropId } from "../queue/id.ts";
+import type { Recipient } from "../routing/types.ts";
 import { type Chunks, createFile, makeDirectory, syncDirectory } from "../system/durable.ts";
 import type { Author } from "./fix-ups.ts";
 import type { Submitted } from "./recipients.ts";
+import type { ClaimedVia } from "./source.ts";
 
 export const DROP_FORMAT = 1;
 export const DRAFT_PREFIX = "draft-";
@@ -29,6 +31,29 @@ export interface DropEnvelope extends Author {
   recipients: Submitted[];
   options: MailOptions;
   verp?: string | undefined;
+  /** For relayed mail: where the writer says that it came from. */
+  via?: (ClaimedVia & Pick<Extract<Origin, { kind: "local" }>, "helo" | "identity" | "protocol">) | undefined;
+  /** The writer's name is not to count for authorization. */
+  unverified?: boolean | undefined;
+  /** From rmail: the nodes that it passed, nearest first, and its author at the last of them. */
+  uucp?: { path: string[]; user: string; date?: string | undefined } | undefined;
+  /** From another queue. Only an operator is believed. */
+  moved?: Moved | undefined;
+}
+
+export interface Moved {
+  /** The same each time that this message is imported. */
+  key: string;
+  arrivedAt: number;
+  warned: boolean;
+  /** Where each of the envelope's recipients was going. */
+  routes: Recipient[];
+}
+
+export interface Complaint {
+  complaint: string;
+  /** It belongs in the authorization log. */
+  unauthorized?: boolean | undefined;
 }
 
 /** Not to be guessed. Loading node:crypto would cost sendmail more than this. */
@@ -64,6 +89,10 @@ export function dropMessage(directory: string, envelope: DropEnvelope, text: Chu
 }
 
 /** Leaves a line for the daemon's log: many callers of sendmail throw its errors away. */
-export async function dropComplaint(directory: string, complaint: string): Promise<void> {
-  await dropFile(directory, () => "complaint", { complaint }, []);
+export async function dropComplaint(
+  directory: string,
+  complaint: string,
+  unauthorized?: true,
+): Promise<void> {
+  await dropFile(directory, () => "complaint", { complaint, unauthorized }, []);
 }

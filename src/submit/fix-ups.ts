@@ -1,8 +1,9 @@
 /** The only changes that submission makes to a message. All of them are in its header. */
 
 import { qualifyAddressList } from "../address/list.ts";
-import type { Config } from "../config/model.ts";
+import { channelNamed, type Config } from "../config/model.ts";
 import { headerDate } from "../message/dates.ts";
+import type { Origin, Via } from "../message/envelope.ts";
 import { displayName, field, type Field, holdsAddresses, withValue } from "../message/header.ts";
 import { utf8Bytes } from "../message/lines.ts";
 import type { Envelope } from "../queue/queue.ts";
@@ -12,27 +13,46 @@ export interface Author {
   fullName?: string | undefined;
   /** The message was written elsewhere, so its header is not ours to complete. */
   relayed?: boolean | undefined;
+  /** It comes by MMDF's submit, which leaves even Bcc and bare names alone. */
+  classic?: boolean | undefined;
 }
 
 const NOT_FOR_RECIPIENTS = ["bcc", "resent-bcc", "return-path", "content-length"];
 
-/** RFC 5321 §4.4. A lone recipient is named; several are not, since some may be blind. */
-function received({ id, arrivedAt, origin }: Envelope, recipients: string[], by: string): Field[] {
-  const date = headerDate(arrivedAt);
-  if (origin.kind === "local") {
-    return [field("Received", `by ${by} (mmdf, from userid ${origin.uid})\r\n\tid ${id}; ${date}`)];
-  }
-  if (origin.kind !== "smtp") return [field("Received", `by ${by} (mmdf)\r\n\tid ${id}; ${date}`)];
+/** Whatever a client calls itself, it cannot end a comment or start a clause. */
+const traceWord = (text: string): string => text.replace(/[^\w.:@[\]-]/g, "?");
 
-  const helo = origin.helo.replace(/[^\w.:[\]-]/g, "?");
-  const client = origin.client.includes(":") ? `IPv6:${origin.client}` : origin.client;
+/** This machine's name as it is known on the channel that a message came by. */
+export function nameOn(via: Via | undefined, config: Config): string {
+  const { hostname, machineName } = config;
+  const ownName = (via && channelNamed(config, via.channel)?.ownName) ?? hostname;
+  return machineName.endsWith(hostname) ? machineName.slice(0, -hostname.length) + ownName : machineName;
+}
+
+function fromClause(origin: Origin): string | undefined {
+  if (origin.kind === "smtp") {
+    const literal = `[${origin.client.includes(":") ? "IPv6:" : ""}${origin.client}]`;
+    return `${traceWord(origin.helo)} (${origin.name === undefined ? "" : `${traceWord(origin.name)} `}${literal})`;
+  }
+  if (origin.kind !== "local" || !origin.via) return undefined;
+  const { host } = origin.via;
+  return `${traceWord(origin.helo ?? host)} (${traceWord(origin.identity ?? host)})`;
+}
+
+/** RFC 5321 §4.4. A lone recipient is named; several are not, since some may be blind. */
+function received({ id, arrivedAt, origin }: Envelope, recipients: string[], config: Config): Field {
+  const date = headerDate(arrivedAt);
+  const from = fromClause(origin);
+  const comment = origin.kind === "local" ? `mmdf, from userid ${origin.uid}` : "mmdf";
+  if (from === undefined) {
+    return field("Received", `by ${config.machineName} (${comment})\r\n\tid ${id}; ${date}`);
+  }
+  const protocol = "protocol" in origin && origin.protocol ? ` with ${traceWord(origin.protocol)}` : "";
   const only = recipients.length === 1 ? `\r\n\tfor <${utf8Bytes(recipients.join())}>` : "";
-  return [
-    field(
-      "Received",
-      `from ${helo} ([${client}])\r\n\tby ${by} (mmdf) with ${origin.protocol} id ${id}${only}; ${date}`,
-    ),
-  ];
+  return field(
+    "Received",
+    `from ${from}\r\n\tby ${nameOn(origin.via, config)} (${comment})${protocol} id ${id}${only}; ${date}`,
+  );
 }
 
 function qualified(each: Field, origin: string): Field {
@@ -70,10 +90,14 @@ export function fixUp(
   config: Config,
 ): Field[] {
   const { origin } = envelope;
-  const isLocal = origin.kind === "local";
+  const isLocal = origin.kind === "local" && !author.classic;
   const isOurs = (isLocal && !author.relayed) || (origin.kind === "smtp" && origin.trusted);
   let fixed = isLocal ? fields.filter(({ name }) => !NOT_FOR_RECIPIENTS.includes(name)) : fields;
   if (isLocal && isOurs) fixed = fixed.map((each) => qualified(each, config.origin));
   if (isOurs) fixed = completed(fixed, envelope, author, config);
-  return [...received(envelope, recipients, config.machineName), ...fixed];
+  else if (config.addMessageId && !fixed.some(({ name }) => name === "message-id")) {
+    const time = new Date(envelope.arrivedAt).toISOString().replace(/\D/g, "").slice(0, 12);
+    fixed = [...fixed, field("Message-ID", `<${time}.${envelope.id}@${config.machineName}>`)];
+  }
+  return [received(envelope, recipients, config), ...fixed];
 }

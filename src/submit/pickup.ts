@@ -8,22 +8,19 @@
 import { type FSWatcher, watch } from "node:fs";
 import { lstat, readdir, rename, unlink } from "node:fs/promises";
 import { basename, join } from "node:path";
-import type { Config } from "../config/model.ts";
 import { newId } from "../queue/id.ts";
 import type { Queue } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
 import { errorCode, errorText, ignoring } from "../system/errors.ts";
-import type { Log } from "../system/log.ts";
-import { type DropFile, identify, MalformedDrop, openDrop, proposedId } from "./drop-reader.ts";
+import { type DropFile, MalformedDrop, openDrop, proposedId } from "./drop-reader.ts";
 import { DRAFT_PREFIX, type DropEnvelope } from "./drop.ts";
-import { tooLarge } from "./size-limit.ts";
-import type { Submitter } from "./submit.ts";
+import { droppedSubmission, type DropSite, submissionKey } from "./dropped.ts";
+import { callerOf } from "./source.ts";
+import type { SubmitLogs, Submitter } from "./submit.ts";
 
-export interface PickupSite {
-  config: Config;
+export interface PickupSite extends DropSite, SubmitLogs {
   submitter: Submitter;
-  log: Log;
 }
 
 const AT_ONCE = 16;
@@ -119,12 +116,14 @@ export class Pickup {
       return;
     }
 
-    const { log } = this.#site();
+    const { log, authorizationLog } = this.#site();
     let file: DropFile | undefined;
     try {
       file = await openDrop(path);
       if ("complaint" in file.content) {
-        log.warn({ uid: file.uid, reason: file.content.complaint }, "sendmail failed");
+        const details = { uid: file.uid, reason: file.content.complaint };
+        if (file.content.unauthorized) authorizationLog.info(details, "unauthorized");
+        else log.warn(details, "sendmail failed");
       } else await this.#queueOnce(name, file, file.content);
       await unlink(path).catch(ignoring("ENOENT"));
     } catch (error) {
@@ -139,21 +138,17 @@ export class Pickup {
   }
 
   async #queueOnce(name: string, file: DropFile, envelope: DropEnvelope): Promise<void> {
-    const { config, submitter } = this.#site();
-    const { uid } = file;
-    const submission = `${uid}:${file.token}`;
+    const site = this.#site();
+    const caller = await callerOf(file.uid, site.config);
+    const submission = submissionKey(envelope, file, caller);
     if (await this.#queue.hasSubmission(submission)) return;
 
     const proposed = proposedId(name);
     const id = proposed === undefined || (await this.#queue.history(proposed)) ? newId() : proposed;
-    const limit = config.limits.messageSize;
-    await submitter.submit({
-      ...envelope,
-      ...(await identify(envelope, uid, config.origin)),
-      origin: { kind: "local", uid },
-      text: file.text(limit),
-      refusal: file.textSize > limit ? tooLarge(limit).reason : undefined,
-      dropped: { id, at: file.writtenAt, submission },
+    const at = (caller.isOperator ? envelope.moved?.arrivedAt : undefined) ?? file.writtenAt;
+    await site.submitter.submit({
+      ...(await droppedSubmission(envelope, file, caller, site)),
+      dropped: { id, at, submission },
     });
   }
 }

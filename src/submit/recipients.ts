@@ -1,9 +1,9 @@
 /** From the addresses of a submission to the recipients that are queued. */
 
 import { formatAddress, tryParseAddress } from "../address/address.ts";
-import type { RecipientOptions } from "../message/envelope.ts";
+import type { RecipientOptions, Via } from "../message/envelope.ts";
 import type { Reason } from "../message/status.ts";
-import type { NewMessage } from "../queue/queue.ts";
+import type { Envelope, NewMessage } from "../queue/queue.ts";
 import { type Recipient, recipientKey, type Refusal, type Routing } from "../routing/types.ts";
 
 export interface Submitted extends RecipientOptions {
@@ -26,10 +26,13 @@ function refused({ address, reason, sender }: Refusal): Recipient & { refusal: R
   return { channel: "", nextHop: "", address, sender, refusal: reason };
 }
 
-function outcomeOf({ address, routing }: Routed): (Recipient & { refusal?: Reason })[] {
-  if (routing.verdict === "OK") return [...routing.recipients, ...routing.badMembers.map(refused)];
+function outcomeOf({ address, routing }: Routed, via: Via | undefined): (Recipient & { refusal?: Reason })[] {
+  if (routing.verdict === "OK") {
+    return [...routing.recipients, ...routing.badMembers.filter(({ listedIn }) => !listedIn).map(refused)];
+  }
   // No answer yet: the delay channel asks again until there is one.
-  return routing.verdict === "NS" ? [{ channel: "delay", nextHop: "", address }] : [refused(routing)];
+  const nextHop = via ? `${via.channel}&${via.host}` : "";
+  return routing.verdict === "NS" ? [{ channel: "delay", nextHop, address }] : [refused(routing)];
 }
 
 /** With delimiters "+=", mail from `list@a` to `ann@b` is sent by `list+ann=b@a`. */
@@ -43,11 +46,15 @@ function verpSender(sender: string, recipient: string, [plus, equals]: string): 
 }
 
 /** Each person once, however many addresses lead to them. */
-export function queuedRecipients(routed: Routed[], sender: string, verp: string | undefined): Queued[] {
+export function queuedRecipients(
+  routed: Routed[],
+  { sender, origin }: Envelope,
+  verp: string | undefined,
+): Queued[] {
   const recipients = new Map<string, Queued>();
   for (const each of routed) {
     const { address: submitted, notify, originalRecipient } = each;
-    for (const [index, recipient] of outcomeOf(each).entries()) {
+    for (const [index, recipient] of outcomeOf(each, origin.via).entries()) {
       const key = recipientKey(recipient);
       if (recipients.has(key)) continue;
       const ownSender =

@@ -7,18 +7,22 @@
  */
 
 import type { ChannelConfig, Config } from "../config/model.ts";
-import { isOurs, type MailOptions, type Origin } from "../message/envelope.ts";
+import type { MailOptions, Origin } from "../message/envelope.ts";
 import { formatHeader, type ParsedMessage, readHeader } from "../message/header.ts";
 import { concatenate } from "../message/lines.ts";
 import { MailError, type Reason } from "../message/status.ts";
 import { newId } from "../queue/id.ts";
-import { NEVER, type NewMessage, type Queue } from "../queue/queue.ts";
-import { type Router, fromThisHost } from "../routing/router.ts";
-import type { Routing } from "../routing/types.ts";
+import { type Envelope, NEVER, type NewMessage, type Queue } from "../queue/queue.ts";
+import type { Router } from "../routing/router.ts";
+import type { Decision, Routing } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
+import { ownLogin } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { type Author, fixUp } from "./fix-ups.ts";
+import { loopIn } from "./loops.ts";
 import { type Kept, queuedRecipients, type Routed, type Submitted } from "./recipients.ts";
+import { type Report, routingReports } from "./reports.ts";
+import { sourceOf } from "./source.ts";
 
 export interface Submission extends Author {
   sender: string;
@@ -32,21 +36,35 @@ export interface Submission extends Author {
   verp?: string | undefined;
   /** Reason enough to return it to the sender untried. */
   refusal?: Reason | undefined;
+  /** Who submitted it on this host, for authorization. */
+  login?: string | undefined;
   /** For a message that was accepted earlier, into the drop directory. */
   dropped?: { id: string; at: number; submission: string };
+  /** It comes from another queue, and is taken as it is. */
+  moved?: { warned: boolean } | undefined;
+}
+
+export interface Prepared extends NewMessage {
+  decisions: Decision[];
+  reports: Prepared[];
+}
+
+export interface SubmitLogs {
+  log: Log;
+  authorizationLog: Log;
 }
 
 export class Submitter {
   readonly #config: Config;
   readonly #router: Router;
   readonly #queue: Queue;
-  readonly #log: Log;
+  readonly #logs: SubmitLogs;
 
-  constructor(config: Config, router: Router, queue: Queue, log: Log) {
+  constructor(config: Config, router: Router, queue: Queue, logs: SubmitLogs) {
     this.#config = config;
     this.#router = router;
     this.#queue = queue;
-    this.#log = log;
+    this.#logs = logs;
   }
 
   /** Returns the queue id. */
@@ -58,8 +76,8 @@ export class Submitter {
   }
 
   /** All but the commit, for a caller that must commit the message together with something else. */
-  async prepare(submission: Submission): Promise<NewMessage> {
-    const { sender, origin, options, dropped } = submission;
+  async prepare(submission: Submission): Promise<Prepared> {
+    const { sender, origin, options, dropped, moved } = submission;
     const envelope = {
       id: dropped?.id ?? newId(),
       arrivedAt: dropped?.at ?? Date.now(),
@@ -69,16 +87,20 @@ export class Submitter {
     };
     const routed = await this.#route(submission);
     // What we wrote or accepted ourselves has our own fields on top, and is not cut short for that.
-    const isFromOutside = origin.kind === "smtp" || origin.kind === "local";
+    const isFromOutside = (origin.kind === "smtp" || origin.kind === "local") && !moved;
     const parsed = await readHeader(
       submission.text,
       isFromOutside ? this.#config.limits.headerSize : Infinity,
     );
-    const refusal = submission.refusal ?? this.#objection(parsed, origin);
+    const refusal = submission.refusal ?? (moved ? undefined : this.#objection(parsed, origin));
     if (refusal && origin.kind === "smtp") throw new MailError(refusal.status, refusal.text);
 
     const addresses = routed.map(({ address }) => address);
-    const header = formatHeader(fixUp(parsed.fields, envelope, addresses, submission, this.#config));
+    const routings = refusal ? [] : routed.map(({ routing }) => routing);
+    const reports = await this.#prepareReports(envelope, routings);
+    const header = formatHeader(
+      moved ? parsed.fields : fixUp(parsed.fields, envelope, addresses, submission, this.#config),
+    );
     const text = await this.#queue.storeText(envelope.id, concatenate(header, parsed.body), header.length);
     const recipients: NewMessage["recipients"] = refusal
       ? routed.map(({ address, notify }) => ({
@@ -89,7 +111,7 @@ export class Submitter {
           notify,
           refusal,
         }))
-      : queuedRecipients(routed, sender, submission.verp);
+      : queuedRecipients(routed, envelope, submission.verp);
     for (const recipient of recipients) {
       if (this.#channel(recipient.channel)?.onDemand) recipient.dueAt = NEVER;
     }
@@ -101,24 +123,59 @@ export class Submitter {
       { text: address, depth: 0 },
       ...routing.steps.map((step) => ({ ...step, depth: step.depth + 1 })),
     ]);
-    const reviewAt = envelope.arrivedAt + patience;
-    return { ...envelope, text, recipients, steps, reviewAt, submission: dropped?.submission };
+    const isBig = recipients.length > (this.#config.notices.listSize ?? Infinity) && !moved;
+    return {
+      ...envelope,
+      options: isBig ? { ...options, returnContent: options.returnContent ?? "headers" } : options,
+      warned: moved?.warned ?? isBig,
+      text,
+      recipients,
+      steps,
+      reviewAt: envelope.arrivedAt + patience,
+      submission: dropped?.submission,
+      decisions: routings.flatMap(({ decisions = [] }) => decisions),
+      reports,
+    };
   }
 
   /** Logs a message that has been committed. */
-  announce({ id, sender, origin, text, recipients }: NewMessage): void {
-    this.#log.basic({ id, from: sender, size: text.size, recipients: recipients.length, origin }, "queued");
+  announce({ id, sender, origin, text, recipients, decisions, reports }: Prepared): void {
+    const { log, authorizationLog } = this.#logs;
+    log.basic({ id, from: sender, size: text.size, recipients: recipients.length, origin }, "queued");
     for (const { address, refusal } of recipients) {
       if (refusal) {
-        this.#log.info({ id, to: address, status: refusal.status, reason: refusal.text }, "failed");
+        log.info({ id, to: address, status: refusal.status, reason: refusal.text }, "failed");
       }
     }
+    for (const { address, result, ...details } of decisions) {
+      authorizationLog.info(
+        { id, from: sender, to: address, ...details },
+        result === "refused" ? "unauthorized" : result,
+      );
+    }
+    for (const report of reports) this.announce(report);
   }
 
-  async #route({ recipients, sender, origin }: Submission): Promise<Routed[]> {
+  async #prepareReports(envelope: Envelope, routings: Routing[]): Promise<Prepared[]> {
+    const origin = { kind: "notice", parent: envelope.id, to: "sender" } as const;
+    const prepare = ({ to, text }: Report): Promise<Prepared> =>
+      this.prepare({
+        sender: "",
+        recipients: to.map((address) => ({ address })),
+        origin,
+        options: {},
+        text: [text],
+      });
+    return Promise.all((await routingReports(envelope, routings, this.#config)).map(prepare));
+  }
+
+  async #route({ recipients, sender, origin, login }: Submission): Promise<Routed[]> {
     if (recipients.length === 0) throw new MailError("5.5.1", "the message has no recipients");
-    // A stranger, whose mail a .forward sends on, must not pick a relay by the sender that they claim.
-    const source = fromThisHost(isOurs(origin) ? sender : "");
+    const source = sourceOf(
+      origin,
+      sender,
+      origin.kind === "notice" ? (this.#config.user ?? ownLogin()) : login,
+    );
     const routed: Routed[] = [];
     for (const each of recipients) {
       routed.push({
@@ -130,11 +187,9 @@ export class Submitter {
   }
 
   #objection({ fields, overflowed }: ParsedMessage, origin: Origin): Reason | undefined {
-    const { hops, headerSize } = this.#config.limits;
-    // RFC 5321 §6.3
-    if (fields.filter(({ name }) => name === "received" || name === "via").length > hops) {
-      return { status: "5.4.6", text: `the message has made over ${hops} hops, so it is probably in a loop` };
-    }
+    const { headerSize } = this.#config.limits;
+    const loop = loopIn(fields, origin, this.#config);
+    if (loop) return loop;
     // A program's output can look like one endless header. From sendmail, the excess is body.
     if (!overflowed || origin.kind !== "smtp") return undefined;
     return { status: "5.3.4", text: `the header is larger than the limit of ${headerSize} bytes` };

@@ -2,6 +2,7 @@
 
 import { lookup, Resolver } from "node:dns/promises";
 import { errorCode } from "./errors.ts";
+import { reversedAddress } from "./network.ts";
 
 /** A lookup that gave no answer either way. Mail that depends on it waits. */
 export class LookupError extends Error {}
@@ -19,6 +20,8 @@ export interface Dns {
   /** For a name that the administrator wrote, which may be in /etc/hosts. */
   configuredAddresses(name: string): Promise<string[]>;
   canonicalName(name: string): Promise<string>;
+  /** What the owner of an IP address calls it, which proves nothing. */
+  pointers(address: string): Promise<string[]>;
 }
 
 const FAILURES: Record<string, string> = {
@@ -59,6 +62,10 @@ export function createDns(servers: readonly string[]): Dns {
     addresses,
     exchangers: (domain) => ask("MX", domain, resolver.resolveMx(domain)),
     canonicalName: async (name) => (await ask("CNAME", name, resolver.resolveCname(name)))?.[0] ?? name,
+    async pointers(address) {
+      const name = `${reversedAddress(address)}.${address.includes(":") ? "ip6" : "in-addr"}.arpa`;
+      return (await ask("PTR", name, resolver.resolvePtr(name))) ?? [];
+    },
     async configuredAddresses(name) {
       if (name.toLowerCase() === "localhost") return ["127.0.0.1", "::1"]; // RFC 6761 §6.3
       if (servers.length > 0) return addresses(name);

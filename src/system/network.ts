@@ -21,6 +21,21 @@ export function formatEndpoint(host: string, port: number): string {
   return isIPv6(host) ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
+/** The eight groups of an IPv6 address, as 32 hex digits. */
+function hexDigits(address: string): string {
+  // A URL's host has no dotted tail and no zone.
+  const canonical = new URL(`x://[${address.replace(/%.*/, "")}]`).hostname.slice(1, -1);
+  const [head = "", tail = ""] = canonical
+    .split("::")
+    .map((half) => (half.match(/\w+/g) ?? []).map((group) => group.padStart(4, "0")).join(""));
+  return head + tail.padStart(32 - head.length, "0");
+}
+
+/** As DNS labels: 192.0.2.1 is "1.2.0.192", and an IPv6 address goes digit by digit (RFC 3596 §2.5). */
+export function reversedAddress(address: string): string {
+  return (isIPv6(address) ? hexDigits(address).split("") : address.split(".")).reverse().join(".");
+}
+
 export interface Network {
   address: string;
   prefix: number;

@@ -42,6 +42,12 @@ const sendto = libc.func(
 const prctl = libc.func("int prctl(int option, unsigned long value)");
 const openlog = libc.func("void openlog(void *tag, int options, int facility)");
 const syslog = libc.func("void syslog(int priority, const char *format, ...)");
+const regcomp = libc.func("int regcomp(void *compiled, const char *pattern, int flags)");
+const regexec = libc.func(
+  "int regexec(void *compiled, const char *text, size_t count, void *matches, int flags)",
+);
+const regerror = libc.func("size_t regerror(int code, void *compiled, void *text, size_t size)");
+const regfree = libc.func("void regfree(void *compiled)");
 const PASSWD_RESULT = "_Out_ passwd *entry, void *strings, size_t size, _Out_ void **found";
 const getpwnam = promisify(libc.func(`int getpwnam_r(const char *name, ${PASSWD_RESULT})`).async);
 const getpwuid = promisify(libc.func(`int getpwuid_r(uint32_t uid, ${PASSWD_RESULT})`).async);
@@ -106,6 +112,27 @@ export function writeSyslog(tag: string, priority: number, text: string): void {
   syslogTags.set(tag, bytes);
   openlog(bytes, LOG_PID, LOG_MAIL);
   syslog(priority, "%s", "const char *", text);
+}
+
+const REG_COMPILE: Record<string, number> = { extended: 1, icase: 2 };
+const REG_EXECUTE: Record<string, number> = { notbol: 1, noteol: 2 };
+const REG_NOSUB = 8;
+const compiledPatterns = new FinalizationRegistry<Buffer>((compiled) => void regfree(compiled));
+
+/** A test for a POSIX regular expression, whose syntax is not JavaScript's. Throws if it is not valid. */
+export function posixPattern(pattern: string, options: readonly string[]): (text: string) => boolean {
+  const bits = (known: Record<string, number>): number =>
+    options.reduce((all, name) => all | (known[name] ?? 0), 0);
+  const compiled = Buffer.from(new ArrayBuffer(256)); // regex_t takes 64
+  const code = Number(regcomp(compiled, pattern, bits(REG_COMPILE) | REG_NOSUB));
+  if (code !== 0) {
+    const text = Buffer.alloc(200);
+    regerror(code, compiled, text, text.length);
+    throw new Error(text.toString("latin1", 0, text.indexOf(0)));
+  }
+  const test = (text: string): boolean => regexec(compiled, text, 0, null, bits(REG_EXECUTE)) === 0;
+  compiledPatterns.register(test, compiled);
+  return test;
 }
 
 export interface SystemUser {

@@ -3,15 +3,30 @@
  * nothing to rebuild after an edit.
  */
 
-import { Diagnostics } from "../config/diagnostics.ts";
+import { isIP } from "node:net";
+import { Diagnostics, formatPlace } from "../config/diagnostics.ts";
 import type { TableEntry, TableSpec } from "../config/model.ts";
 import { type Dns, LookupError } from "../system/dns.ts";
 import { errorCause } from "../system/errors.ts";
+import { parseEndpoint, reversedAddress } from "../system/network.ts";
+import { posixPattern } from "../system/posix.ts";
 import { fileStamp, readPlainFile } from "../system/text-file.ts";
+import { withEdits } from "./edits.ts";
 import { parseAliases, parseMmdfTable } from "./syntax.ts";
 
-type Index = Map<string, TableEntry[]>;
-type ListedTable = Exclude<TableSpec, { kind: "dns" }>;
+type Index = (key: string) => readonly TableEntry[];
+type ListedTable = Exclude<TableSpec, { kind: "dns" | "rbl" }>;
+
+export const isListed = (table: TableSpec): table is ListedTable =>
+  table.kind !== "dns" && table.kind !== "rbl";
+
+function reading<T>(file: string, read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    throw new LookupError(`cannot read ${file}: ${errorCause(error)}`);
+  }
+}
 
 /** Everything in a table. Throws LookupError. */
 export function readEntries(table: ListedTable, diagnostics: Diagnostics): TableEntry[] {
@@ -19,22 +34,49 @@ export function readEntries(table: ListedTable, diagnostics: Diagnostics): Table
   if (table.kind === "unsupported") {
     throw new LookupError(`table "${table.name}" is of type ${table.type}, which is not supported`);
   }
-  try {
-    if (table.kind === "aliases") return parseAliases(table.file, readPlainFile(table.file), diagnostics);
-    if (fileStamp(table.file) !== "") return parseMmdfTable(table.file, readPlainFile(table.file));
-    diagnostics.warning(table.place, `table "${table.name}" is empty: there is no file ${table.file}`);
+  const { name, file } = table;
+  const entries = reading(file, () => {
+    if (table.kind === "aliases") return parseAliases(file, readPlainFile(file), diagnostics);
+    if (fileStamp(file) !== "") return parseMmdfTable(file, readPlainFile(file));
+    diagnostics.warning(table.place, `table "${name}" is empty: there is no file ${file}`);
     return [];
-  } catch (error) {
-    throw new LookupError(`cannot read ${table.file}: ${errorCause(error)}`);
+  });
+  if (table.kind === "regexp") byPattern(entries, table.options);
+  return table.kind === "mmdf" ? reading(table.edits, () => withEdits(entries, name, table.edits)) : entries;
+}
+
+function byKey(entries: TableEntry[]): Index {
+  const index = new Map<string, TableEntry[]>();
+  for (const entry of entries) {
+    const key = entry.key.toLowerCase();
+    if (!index.get(key)?.push(entry)) index.set(key, [entry]);
   }
+  return (key) => index.get(key.toLowerCase()) ?? [];
+}
+
+/** An entry that matches is given the key that was asked for. */
+function byPattern(entries: TableEntry[], options: readonly string[]): Index {
+  const tests = entries.map(({ key, place }) => {
+    const isNegated = key.startsWith("!");
+    let pattern = key.slice(Number(isNegated));
+    if (options.includes("addprefix") && !pattern.startsWith("^")) pattern = `^${pattern}`;
+    if (options.includes("addsuffix") && !pattern.endsWith("$")) pattern += "$";
+    try {
+      const matches = posixPattern(pattern, options);
+      return (text: string): boolean => matches(text) !== isNegated;
+    } catch (error) {
+      throw new LookupError(`${formatPlace(place)}: bad pattern ${key}: ${errorCause(error)}`);
+    }
+  });
+  return (key) => entries.filter((_, at) => tests[at]?.(key)).map((entry) => ({ ...entry, key }));
 }
 
 function stampOf(table: ListedTable): string {
-  try {
-    return "file" in table ? fileStamp(table.file) : "";
-  } catch (error) {
-    throw new LookupError(`cannot read table "${table.name}": ${errorCause(error)}`);
-  }
+  if (!("file" in table)) return "";
+  return reading(
+    table.file,
+    () => fileStamp(table.file) + (table.kind === "mmdf" ? ` ${fileStamp(table.edits)}` : ""),
+  );
 }
 
 export class Tables {
@@ -47,31 +89,39 @@ export class Tables {
 
   /** The entries with this key, in any case; none if it is absent. Rejects with LookupError. */
   async lookup(table: TableSpec, key: string): Promise<readonly TableEntry[]> {
-    if (table.kind !== "dns") return this.listed(table, key);
-    const exchangers = await this.#dns.exchangers(key);
-    if (!exchangers || (exchangers.length === 0 && (await this.#dns.addresses(key)).length === 0)) return [];
-    return [{ key, value: await this.#dns.canonicalName(key), place: table.place }];
+    if (isListed(table)) return this.listed(table, key);
+    const value = table.kind === "dns" ? await this.#hostName(key) : await this.#listing(key, table.zone);
+    return value === undefined ? [] : [{ key, value, place: table.place }];
   }
 
   /** The same without waiting, for a table that is known not to be in DNS. */
   listed(table: TableSpec, key: string): readonly TableEntry[] {
-    return table.kind === "dns" ? [] : (this.#index(table).get(key.toLowerCase()) ?? []);
+    return isListed(table) ? this.#index(table)(key) : [];
   }
 
   async first(table: TableSpec, key: string): Promise<TableEntry | undefined> {
     return (await this.lookup(table, key))[0];
   }
 
+  async #hostName(name: string): Promise<string | undefined> {
+    const exchangers = await this.#dns.exchangers(name);
+    const isHost = exchangers && (exchangers.length > 0 || (await this.#dns.addresses(name)).length > 0);
+    return isHost ? this.#dns.canonicalName(name) : undefined;
+  }
+
+  /** RFC 5782 §2.1, §2.4. Lists answer 127.255.255.x to say that they will not serve us. */
+  async #listing(key: string, zone: string): Promise<string | undefined> {
+    const address = parseEndpoint(key)?.host ?? "";
+    const answers = isIP(address) ? await this.#dns.addresses(`${reversedAddress(address)}.${zone}`) : [];
+    return answers.find((answer) => /^127\.(?!255\.255\.)/.test(answer));
+  }
+
   #index(table: ListedTable): Index {
     const stamp = stampOf(table);
     const loaded = this.#loaded.get(table);
     if (loaded?.stamp === stamp) return loaded.index;
-
-    const index: Index = new Map();
-    for (const entry of readEntries(table, new Diagnostics())) {
-      const key = entry.key.toLowerCase();
-      index.set(key, [...(index.get(key) ?? []), entry]);
-    }
+    const entries = readEntries(table, new Diagnostics());
+    const index = table.kind === "regexp" ? byPattern(entries, table.options) : byKey(entries);
     this.#loaded.set(table, { stamp, index });
     return index;
   }

@@ -5,7 +5,7 @@ import { ROOT } from "../support/site.ts";
 
 const LAYERS = [
   "cli",
-  "install import",
+  "install import library",
   "daemon keeper worker",
   "smtpd channels",
   "submit deliver",
@@ -32,7 +32,9 @@ test("imports point one way", () => {
       ]),
     );
   expect(imports.length).toBeGreaterThan(100);
-  expect(imports.filter(([from, to]) => layerOf(from) < 0 || layerOf(to) < layerOf(from))).toEqual([]);
+  // The library's public types name nothing of ours, so any layer may use them.
+  const inner = imports.filter(([, to]) => !to.endsWith("library/types.ts"));
+  expect(inner.filter(([from, to]) => layerOf(from) < 0 || layerOf(to) < layerOf(from))).toEqual([]);
 });
 
 test("the sendmail bundle loads no package", () => {

@@ -5,7 +5,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { fileEntry, separatorAfter } from "../../channels/local/formats.ts";
 import { wireText } from "../../channels/smtp/wire.ts";
-import { messageText } from "../../src/cli/sendmail/input.ts";
+import { messageText } from "../../src/submit/local.ts";
 import { decodeXtext, encodeXtext } from "../../src/message/envelope.ts";
 import { displayName, formatHeader, readHeader } from "../../src/message/header.ts";
 import { SmtpInput } from "../../src/smtpd/input.ts";

@@ -1,6 +1,7 @@
 /** rmail, which UUCP runs for incoming mail: sendmail with the sender taken from the text (RFC 976 §2.4). */
 
 import { formatAddress, tryParseAddress } from "../../address/address.ts";
+import type { DropEnvelope } from "../../submit/drop.ts";
 import { CommandError, Exit } from "../../system/errors.ts";
 import { type Flags, parseFlags } from "./flags.ts";
 
@@ -10,19 +11,32 @@ export function parseRmailFlags(args: readonly string[]): Flags {
 }
 
 /** Each "From user date remote from host" adds its host to the path; the last one names the user. */
-export function uucpSender(fromLines: string[]): string {
-  const hosts = fromLines.flatMap((line) => / remote from (\S+)\s*$/.exec(line)?.[1] ?? []);
-  const user = /^>?From +(\S+)/.exec(fromLines.at(-1) ?? "")?.[1];
-  if (user === undefined) {
+export function uucpJourney(fromLines: string[]): NonNullable<DropEnvelope["uucp"]> {
+  const [, author, date] =
+    /^>?From +([^\0- \x7f]{1,900}) *([ -~]*?)(?: remote from .*)?$/.exec(fromLines.at(-1)?.trim() ?? "") ??
+    [];
+  if (author === undefined) {
     throw new CommandError(Exit.dataError, 'the message does not begin with a "From " line');
   }
-  if (user === "MAILER-DAEMON" || user === "<>") return "";
+  const hosts = fromLines.flatMap((line) => / remote from (\S+)\s*$/.exec(line)?.[1] ?? []);
+  const steps = author.includes("@") ? [author] : author.split("!");
+  const path = [...hosts, ...steps.slice(0, -1)];
+  const machine = process.env.UU_MACHINE;
+  if (path.length === 0 && machine) path.push(machine.includes(".") ? machine : `${machine}.UUCP`);
+  const user = steps.at(-1) ?? "";
+  if (user === "" || !path.every((node) => /^[\w.-]{1,255}$/.test(node))) {
+    throw new CommandError(Exit.dataError, 'the "From " line does not name a sender');
+  }
+  return { path, user, date };
+}
 
+/** The daemon may shorten it, by its tables. */
+export function uucpSender({ path: [neighbour, ...onward], user }: ReturnType<typeof uucpJourney>): string {
+  if (user === "MAILER-DAEMON" || user === "<>") return "";
   // An Internet address is good from anywhere. A bang path leads back by way of the neighbour.
-  const [neighbour = "", ...onward] = [...hosts, ...user.split("!")];
-  const domain = neighbour.includes(".") ? neighbour : `${neighbour}.uucp`;
+  const domain = neighbour?.includes(".") ? neighbour : `${neighbour}.uucp`;
   const address = tryParseAddress(
-    user.includes("@") || onward.length === 0 ? user : `${onward.join("!")}@${domain}`,
+    user.includes("@") || !neighbour ? user : `${[...onward, user].join("!")}@${domain}`,
   );
   if (!address) throw new CommandError(Exit.dataError, 'the "From " line does not name a sender');
   return formatAddress(address, "none");

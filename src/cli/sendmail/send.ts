@@ -1,32 +1,16 @@
 /** sendmail's main job: from standard input into the drop directory. */
 
-import { AddressError, formatAddress, parseAddress } from "../../address/address.ts";
 import { splitAddressList } from "../../address/list.ts";
-import { statePaths } from "../../config/locate.ts";
 import type { Summary } from "../../config/summary.ts";
 import { type Field, fieldText, formatHeader, readHeader } from "../../message/header.ts";
-import { coalesced, concatenate } from "../../message/lines.ts";
-import { MailError } from "../../message/status.ts";
-import { dropMessage } from "../../submit/drop.ts";
-import { withinSize } from "../../submit/size-limit.ts";
+import { concatenate } from "../../message/lines.ts";
+import type { DropEnvelope } from "../../submit/drop.ts";
+import { dropText, envelopeSender, messageText } from "../../submit/local.ts";
 import type { Chunks } from "../../system/durable.ts";
-import { CommandError, errorCode, errorText, Exit } from "../../system/errors.ts";
-import { oneLine } from "../../system/words.ts";
+import { CommandError, Exit } from "../../system/errors.ts";
 import type { Flags } from "./flags.ts";
-import { messageText, standardInput } from "./input.ts";
-import { uucpSender } from "./rmail.ts";
-
-function envelopeSender(written: string): string {
-  if (/^\s*(<\s*>)?\s*$/.test(written)) return "";
-  try {
-    return formatAddress(parseAddress(written), "none");
-  } catch (error) {
-    if (error instanceof AddressError) {
-      throw new CommandError(Exit.usage, oneLine(`bad sender ${written}: ${error.message}`));
-    }
-    throw error;
-  }
-}
+import { standardInput } from "./input.ts";
+import { uucpJourney, uucpSender } from "./rmail.ts";
 
 /** A message that is being resent goes to its new recipients only (RFC 5322 §3.6.6). */
 function headerRecipients(fields: Field[]): string[] {
@@ -35,28 +19,20 @@ function headerRecipients(fields: Field[]): string[] {
   return chosen.flatMap((each) => splitAddressList(fieldText(each)));
 }
 
-function explained(error: unknown): unknown {
-  if (error instanceof MailError) return new CommandError(Exit.unavailable, error.message);
-  if (error instanceof CommandError || errorCode(error) === undefined) return error;
-  const isDenied = errorCode(error) === "EACCES" || errorCode(error) === "EPERM";
-  return new CommandError(
-    isDenied ? Exit.noPermission : Exit.tempFail,
-    `the message was not queued: ${errorText(error)}`,
-  );
-}
-
 /** Resolves to the queue id once the message is safe on disk. */
-export async function send(flags: Flags, { state, messageSize, headerSize }: Summary): Promise<string> {
+export async function send(flags: Flags, summary: Summary): Promise<string> {
+  const { headerSize } = summary;
   let sender = flags.sender === undefined ? undefined : envelopeSender(flags.sender);
   let addresses = flags.operands.flatMap(splitAddressList);
   const fromLines: string[] = [];
+  let uucp: DropEnvelope["uucp"];
   let text: Chunks = messageText(standardInput(), flags.dotEnds, fromLines);
   if (flags.recipientsFromHeader || flags.fromUucp) {
     const { fields, overflowed, body } = await readHeader(text, headerSize);
     if (overflowed) {
       throw new CommandError(Exit.dataError, `the header is larger than the limit of ${headerSize} bytes`);
     }
-    if (flags.fromUucp) sender = uucpSender(fromLines);
+    if (flags.fromUucp) sender = uucpSender((uucp = uucpJourney(fromLines)));
     else addresses = [...addresses, ...headerRecipients(fields)];
     text = concatenate(formatHeader(fields), body);
   }
@@ -73,13 +49,10 @@ export async function send(flags: Flags, { state, messageSize, headerSize }: Sum
     sender,
     fullName: flags.fullName ?? (process.env.NAME || undefined),
     relayed,
+    uucp,
     verp,
     options,
     recipients,
   };
-  return dropMessage(statePaths(state).drop, envelope, coalesced(withinSize(text, messageSize))).catch(
-    (error: unknown) => {
-      throw explained(error);
-    },
-  );
+  return dropText(summary, envelope, text);
 }

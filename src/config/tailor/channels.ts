@@ -1,22 +1,24 @@
 /** MCHN. A channel's settings come out in the form that mmdf.yaml would give them. */
 
-import { join } from "node:path";
 import type { LogSettings } from "../../system/log.ts";
 import type { Diagnostics, Place } from "../diagnostics.ts";
-import type { AddressStyle, Retry, TableSpec } from "../model.ts";
+import type { AddressStyle, ChannelConfig, ChannelPolicy, Retry, Strictness, TableSpec } from "../model.ts";
+import { programSettings } from "./programs.ts";
 import type { Entry } from "./lexer.ts";
 import { logFile, moreVerbose, parseLevel } from "./logs.ts";
 import { type Grammar, Parameters } from "./parameters.ts";
 import type { TailorTables } from "./tables.ts";
 
-export interface TailorChannel {
+export interface TailorChannel extends Partial<
+  Pick<ChannelConfig, "description" | "queue" | "ownName" | "peerLogin" | "mode" | "table">
+> {
   name: string;
   program: string;
   settings: Record<string, unknown>;
-  table?: TableSpec;
   host?: string | undefined;
-  style: AddressStyle;
-  retry: { [Key in keyof Retry]?: number | undefined };
+  style?: AddressStyle;
+  policy?: ChannelPolicy;
+  retry?: { [Key in keyof Retry]?: number | undefined };
   longestRest?: number;
   log?: LogSettings;
   place: Place;
@@ -25,6 +27,11 @@ export interface TailorChannel {
 export interface Surroundings {
   /** The value of a one-value keyword. */
   valueOf(keyword: string): string | undefined;
+  /** All its values. */
+  valuesOf(keyword: string): string[];
+  /** MLNAME and MLDOMAIN. */
+  names: { name: string; domain: string };
+  commandDirectory: string | undefined;
   tables: TailorTables;
   logDirectory: string;
   channelLog: LogSettings;
@@ -35,7 +42,16 @@ const MINUTE = 60_000;
 export const HOUR = 60 * MINUTE;
 
 const DECLARED_TABLES = ["known", "insrc", "outsrc", "indest", "outdest"];
-const IDLE_PARAMETERS = ["mod", "ldomain", "user", "scr", "trn", "poll", ...DECLARED_TABLES];
+const IDLE_PARAMETERS: Record<string, string> = {
+  scr: "there is no dial-up channel",
+  trn: "there is no dial-up channel",
+  poll: "no channel fetches mail",
+  "mod=send": "every channel sends",
+  "mod=pick": "no channel fetches mail",
+  "mod=esmtp": "ESMTP is always tried first",
+  "mod=host": "mail is always grouped by next hop",
+  "ap=rejsrcrt": "it had none in MMDF either",
+};
 const MCHN: Grammar = {
   base: ["name", "que", "pgm"],
   keys: [
@@ -51,41 +67,50 @@ const MCHN: Grammar = {
   },
 };
 
-function addressStyle(ap: string[]): AddressStyle {
-  const form = ap.findLast((word) => ["same", "822", "733", "jnt"].includes(word));
+function addressStyle(ap: string[], known: TableSpec | undefined): AddressStyle {
+  const form = ap.findLast((word) => ["same", "822", "733", "jnt"].includes(word)) ?? "same";
   return {
     routes: ap.includes("nosrcrt") ? "none" : form === "822" ? "822" : "733",
     noDots: ap.includes("nodots"),
     bigEndian: ap.includes("big") || ap.includes("jnt"),
+    headers: form !== "same" || ap.some((word) => ["nodots", "big", "nosrcrt"].includes(word)),
+    known,
+    tolerant: ap.includes("try"),
   };
 }
 
-function programSettings(program: string, given: Parameters, site: Surroundings): Record<string, unknown> {
-  switch (program) {
-    case "local": {
-      const name = site.valueOf("MMBXNAME") ?? "mailbox";
-      const path = join(site.valueOf("MDLVRDIR") || "{home}", name || "{user}");
-      return {
-        format: "mmdf",
-        path,
-        mode: /^[0-7]+/
-          .exec(site.valueOf("MMBXPROT") ?? "")?.[0]
-          .padStart(3, "0")
-          .slice(-3),
-      };
+function policy(auth: string[], table: (key: string) => TableSpec | undefined): ChannelPolicy {
+  const strictest = (side: string): Strictness | undefined =>
+    (["block", "warn", "log"] as const).find((mode) => auth.includes(side + mode));
+  return {
+    in: strictest("in"),
+    out: strictest("out"),
+    hostAndUser: auth.includes("hau"),
+    directOnly: auth.includes("dho"),
+    inSources: table("insrc"),
+    inDestinations: table("indest"),
+    outSources: table("outsrc"),
+    outDestinations: table("outdest"),
+  };
+}
+
+function mode(mod: string[]): ChannelConfig["mode"] {
+  if (mod.includes("psv")) return "passive";
+  return mod.includes("bak") ? "background" : mod.includes("imm") ? "immediate" : "regular";
+}
+
+function ownName(given: Parameters, { names }: Surroundings): string | undefined {
+  const [name, domain] = [given.last("lname"), given.last("ldomain")];
+  if (name === undefined && domain === undefined) return undefined;
+  return [name || names.name, domain ?? names.domain].filter((part) => part !== "").join(".");
+}
+
+function noteIdle(given: Parameters, diagnostics: Diagnostics): void {
+  for (const [written, why] of Object.entries(IDLE_PARAMETERS)) {
+    const [key = "", word] = written.split("=");
+    if (given.all(key).some((value) => value === (word ?? value))) {
+      diagnostics.note(given.place, `MCHN: ${written} is accepted and has no effect: ${why}`);
     }
-    case "smtp":
-      return { relay: given.last("host") || undefined, hello: given.last("confstr") || undefined };
-    case "uucp": {
-      const uux = site.valueOf("UUXSTR");
-      return {
-        relay: given.last("host") || undefined,
-        name: site.valueOf("UUNAME") || given.last("lname") || site.valueOf("MLNAME"),
-        uux: uux ? uux.trim().split(/\s+/) : undefined,
-      };
-    }
-    default:
-      return {};
   }
 }
 
@@ -99,18 +124,13 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
     return undefined;
   }
 
-  for (const key of DECLARED_TABLES) {
-    const table = given.last(key);
-    if (table && !tables.declared(table)) {
-      diagnostics.warning(place, `${key}=${table}: no MTBL above declares it`);
-    }
+  function declared(key: string): TableSpec | undefined {
+    const wanted = given.last(key);
+    const table = wanted ? tables.declared(wanted) : undefined;
+    if (wanted && !table) diagnostics.warning(place, `${key}=${wanted}: no MTBL above declares it`);
+    return table;
   }
-  if (given.all("auth").some((word) => word !== "free")) {
-    diagnostics.warning(place, 'auth= is not enforced: who may relay is decided by "networks" alone');
-  }
-
-  const idle = IDLE_PARAMETERS.filter((key) => given.last(key) !== undefined).map((key) => `${key}=`);
-  if (idle.length > 0) diagnostics.note(place, `MCHN: accepted with no effect: ${idle.join(" ")}`);
+  noteIdle(given, diagnostics);
 
   const program = (given.last("pgm") || name).toLowerCase();
   const ownLog = given.last("log");
@@ -118,15 +138,21 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
   return {
     name,
     program,
-    settings: programSettings(program, given, site),
+    description: given.last("show") || undefined,
+    queue: given.last("que") || name,
+    ownName: ownName(given, site),
+    peerLogin: given.last("user") || undefined,
+    mode: mode(given.all("mod")),
+    policy: policy(given.all("auth"), declared),
+    settings: programSettings(program, given, ownName(given, site), site),
     table: tables.use(given.last("tbl") || name, place).table,
     host: given.last("host") || undefined,
-    style: addressStyle(given.all("ap")),
+    style: addressStyle(given.all("ap"), declared("known")),
     retry: {
       warn: given.number("warntime", HOUR) || undefined,
       fail: given.number("failtime", HOUR) || undefined,
     },
-    longestRest: given.number("ttl", MINUTE) ?? 120 * MINUTE,
+    longestRest: Math.max(given.number("ttl", MINUTE) ?? 120 * MINUTE, 1),
     log: {
       level: moreVerbose(level, channelLog.level),
       file: ownLog ? logFile(site.logDirectory, ownLog) : channelLog.file,

@@ -5,7 +5,8 @@ import { dirname, resolve } from "node:path";
 import type { LogSettings } from "../../system/log.ts";
 import { didYouMean } from "../../system/words.ts";
 import type { Diagnostics } from "../diagnostics.ts";
-import type { AliasTable, DomainTable, TableSpec } from "../model.ts";
+import type { Overrides } from "../yaml/layers.ts";
+import type { AliasTable, Authorization, DomainTable, TableSpec } from "../model.ts";
 import { HOUR, readChannel, type Surroundings, type TailorChannel } from "./channels.ts";
 import { IN_EFFECT, SYNONYMS, WITHOUT_EFFECT } from "./keywords.ts";
 import { type Entry, splitEntries } from "./lexer.ts";
@@ -28,6 +29,14 @@ export interface TailorSite {
   domains: DomainTable[];
   aliases: AliasTable[];
   mailIds: TableSpec | undefined;
+  mailNames: TableSpec | undefined;
+  tables: TableSpec[];
+  tableEdits: string;
+  authorization: Overrides<Authorization>;
+  commandDirectory: string | undefined;
+  addMessageId: boolean;
+  lookUpClients: boolean;
+  listSize: number;
   channels: TailorChannel[];
   localChannel: string;
   tagCharacters: string;
@@ -50,12 +59,15 @@ function knownEntries(file: string, text: string, diagnostics: Diagnostics): Ent
   });
 }
 
-function names(valueOf: Surroundings["valueOf"]): Pick<TailorSite, "hostname" | "machineName" | "ownNames"> {
+function siteNames(valueOf: Surroundings["valueOf"]): Surroundings["names"] {
   const [firstLabel = "localhost", ...otherLabels] = systemHostname().split(".");
-  const name = valueOf("MLNAME") || firstLabel;
-  const domain = valueOf("MLDOMAIN") ?? otherLabels.join(".");
+  return { name: valueOf("MLNAME") || firstLabel, domain: valueOf("MLDOMAIN") ?? otherLabels.join(".") };
+}
+
+function hostNames(site: Surroundings): Pick<TailorSite, "hostname" | "machineName" | "ownNames"> {
+  const { name, domain } = site.names;
   const hostname = domain ? `${name}.${domain}` : name;
-  const machine = valueOf("MLOCMACHINE");
+  const machine = site.valueOf("MLOCMACHINE");
   const machineName = machine ? `${machine}.${hostname}` : hostname;
   return { hostname, machineName, ownNames: [name, hostname, machine || name, machineName] };
 }
@@ -77,10 +89,9 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
   const entries = knownEntries(file, text, diagnostics);
   const lastEntry = (keyword: string): Entry | undefined =>
     entries.findLast((entry) => entry.keyword === keyword && entry.args.length > 0);
-  const valueOf = (keyword: string): string | undefined => {
-    const first = lastEntry(keyword)?.args[0];
-    return first?.key === undefined ? first?.value : `${first.key}=${first.value}`;
-  };
+  const valuesOf = (keyword: string): string[] =>
+    lastEntry(keyword)?.args.map(({ key, value }) => (key === undefined ? value : `${key}=${value}`)) ?? [];
+  const valueOf = (keyword: string): string | undefined => valuesOf(keyword)[0];
   const positive = (keyword: string): number | undefined =>
     Math.max(decimal(valueOf(keyword) ?? ""), 0) || undefined;
   const directory = (keyword: string, usual: string): string =>
@@ -88,8 +99,20 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
 
   const logDirectory = directory("MLOGDIR", "log");
   const logs = readLogs(entries, logDirectory, diagnostics);
-  const tables = new TailorTables(directory("MTBLDIR", "table"), diagnostics);
-  const site = { valueOf, tables, logDirectory, channelLog: logs.channel, diagnostics };
+  const tableDirectory = directory("MTBLDIR", "table");
+  const tables = new TailorTables(tableDirectory, valueOf("MDBM") || "mmdfdbm", diagnostics);
+  const commandDirectory = valueOf("MCMDDIR") ? directory("MCMDDIR", "") : undefined;
+  const names = siteNames(valueOf);
+  const site = {
+    valueOf,
+    valuesOf,
+    names,
+    commandDirectory,
+    tables,
+    logDirectory,
+    channelLog: logs.channel,
+    diagnostics,
+  };
   const channels = readTablesAndChannels(entries, site);
 
   const localName = valueOf("MDFLCHAN") || "local";
@@ -101,7 +124,10 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
   const unusedAliases = tables.aliases.length === 0 ? tables.declared("aliases") : undefined;
   if (unusedAliases) diagnostics.warning(unusedAliases.place, 'no ALIAS entry uses the table "aliases"');
 
-  const own = names(valueOf);
+  const own = hostNames(site);
+  const mailIdTable = (name: string): TableSpec | undefined =>
+    positive("MMAILID") ? tables.use(name, lastEntry("MMAILID")?.place ?? { file }).table : undefined;
+  const clientChannels = valuesOf("MVALIDCHN").flatMap((list) => list.match(/[^\s,]+/g) ?? []);
   const queueDirectory = valueOf("MQUEDIR") ? directory("MQUEDIR", "") : undefined;
   const deadLetter = valueOf("DEADLETTER");
   return {
@@ -115,9 +141,22 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
       deadLetter === "" ? "/dev/null" : deadLetter && resolve(queueDirectory ?? dirname(file), deadLetter),
     domains: tables.domains,
     aliases: tables.aliases,
-    mailIds: positive("MMAILID")
-      ? tables.use("mailids", lastEntry("MMAILID")?.place ?? { file }).table
-      : undefined,
+    mailIds: mailIdTable("mailids"),
+    mailNames: mailIdTable("users"),
+    tables: tables.all,
+    tableEdits: tables.edits,
+    authorization: {
+      users: tables.declared("auth"),
+      contact: valueOf("AUTHREQUEST") || undefined,
+      warning: resolve(tableDirectory, "warning"),
+      clientChannels: clientChannels.length > 0 ? clientChannels : undefined,
+      uucpChannels: tables.declared("rmail.chans"),
+      refusedClients: tables.rejects,
+    },
+    commandDirectory,
+    addMessageId: positive("MADDID") !== undefined,
+    lookUpClients: positive("MADDIPNAME") !== undefined,
+    listSize: positive("MLISTSIZE") ?? 12,
     channels: [...channels.values()],
     localChannel: channels.get(localName.toLowerCase())?.name ?? localName,
     tagCharacters: valueOf("TAGCHARS") || "=",

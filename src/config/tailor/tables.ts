@@ -3,14 +3,16 @@
 import { resolve } from "node:path";
 import { didYouMean } from "../../system/words.ts";
 import type { Diagnostics, Place } from "../diagnostics.ts";
-import type { AliasTable, DomainTable, TableSpec } from "../model.ts";
+import { type AliasTable, type DomainTable, PATTERN_OPTIONS, type TableSpec } from "../model.ts";
 import type { Entry } from "./lexer.ts";
 import { type Grammar, Parameters } from "./parameters.ts";
 
 const MTBL: Grammar = {
   base: ["name", "file", "show"],
-  keys: ["name", "file", "show", "addprefix", "addsuffix", "cflag", "eflag", "domain", "link"],
+  keys: ["name", "file", "show", "addprefix", "addsuffix", "domain", "link"],
   words: {
+    cflag: ["extended", "icase", "newline", "nosub", "none"],
+    eflag: ["notbol", "noteol", "none"],
     flags: [
       "file",
       "dbm",
@@ -36,16 +38,31 @@ interface Declared {
   flags: string[];
 }
 
+function patternOptions(given: Parameters): (typeof PATTERN_OPTIONS)[number][] {
+  const since = (words: string[]): string[] => words.slice(words.lastIndexOf("none") + 1);
+  const words = [...since(given.all("cflag")), ...since(given.all("eflag"))];
+  return PATTERN_OPTIONS.filter((option) => words.includes(option) || given.number(option, 1));
+}
+
 export class TailorTables {
   readonly domains: DomainTable[] = [];
   readonly aliases: AliasTable[] = [];
+  /** Those with flags=reject. */
+  readonly rejects: TableSpec[] = [];
+  /** Where dbmedit keeps its changes. */
+  readonly edits: string;
   readonly #declared = new Map<string, Declared>();
   readonly #directory: string;
   readonly #diagnostics: Diagnostics;
 
-  constructor(directory: string, diagnostics: Diagnostics) {
+  constructor(directory: string, database: string, diagnostics: Diagnostics) {
+    this.edits = resolve(directory, `${database}.edits`);
     this.#directory = directory;
     this.#diagnostics = diagnostics;
+  }
+
+  get all(): TableSpec[] {
+    return [...this.#declared.values()].map(({ table }) => table);
   }
 
   declared(name: string): TableSpec | undefined {
@@ -54,7 +71,13 @@ export class TailorTables {
 
   /** A table that is used before any MTBL declares it is the file of that name. */
   use(name: string, place: Place): Declared {
-    const table = { name, kind: "mmdf", file: resolve(this.#directory, name), place } as const;
+    const table = {
+      name,
+      kind: "mmdf",
+      file: resolve(this.#directory, name),
+      edits: this.edits,
+      place,
+    } as const;
     const found = this.#declared.get(name.toLowerCase()) ?? { table, flags: [] };
     this.#declared.set(name.toLowerCase(), found);
     return found;
@@ -70,15 +93,8 @@ export class TailorTables {
     }
 
     const flags = given.all("flags");
-    const type = given.last("type") ?? flags.findLast((flag) => /^(file|dbm|ns|nis)$/.test(flag)) ?? "file";
-    const file = resolve(this.#directory, given.last("file") || name);
-    const table: TableSpec =
-      type === "file" || type === "dbm"
-        ? { name, place, kind: "mmdf", file }
-        : type === "ns" && !flags.includes("alias")
-          ? { name, place, kind: "dns" }
-          : { name, place, kind: "unsupported", type: type === "ns" ? "ns with flags=alias" : type };
-    if (flags.includes("reject")) this.#diagnostics.warning(place, "flags=reject is not enforced");
+    const table = this.#table(name, given);
+    if (flags.includes("reject")) this.rejects.push(table);
     this.#declared.set(name.toLowerCase(), { table, flags });
   }
 
@@ -110,6 +126,27 @@ export class TailorTables {
     const name = args.findLast(({ key }) => key === "table")?.value;
     if (!name) return this.#diagnostics.warning(place, "ignoring an ALIAS that has no table=");
     const { table } = this.use(name, place);
-    this.aliases.push({ table, trusted: words.includes("trusted"), bypassable: !words.includes("nobypass") });
+    this.aliases.push({
+      table,
+      trusted: words.includes("trusted"),
+      bypassable: !words.includes("nobypass"),
+      isPublic: words.includes("public"),
+    });
+  }
+
+  #table(name: string, given: Parameters): TableSpec {
+    const common = { name, place: given.place, description: given.last("show") || undefined };
+    const flags = given.all("flags");
+    const type = given.last("type") ?? flags.findLast((flag) => /^(file|dbm|ns|nis)$/.test(flag)) ?? "file";
+    const file = resolve(this.#directory, given.last("file") || name);
+    const zone = given.last("domain");
+    if (type === "file" || type === "dbm") return { ...common, kind: "mmdf", file, edits: this.edits };
+    if (type === "regexp") return { ...common, kind: "regexp", file, options: patternOptions(given) };
+    if (type === "ns" && !flags.includes("alias")) return { ...common, kind: "dns" };
+    if (type === "rbl" && zone) {
+      return { ...common, kind: "rbl", zone, link: given.last("link") || undefined };
+    }
+    const detail = type === "ns" ? " with flags=alias" : type === "rbl" ? " without domain=" : "";
+    return { ...common, kind: "unsupported", type: type + detail };
   }
 }

@@ -2,10 +2,19 @@
 
 import type { LogSettings } from "../../system/log.ts";
 import { type Diagnostics, formatPlace } from "../diagnostics.ts";
-import { type ChannelConfig, type Retry, type TableEntry, type TableSpec, VIRTUAL } from "../model.ts";
-import type { TailorChannel, TailorSite } from "../tailor/site.ts";
-import { type Layers, layered, logSettings } from "./layers.ts";
+import {
+  type AddressStyle,
+  type ChannelConfig,
+  type ChannelPolicy,
+  type Retry,
+  type TableEntry,
+  type TableSpec,
+  VIRTUAL,
+} from "../model.ts";
+import type { TailorChannel } from "../tailor/site.ts";
+import { isOwnName, layered, type Layers, logSettings } from "./layers.ts";
 import { type ChannelEntry, COMMON_CHANNEL_KEYS } from "./schema.ts";
+import { NamedTables } from "./tables.ts";
 
 const sameName = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase();
 
@@ -21,37 +30,72 @@ function writtenSettings({ document }: Layers, name: string): Record<string, unk
 export function localChannelName({ settings, tailor }: Layers): string {
   const entries = Object.entries(settings.channels ?? {});
   const written = entries.find(([, { program, domains }]) => program === "local" && !domains)?.[0];
-  return tailor?.localChannel ?? written ?? "local";
+  return settings.localChannel ?? tailor?.localChannel ?? written ?? "local";
 }
 
 function channelEntries(layers: Layers): [string, ChannelEntry][] {
   return Object.entries(layers.settings.channels ?? (layers.tailor ? {} : { smtp: { program: "smtp" } }));
 }
 
-function inheritedChannels(layers: Layers): TailorSite["channels"] {
+function inheritedChannels(layers: Layers): TailorChannel[] {
   const channels = [...(layers.tailor?.channels ?? [])];
+  const entries = channelEntries(layers);
   const local = localChannelName(layers);
   const add = (name: string, program: string): void => {
     if (channels.some((each) => sameName(each.name, name))) return;
-    const style = { routes: "822", noDots: false, bigEndian: false } as const;
-    channels.push({
-      name,
-      program,
-      settings: {},
-      style,
-      retry: {},
-      place: layers.document.placeOf(["channels", name]),
-    });
+    channels.push({ name, program, settings: {}, place: layers.document.placeOf(["channels", name]) });
   };
-  add(local, "local");
-  for (const [name, { program }] of channelEntries(layers)) add(name, program);
+  if (!entries.some(([name]) => sameName(name, local))) add(local, "local");
+  for (const [name, { program }] of entries) add(name, program);
   add("delay", "delay");
   return channels;
 }
 
-export function buildChannels(layers: Layers, retry: Retry, log: LogSettings): ChannelConfig[] {
-  return inheritedChannels(layers).map((inherited: TailorChannel) => {
+/** Whether somebody asked for the delay channel, which is there in any case for this host's own mail. */
+export function declaresDelay(layers: Layers): boolean {
+  const names = [
+    ...channelEntries(layers).map(([name]) => name),
+    ...(layers.tailor?.channels ?? []).map(({ name }) => name),
+  ];
+  return names.some((name) => sameName(name, "delay"));
+}
+
+export const PLAIN_STYLE: AddressStyle = {
+  routes: "822",
+  noDots: false,
+  bigEndian: false,
+  headers: false,
+  known: undefined,
+  tolerant: false,
+};
+
+export const FREE_POLICY: ChannelPolicy = {
+  in: undefined,
+  out: undefined,
+  hostAndUser: false,
+  directOnly: false,
+  inSources: undefined,
+  inDestinations: undefined,
+  outSources: undefined,
+  outDestinations: undefined,
+};
+
+interface ChannelDefaults {
+  hostname: string;
+  retry: Retry;
+  log: LogSettings;
+}
+
+export function buildChannels(
+  layers: Layers,
+  tables: NamedTables,
+  defaults: ChannelDefaults,
+): ChannelConfig[] {
+  return inheritedChannels(layers).map((inherited) => {
     const [name, entry] = channelEntries(layers).find(([each]) => sameName(each, inherited.name)) ?? [];
+    const table = (written: string | undefined, ...path: string[]): TableSpec | undefined =>
+      tables.find(written, "channels", name ?? "", ...path);
+    const { style, policy } = entry ?? {};
     const program = entry?.program ?? inherited.program;
     const settings = {
       ...(program === inherited.program ? inherited.settings : {}),
@@ -59,17 +103,32 @@ export function buildChannels(layers: Layers, retry: Retry, log: LogSettings): C
     };
     return {
       name: inherited.name,
+      description: entry?.description ?? inherited.description,
       program,
       settings,
-      table: inherited.table,
-      relay: typeof settings.relay === "string" ? settings.relay : inherited.host,
+      queue: entry?.queue ?? inherited.queue ?? inherited.name,
+      ownName: entry?.ownName ?? inherited.ownName ?? defaults.hostname,
+      peerLogin: entry?.peerLogin ?? inherited.peerLogin,
+      mode: entry?.mode ?? inherited.mode ?? "regular",
+      table: table(entry?.table, "table") ?? inherited.table,
+      relay: entry?.host ?? (typeof settings.relay === "string" ? settings.relay : inherited.host),
       fallbacks: [settings.fallback].flat().filter((each) => typeof each === "string"),
-      style: inherited.style,
-      retry: layered(retry, inherited.retry, entry?.retry),
-      longestRest: inherited.longestRest,
+      style: layered(PLAIN_STYLE, inherited.style, {
+        ...style,
+        known: table(style?.known, "style", "known"),
+      }),
+      policy: layered(FREE_POLICY, inherited.policy, {
+        ...policy,
+        inSources: table(policy?.inSources, "policy", "inSources"),
+        inDestinations: table(policy?.inDestinations, "policy", "inDestinations"),
+        outSources: table(policy?.outSources, "policy", "outSources"),
+        outDestinations: table(policy?.outDestinations, "policy", "outDestinations"),
+      }),
+      retry: layered(defaults.retry, inherited.retry, entry?.retry),
+      longestRest: entry?.longestRest ?? inherited.longestRest,
       inbound: entry?.inbound ?? false,
       onDemand: entry?.onDemand ?? false,
-      log: logSettings(layers, layered(log, inherited.log), entry?.log),
+      log: logSettings(layers, layered(defaults.log, inherited.log), entry?.log),
       place: name === undefined ? inherited.place : layers.document.placeOf(["channels", name]),
     };
   });
@@ -93,7 +152,7 @@ export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagn
     }
   };
 
-  const domains = settings.domains ?? (tailor ? [] : [hostname]);
+  const domains = settings.domains ?? (isOwnName(layers, hostname) ? [] : [hostname]);
   domains.forEach((domain, index) => add(domain.toLowerCase(), local, "domains", index));
   for (const domain of Object.keys(settings.virtual ?? {})) {
     if (!entries.has(domain.toLowerCase())) add(domain.toLowerCase(), VIRTUAL, "virtual", domain);
@@ -101,18 +160,27 @@ export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagn
   const names = new Set<string>();
   for (const [name, entry] of channelEntries(layers)) {
     const path = ["channels", name];
-    if (!/^\w[\w.-]*$/.test(name) || names.has(name.toLowerCase()) || sameName(name, "delay")) {
+    if (sameName(name, "delay") !== (entry.program === "delay")) {
+      diagnostics.error(
+        document.placeOf(path),
+        'the name "delay" and the program delay go only with each other',
+      );
+    } else if (!/^\w[\w.-]*$/.test(name) || names.has(name.toLowerCase())) {
       diagnostics.error(document.placeOf(path), `"${name}" is taken, or is not a name of letters and digits`);
     }
     names.add(name.toLowerCase());
     const isRoutedAlready =
-      sameName(name, local) || tailor?.channels.some((each) => sameName(each.name, name));
+      sameName(name, local) ||
+      entry.table !== undefined ||
+      (/^(delay|badhosts|badusers)$/i.test(name) &&
+        (entry.program === "delay" || entry.host !== undefined)) ||
+      tailor?.channels.some((each) => sameName(each.name, name));
     if (entry.program === "local" && !isRoutedAlready) {
       diagnostics.error(
         document.placeOf(path),
         `"${local}" is the local channel; list local domains in "domains"`,
       );
-    } else if (sameName(name, local) && entry.program !== "local" && !tailor) {
+    } else if (sameName(name, local) && entry.program !== "local" && !tailor && !settings.localChannel) {
       diagnostics.error(
         document.placeOf(path),
         `the name "${local}" is kept for the channel whose program is local`,

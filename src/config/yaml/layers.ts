@@ -14,6 +14,14 @@ export interface Layers {
   tailor: TailorSite | undefined;
 }
 
+/** It means this host with no entry in `domains`. */
+export function isOwnName({ settings, tailor }: Layers, hostname: string): boolean {
+  return (
+    tailor !== undefined ||
+    (settings.ownNames ?? []).some((name) => name.toLowerCase() === hostname.toLowerCase())
+  );
+}
+
 export type Overrides<T> = { [Key in keyof T]?: T[Key] | undefined };
 
 /** Later layers win, wherever they have a value. */

@@ -3,6 +3,7 @@
 import { z } from "zod";
 import type { LogLevel } from "../../system/log.ts";
 import { rulesShape, senderPattern } from "./rules-schema.ts";
+import { aliasTable, channelTablesShape, tablesShape } from "./tables-schema.ts";
 import * as is from "./values.ts";
 
 /** The keys that each channel program adds to its entry. */
@@ -60,6 +61,7 @@ const commonChannel = z.object({
   onDemand: is.flag.optional().describe("Its mail waits for a flush of the queue. Default: false"),
   retry: retry.optional().describe("Overrides the top-level retry"),
   log: log.optional().describe("Overrides log.channel"),
+  ...channelTablesShape,
 });
 
 const site = z
@@ -79,9 +81,14 @@ const site = z
     accounts: z
       .union([z.literal("system"), is.listOf(is.matching("an account name", /^\w[\w.+'-]*$/, "integer"))])
       .describe('Who has a mailbox: a list of names, or "system"'),
-    aliases: is.listOf(is.path).describe("Files in the syntax of /etc/aliases"),
+    aliases: is
+      .listOf(z.union([is.path, aliasTable]))
+      .describe("Files in the syntax of /etc/aliases, or tables"),
     ...rulesShape,
-    tags: is.matching("characters such as + or -", /^[+=_.-]*$/).describe("What begins a tag. Default: +"),
+    ...tablesShape,
+    tags: is
+      .matching("characters such as + or -", /^[-+=_.#$&*?^~{}]*$/)
+      .describe("What begins a tag. Default: +"),
     listen: is
       .listOf(
         z.union([is.listenAddress.transform((address) => ({ address, starttls: undefined })), listener]),
@@ -116,12 +123,8 @@ export type Settings = z.output<typeof site> & { channels?: Record<string, Chann
 
 export const COMMON_CHANNEL_KEYS = Object.keys(commonChannel.shape);
 
-/** The delay channel is always there, and only the router may send mail to it. */
-export const nameable = (programs: ProgramSchemas): [string, ProgramSchemas[string]][] =>
-  Object.entries(programs).filter(([name]) => name !== "delay");
-
 export function settingsSchema(programs: ProgramSchemas): z.ZodType<Settings> {
-  const [first, ...others] = nameable(programs).map(([name, { settings }]) =>
+  const [first, ...others] = Object.entries(programs).map(([name, { settings }]) =>
     commonChannel.extend({ ...settings.shape, program: z.literal(name) }).strict(),
   );
   if (!first) throw new Error("no channel program is registered");

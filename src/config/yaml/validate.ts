@@ -4,7 +4,7 @@ import { z } from "zod";
 import { didYouMean, nearest } from "../../system/words.ts";
 import type { Diagnostics } from "../diagnostics.ts";
 import type { Path, YamlDocument } from "./document.ts";
-import { nameable, type ProgramSchemas, type Settings, settingsSchema } from "./schema.ts";
+import { type ProgramSchemas, type Settings, settingsSchema } from "./schema.ts";
 
 type Issue = z.core.$ZodIssue;
 
@@ -80,12 +80,7 @@ export function validate(
       if (slip) {
         diagnostics.error(document.placeOf([...path.slice(0, -1), slip]), unknownKey(slip, ["program"]));
       } else {
-        complain(
-          oneOf(
-            written,
-            nameable(programs).map(([program]) => program),
-          ),
-        );
+        complain(oneOf(written, Object.keys(programs)));
       }
     } else {
       const meant = issue.errors.find((issues) => !isWrongShape(issues));

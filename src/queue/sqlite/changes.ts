@@ -8,7 +8,9 @@ import {
   type Destination,
   destinationOf,
   type Event,
+  type Flushed,
   GATHER,
+  IMPORTED,
   type NewMessage,
   type OperatorAction,
   type QueuedMessage,
@@ -30,6 +32,8 @@ const RETURNED: Reason = { status: "5.0.0", text: "the mail administrator return
 export class Changes {
   readonly due: [Destination, number][] = [];
   readonly revived: Destination[] = [];
+  readonly resting: Destination[] = [];
+  readonly changed: [id: string, Event | undefined][] = [];
   readonly filesToRemove: string[] = [];
   reviewAt = Infinity;
   readonly #sql: Statements;
@@ -43,8 +47,8 @@ export class Changes {
     if (!(text instanceof StoredText)) throw new Error("the text was not stored in this queue");
     this.#sql.run(
       `INSERT INTO messages
-         (id, arrived_at, sender, origin, options, steps, size, header_size, eight_bit, submission, review_at)
-       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+         (id, arrived_at, sender, origin, options, steps, size, header_size, eight_bit, submission, review_at, warned)
+       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
       id,
       message.arrivedAt,
       message.sender,
@@ -56,6 +60,7 @@ export class Changes {
       Number(text.eightBit),
       message.submission ?? null,
       reviewAt,
+      Number(message.warned === true),
     );
     this.#sql.run(
       "INSERT INTO texts VALUES (?, ?)",
@@ -80,6 +85,7 @@ export class Changes {
       if (refusal) this.#giveUp(id, position, "failed", refusal);
       else this.due.push([destination, dueAt]);
     }
+    for (const report of message.reports ?? []) this.add(report);
   }
 
   /** An operator may have acted during the attempt. What really happened to the mail wins. */
@@ -121,7 +127,10 @@ export class Changes {
     const left = this.#wrapUp(id);
     if (left?.reporting) this.#callForReview(id, left.untried ? GATHER : 0);
     // The time to give up may have been brought forward since the review was planned.
-    else if (left && results.some((each) => each.kind === "deferred" && each.overdue)) {
+    else if (
+      left &&
+      results.some((each) => each.kind === "deferred" && (each.overdue || (each.late && !this.#isWarned(id))))
+    ) {
       this.#callForReview(id);
     }
   }
@@ -138,6 +147,7 @@ export class Changes {
   markDead({ channel, name }: Destination, mark: DeadMark | undefined): void {
     this.#sql.run("DELETE FROM dead_marks WHERE channel = ? AND destination = ?", channel, name);
     if (!mark) return;
+    this.resting.push({ channel, name });
     const reason = JSON.stringify(mark.reason);
     this.#sql.run(
       "INSERT INTO dead_marks VALUES (?, ?, ?, ?, ?)",
@@ -185,6 +195,7 @@ export class Changes {
       this.#callForReview(id);
     }
     this.#wrapUp(id);
+    this.changed.push([id, undefined]);
     return true;
   }
 
@@ -237,24 +248,30 @@ export class Changes {
     this.#wrapUp(id);
   }
 
-  flush({ id, domain }: { id?: string | undefined; domain?: string | undefined }): number {
-    const atDomain = "instr(lower(addressee ->> 'address') || '>', '@' || lower(?) || '>')";
-    const [where, value] =
-      id !== undefined ? ["message = ?", id] : domain !== undefined ? [atDomain, domain] : ["?", 1];
-    const waiting = `state = 'waiting' AND ${where}`;
+  flush({ id, domain, channel }: Flushed): number {
+    const tests = Object.entries({
+      "message = ?": id,
+      "channel = ? COLLATE NOCASE": channel,
+      "instr(lower(addressee ->> 'address') || '>', '@' || lower(?) || '>')": domain,
+    }).filter((test): test is [string, string] => test[1] !== undefined);
+    // With an id, the plus keeps SQLite from walking the index of all waiting mail.
+    const waiting = [`${id === undefined ? "" : "+"}state = 'waiting'`, ...tests.map(([sql]) => sql)].join(
+      " AND ",
+    );
+    const values = tests.map(([, value]) => value);
     const destinations = this.#sql.all<Destination & { count: number }>(
       `SELECT channel, destination AS name, count(*) AS count FROM recipients WHERE ${waiting} GROUP BY 1, 2`,
-      value,
+      ...values,
     );
     this.#sql.run(
       `UPDATE recipients SET due_at = ? WHERE due_at > ? AND ${waiting}`,
       this.#now,
       this.#now,
-      value,
+      ...values,
     );
-    for (const { channel, name } of destinations) {
-      this.markDead({ channel, name }, undefined);
-      this.revived.push({ channel, name });
+    for (const { count: _, ...destination } of destinations) {
+      this.markDead(destination, undefined);
+      this.revived.push(destination);
     }
     return destinations.reduce((total, { count }) => total + count, 0);
   }
@@ -262,9 +279,10 @@ export class Changes {
   /** Forgets up to `count` messages, and says how many. */
   prune(before: number, count: number): number {
     const old = this.#sql.all<{ id: string }>(
-      "SELECT id FROM messages WHERE id < ? AND finished_at < ? LIMIT ?",
+      "SELECT id FROM messages WHERE id < ? AND finished_at < ? AND coalesce(submission, '') NOT GLOB ? LIMIT ?",
       idPrefix(before + 1000),
       before,
+      `${IMPORTED}*`,
       count,
     );
     for (const { id } of old) {
@@ -274,6 +292,10 @@ export class Changes {
     }
     this.#sql.run("DELETE FROM dead_marks WHERE until < ?", before);
     return old.length;
+  }
+
+  #isWarned(id: string): boolean {
+    return this.#sql.one("SELECT 1 FROM messages WHERE id = ? AND warned", id) !== undefined;
   }
 
   #isQueued(id: string): boolean {
@@ -294,6 +316,7 @@ export class Changes {
   }
 
   #record(id: string, event: Event): void {
+    this.changed.push([id, event]);
     this.#sql.run(
       "INSERT INTO events VALUES (?, coalesce((SELECT max(number) FROM events WHERE message = ?), 0) + 1, ?)",
       id,

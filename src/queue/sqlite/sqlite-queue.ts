@@ -10,11 +10,13 @@ import type { Step } from "../../routing/types.ts";
 import { type Chunks, makeDirectory, syncDirectory } from "../../system/durable.ts";
 import { errorCode } from "../../system/errors.ts";
 import {
+  type Activity,
   type Conclusion,
   type DeadMark,
   type Destination,
   destinationKey,
   type Event,
+  type Flushed,
   type History,
   type Lease,
   type NewMessage,
@@ -26,6 +28,7 @@ import {
 } from "../queue.ts";
 import { Changes, Overtaken } from "./changes.ts";
 import { GroupCommit, openDatabase } from "./database.ts";
+import { Reserve } from "./reserve.ts";
 import {
   type DeadMarkRow,
   type MessageRow,
@@ -34,7 +37,6 @@ import {
   toEnvelope,
   toRecipient,
 } from "./rows.ts";
-import { Reserve } from "./reserve.ts";
 import { Statements } from "./statements.ts";
 import { TextFiles } from "./texts.ts";
 
@@ -52,7 +54,7 @@ export class SqliteQueue implements Queue {
   readonly #commits: GroupCommit;
   readonly #files: TextFiles;
   readonly #reserve: Reserve;
-  readonly #watchers: Watcher[] = [];
+  readonly #watchers = new Set<Watcher>();
   /** By destination, then by message. */
   readonly #leases = new Map<string, Map<string, Lease>>();
   #lastToken = 0;
@@ -105,8 +107,9 @@ export class SqliteQueue implements Queue {
     return this.#sql.one("SELECT 1 FROM messages WHERE submission = ?", submission) !== undefined;
   }
 
-  watch(watcher: Watcher): void {
-    this.#watchers.push(watcher);
+  watch(watcher: Watcher): () => void {
+    this.#watchers.add(watcher);
+    return () => void this.#watchers.delete(watcher);
   }
 
   async destinations(): ReturnType<Queue["destinations"]> {
@@ -117,7 +120,12 @@ export class SqliteQueue implements Queue {
     return rows.map((row) => ({ ...row, deadUntil: this.#deadMark(row.channel, row.name)?.until }));
   }
 
-  async lease(destination: Destination, count: number, recipients: number): ReturnType<Queue["lease"]> {
+  async lease(
+    destination: Destination,
+    count: number,
+    recipients: number,
+    only?: ReadonlySet<string>,
+  ): ReturnType<Queue["lease"]> {
     const key = destinationKey(destination);
     const held = this.#leases.get(key) ?? new Map<string, Lease>();
     const now = Date.now();
@@ -130,7 +138,7 @@ export class SqliteQueue implements Queue {
       destination.name,
     );
     for (const { due_at, message } of waiting) {
-      if (held.has(message)) continue;
+      if (held.has(message) || only?.has(message) === false) continue;
       if (due_at > now) {
         nextDueAt = due_at;
         break;
@@ -230,7 +238,16 @@ export class SqliteQueue implements Queue {
     }
   }
 
-  flush(only: Parameters<Queue["flush"]>[0]): Promise<number> {
+  async activity(): Promise<Activity[]> {
+    const rows = this.#sql.all<{ channel: string; attemptedAt: number; deliveredAt: number | null }>(
+      `SELECT channel, max(reason_at) AS attemptedAt,
+              max(reason_at) FILTER (WHERE fate IN ('delivered', 'relayed')) AS deliveredAt
+       FROM recipients WHERE attempts > 0 GROUP BY channel`,
+    );
+    return rows.map((row) => ({ ...row, deliveredAt: row.deliveredAt ?? undefined }));
+  }
+
+  flush(only: Flushed): Promise<number> {
     return this.#change((changes) => changes.flush(only));
   }
 
@@ -263,9 +280,11 @@ export class SqliteQueue implements Queue {
       return [change(fresh), fresh] as const;
     });
     for (const watcher of this.#watchers) {
-      for (const destination of changes.revived) watcher.revived(destination);
-      for (const [destination, at] of changes.due) watcher.due(destination, at);
-      if (changes.reviewAt < Infinity) watcher.reviewDue(changes.reviewAt);
+      for (const destination of changes.revived) watcher.revived?.(destination);
+      for (const destination of changes.resting) watcher.resting?.(destination);
+      for (const [id, event] of changes.changed) watcher.changed?.(id, event);
+      for (const [destination, at] of changes.due) watcher.due?.(destination, at);
+      if (changes.reviewAt < Infinity) watcher.reviewDue?.(changes.reviewAt);
     }
     for (const id of changes.filesToRemove) void this.#files.remove(id);
     return result;
@@ -338,6 +357,7 @@ export class SqliteQueue implements Queue {
       revision,
       recipients,
       warned: row.warned !== 0,
+      reviewAt: row.review_at ?? undefined,
       finishedAt: row.finished_at ?? undefined,
     };
   }

@@ -1,0 +1,73 @@
+/** Sends a message on to a mailing list, under the list's own return address. */
+
+import { z } from "zod";
+import { formatAddress, parseAddress, quoteLocal } from "../../src/address/address.ts";
+import type { Config } from "../../src/config/model.ts";
+import {
+  type Channel,
+  type ChannelContext,
+  defineProgram,
+  type Delivery,
+  failed,
+  type Outcome,
+} from "../../src/deliver/channel.ts";
+import { type Field, field, fieldText } from "../../src/message/header.ts";
+import { fieldsOf } from "../../src/message/text.ts";
+
+/** RFC 2919 §2: a label of atom characters, in our domain. */
+const listId = (name: string, { hostname }: Config): string =>
+  `<${name.toLowerCase().replace(/[^\w+-]+/g, "-")}.${hostname}>`;
+
+async function returnAddress(
+  alias: string,
+  list: string,
+  { config, router }: ChannelContext,
+): Promise<string> {
+  const { origin, notices } = config;
+  for (const local of new Set([`${alias}-request`, `${list}-request`])) {
+    if (await router.knows(local)) return formatAddress({ route: [], local, domain: origin });
+  }
+  const { local, domain = origin } = parseAddress(notices.support);
+  return formatAddress({ route: [], local, domain });
+}
+
+function hasBeenHere(fields: Field[], id: string, deliveredTo: string): boolean {
+  const says = (wanted: string, test: (value: string) => boolean): boolean =>
+    fields.some((each) => each.name === wanted && test(fieldText(each).toLowerCase()));
+  // A list within a list replaces its List-Id, but Delivered-To stays (RFC 9228 §4).
+  return (
+    says("list-id", (value) => value.includes(id.toLowerCase())) ||
+    says("delivered-to", (value) => value === deliveredTo.toLowerCase())
+  );
+}
+
+function open(_settings: object, context: ChannelContext): Channel {
+  const { config, channel } = context;
+  async function deliver({ sender, nextHop, recipients: [{ address }], text }: Delivery): Promise<Outcome> {
+    const alias = parseAddress(address).local;
+    const list = alias.replace(/(?<=.)-outbound$/i, "");
+    const id = listId(list, config);
+    if (hasBeenHere(await fieldsOf(text), id, address)) {
+      return failed("5.4.6", `the message has been through the list ${list} already`);
+    }
+    return {
+      kind: "delivered",
+      reason: { status: "2.0.0", text: `sent on to the list ${list}` },
+      handover: "final", // RFC 3461 §5.2.7.1
+      followOn: {
+        recipients: [{ address: quoteLocal(alias), notify: ["failure"] }],
+        // A notice keeps the null sender, or notices could answer each other for ever.
+        sender: sender && (await returnAddress(alias, list, context)),
+        via: { channel: channel.name, host: nextHop },
+        fields: [field("List-Id", id)],
+        deliveredTo: address,
+      },
+    };
+  }
+  return {
+    capacity: { perDestination: 4, total: 8, recipients: 1 },
+    deliver: async (delivery) => [await deliver(delivery)],
+  };
+}
+
+export const list = defineProgram(z.object({}), async () => ({ open }));

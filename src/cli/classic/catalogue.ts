@@ -1,0 +1,30 @@
+/** MMDF's own commands. Each is the file of its name in ./commands. */
+
+export interface ClassicCommand {
+  summary: string;
+  /** Its exit statuses when it is called by its own name. Through `mmdf`, they are those of sysexits.h. */
+  success: number;
+  failure: number;
+}
+
+export const CLASSIC_COMMANDS: ReadonlyMap<string, ClassicCommand> = new Map([
+  ["submit", { summary: "queue messages, by letters or by its protocol", success: 9, failure: 201 }],
+  ["deliver", { summary: "make one run over the queue", success: 9, failure: 201 }],
+  ["checkque", { summary: "summarize the queue by channel", success: 9, failure: 255 }],
+  ["cleanque", { summary: "warn of old mail, and return what is too old", success: 0, failure: 255 }],
+  ["checkmail", { summary: "list your own queued mail", success: 9, failure: 255 }],
+  ["checkaddr", { summary: "say whether addresses are good", success: 0, failure: 9 }],
+  ["checkup", { summary: "audit the installation", success: 0, failure: 255 }],
+  ["setup", { summary: "create the directories that are missing", success: 0, failure: 255 }],
+  ["dbmbuild", { summary: "check the tables, and undo dbmedit", success: 0, failure: 1 }],
+  ["dbmedit", { summary: "change tables without editing their files", success: 0, failure: 99 }],
+  ["malias", { summary: "show what an alias stands for", success: 0, failure: 1 }],
+  ["mlist", { summary: "edit a mailing list's members", success: 0, failure: 1 }],
+  ["v6mail", { summary: "send or read mail, very simply", success: 0, failure: 99 }],
+  ["resend", { summary: "send a message on, with Resent- fields", success: 0, failure: 255 }],
+  ["rcvtrip", { summary: "answer mail while you are away", success: 0, failure: 200 }],
+  ["rcvalert", { summary: "announce new mail on your terminal", success: 0, failure: 0 }],
+  ["rcvfile", { summary: "store a message's body as a file", success: 0, failure: 200 }],
+  ["rcvprint", { summary: "print a message's body", success: 0, failure: 136 }],
+  ["recvprog", { summary: "queue a message that has arrived on a channel", success: 0, failure: 99 }],
+]);

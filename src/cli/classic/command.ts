@@ -1,0 +1,60 @@
+/** What a classic command is made of. */
+
+import { CommandError, Exit } from "../../system/errors.ts";
+import { oneLine } from "../../system/words.ts";
+
+export interface Invocation {
+  args: string[];
+  /** The configuration. */
+  file: string | undefined;
+}
+
+/** What each file in ./commands exports. */
+export interface CommandModule {
+  /** For --help: "Usage:", the flags, and "Example:". */
+  HELP: string;
+  run(invocation: Invocation): Promise<void>;
+}
+
+/** A failure with a classic status of its own. With no message, nothing is printed. */
+export class ClassicError extends CommandError {
+  readonly classicStatus: number;
+
+  constructor(exitStatus: number, classicStatus: number, message = "") {
+    super(exitStatus, message);
+    this.classicStatus = classicStatus;
+  }
+}
+
+/**
+ * Flags that cluster. One of `withValue` takes the rest of its word, or else the next word.
+ * Throws a usage error.
+ */
+export function splitFlags(
+  args: readonly string[],
+  switches: string,
+  withValue = "",
+): { flags: Map<string, string>; operands: string[] } {
+  const flags = new Map<string, string>();
+  const operands: string[] = [];
+  const rest = [...args];
+  const usage = (text: string): never => {
+    throw new CommandError(Exit.usage, oneLine(text));
+  };
+  for (let word = rest.shift(); word !== undefined; word = rest.shift()) {
+    if (word === "--") operands.push(...rest.splice(0));
+    else if (!/^-./.test(word)) operands.push(word);
+    else {
+      for (let at = 1; at < word.length; at++) {
+        const flag = word.charAt(at);
+        if (switches.includes(flag)) flags.set(flag, "");
+        else if (!withValue.includes(flag)) usage(`unknown flag -${flag}; see --help`);
+        else {
+          flags.set(flag, word.slice(at + 1) || (rest.shift() ?? usage(`-${flag} needs a value`)));
+          break;
+        }
+      }
+    }
+  }
+  return { flags, operands };
+}

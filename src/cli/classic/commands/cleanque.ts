@@ -1,0 +1,34 @@
+/** MMDF's cleanque. Nothing is returned untried, so old mail gets one more attempt first. */
+
+import { openDoor } from "../../../library/door.ts";
+import { CommandError, Exit } from "../../../system/errors.ts";
+import { oneLine } from "../../../system/words.ts";
+import { printLines } from "../../output.ts";
+import { progressLine, queueRun } from "../../queue-run.ts";
+import { type Invocation, splitFlags } from "../command.ts";
+
+export const HELP = `Usage: mmdf cleanque [-w]
+
+Try old mail once more; then warn its senders, or return it. A running daemon does this by itself.
+
+Flags:
+  -w   say what happens
+
+Example:
+  mmdf cleanque -w
+`;
+
+export async function run({ args, file }: Invocation): Promise<void> {
+  const { flags, operands } = splitFlags(args, "w");
+  if (operands.length > 0) {
+    throw new CommandError(Exit.usage, `unexpected argument ${oneLine(operands.join(" "))}`);
+  }
+  const { config, caller } = await openDoor(file);
+  if (!caller.isOperator) {
+    throw new CommandError(Exit.noPermission, "only the administrator may clean the queue");
+  }
+  const patience = Math.min(...config.channels.flatMap(({ retry }) => [retry.warn, retry.fail]));
+  for await (const progress of queueRun(config, { arrivedBefore: Date.now() - patience })) {
+    if (flags.has("w")) await printLines([progressLine(progress)]);
+  }
+}

@@ -1,0 +1,79 @@
+/** MMDF's deliver: a queue run, by the daemon or in place of one. */
+
+import { resolve } from "node:path";
+import { Diagnostics } from "../../../config/diagnostics.ts";
+import { channelNamed } from "../../../config/model.ts";
+import { parseLevel } from "../../../config/tailor/logs.ts";
+import { isDaemonUp } from "../../../daemon/control.ts";
+import { openDoor } from "../../../library/door.ts";
+import { CommandError, Exit } from "../../../system/errors.ts";
+import type { LogSettings } from "../../../system/log.ts";
+import { oneLine } from "../../../system/words.ts";
+import { printLines } from "../../output.ts";
+import { progressLine, queueRun } from "../../queue-run.ts";
+import { startInBackground } from "../../sendmail-modes.ts";
+import { ClassicError, type Invocation, splitFlags } from "../command.ts";
+
+export const HELP = `Usage: mmdf deliver [flags] [msg.ID...]
+
+Try queued mail now, and wait until each message has had its turn. No daemon is needed.
+
+Flags:
+  -cCHAN,...   only these channels
+  -w           say what happens
+  -tHOURS      only mail that is younger than this; -oHOURS older
+  -b           start the daemon in the background, which delivers on every channel
+  -LFILE, -VLEVEL  the log and its level, for a run with no daemon
+  -s -d -l -m -T   are accepted
+
+Example:
+  mmdf deliver -w -clocal,smtp
+`;
+
+const HOUR = 3_600_000;
+
+function hoursAgo(flags: Map<string, string>, flag: string): number | undefined {
+  const hours = flags.get(flag);
+  if (hours !== undefined && !/^\d+$/.test(hours)) {
+    throw new CommandError(Exit.usage, `-${flag} takes a number of hours`);
+  }
+  return hours === undefined ? undefined : Date.now() - Number(hours) * HOUR;
+}
+
+function logFlags(flags: Map<string, string>): Partial<LogSettings> {
+  const diagnostics = new Diagnostics();
+  const [file, level] = [flags.get("L"), parseLevel(flags.get("V"), { file: "-V" }, diagnostics)];
+  for (const { text } of diagnostics.all) process.stderr.write(`deliver: ${oneLine(text)}\n`);
+  return { ...(file !== undefined && { file: resolve(file) }), ...(level && { level }) };
+}
+
+export async function run({ args, file }: Invocation): Promise<void> {
+  const { flags, operands } = splitFlags(args, "bdpsw", "cltomTLV");
+  const { config, caller } = await openDoor(file);
+  if (flags.has("p")) {
+    throw new CommandError(Exit.unavailable, "-p: there is no channel program that hands mail over");
+  }
+  if (flags.has("b")) {
+    if (!caller.isOperator) {
+      throw new CommandError(Exit.noPermission, "only the administrator may start the daemon");
+    }
+    // Classic start-up scripts ask for one daemon for each channel.
+    if (!(await isDaemonUp(config.state))) await startInBackground(config);
+    throw new ClassicError(Exit.ok, 0);
+  }
+  const channels = flags.get("c")?.split(",");
+  for (const name of channels?.filter((each) => !channelNamed(config, each)) ?? []) {
+    process.stderr.write(`deliver: skipping the unknown channel ${oneLine(name)}\n`);
+  }
+  const ids =
+    operands.length > 0 ? operands.map((name) => name.replace(/^msg\./, "").toUpperCase()) : undefined;
+  const selection = {
+    ids,
+    channels,
+    arrivedAfter: hoursAgo(flags, "t"),
+    arrivedBefore: hoursAgo(flags, "o"),
+  };
+  for await (const progress of queueRun(config, selection, caller.isOperator ? logFlags(flags) : {})) {
+    if (flags.has("w")) await printLines([progressLine(progress)]);
+  }
+}

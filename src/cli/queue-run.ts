@@ -1,0 +1,80 @@
+/** Asks for a queue run. If no daemon is there, this process is one for as long as the run takes. */
+
+import type { Config } from "../config/model.ts";
+import { type Loaded, loadForDaemon, withQuietLogs } from "../daemon/configure.ts";
+import { isDaemonUp } from "../daemon/control.ts";
+import { openPort } from "../daemon/listeners.ts";
+import { becomeOwner } from "../daemon/offline.ts";
+import type { Progress, Selection } from "../daemon/queue-run.ts";
+import { Keeper } from "../keeper/keeper.ts";
+import { callerOf } from "../submit/source.ts";
+import { CommandError, Exit, exitStatusOf } from "../system/errors.ts";
+import { ownUid } from "../system/identity.ts";
+import type { LogSettings } from "../system/log.ts";
+import { ask } from "./ask.ts";
+
+async function startKeeper(loaded: Loaded): Promise<() => Promise<unknown>> {
+  const keeper = await Keeper.create(loaded);
+  let ended = Promise.resolve(0);
+  const status = await new Promise<number | void>((ready) => void (ended = keeper.run(ready)).then(ready));
+  if (status !== undefined) throw new CommandError(status, "the queue run could not start");
+  return () => (keeper.stop(), ended);
+}
+
+/** Gives what stops it. */
+async function startForOneRun(
+  file: string | undefined,
+  log: Partial<LogSettings>,
+): Promise<() => Promise<unknown>> {
+  const usual = await loadForDaemon(file);
+  const { logs, channels, user, state } = usual.config;
+  const config = withQuietLogs({
+    ...usual.config,
+    listen: [],
+    logs: { ...logs, message: { ...logs.message, ...log } },
+    channels: channels.map((channel) => ({ ...channel, log: { ...channel.log, ...log } })),
+  });
+  const loaded = { ...usual, config, onRequest: true };
+  if (user !== undefined && ownUid() === 0) return startKeeper(loaded);
+  becomeOwner(state);
+  const { Daemon } = await import("../daemon/daemon.ts");
+  const noWorker = (): Promise<never> =>
+    Promise.reject(new Error("only a queue run by root can deliver as another user"));
+  const daemon = await Daemon.start(loaded, {
+    openPort,
+    passedSockets: [],
+    adopted: () => {},
+    startWorker: user === undefined ? undefined : noWorker,
+  });
+  return () => daemon.stop();
+}
+
+const MOST_TRIES = 20;
+
+/** `log` replaces the log settings of a daemon that has to be started. */
+export async function* queueRun(
+  config: Config,
+  selection: Selection,
+  log: Partial<LogSettings> = {},
+): AsyncGenerator<Progress> {
+  for (let tries = 1; ; tries++) {
+    let stop: (() => Promise<unknown>) | undefined;
+    try {
+      if (!(await isDaemonUp(config.state))) stop = await startForOneRun(config.file, log);
+      return yield* ask(config.file, { op: "run", ...selection });
+    } catch (error) {
+      // Another run had the lock, or was the daemon and has come to its own end.
+      const isRace =
+        exitStatusOf(error) === Exit.tempFail ||
+        (exitStatusOf(error) === Exit.unavailable && !stop && (await callerOf(ownUid(), config)).isOperator);
+      if (!isRace || tries === MOST_TRIES) throw error;
+    } finally {
+      await stop?.();
+    }
+  }
+}
+
+export function progressLine({ id, address, channel, outcome, text }: Progress): string {
+  if (outcome === "notice") return `msg.${id}: ${text} is queued for ${address}`;
+  return `msg.${id}: ${address} on ${channel}: ${outcome === "relayed" ? "delivered" : outcome}: ${text}`;
+}

@@ -1,0 +1,31 @@
+/** mmdf as a library. Neither call needs a running daemon, or any privilege. */
+
+import { locateConfig } from "../config/locate.ts";
+import { findSummary } from "../config/summary.ts";
+import { configure, routerFor } from "../daemon/configure.ts";
+import { bytesOf, dropText, envelopeSender, messageText } from "../submit/local.ts";
+import { supposedSource } from "../submit/source.ts";
+import { describeRouting } from "./route.ts";
+import type { Route, RouteOptions, SubmitOptions } from "./types.ts";
+
+export type * from "./types.ts";
+
+/** Resolves to the queue id once the message is safe on disk. An unknown recipient is reported later, by mail. */
+export async function submit({ config, from, to, text, notify }: SubmitOptions): Promise<string> {
+  if (to.length === 0) throw new Error("the message has no recipients");
+  const file = locateConfig(config);
+  const summary = await findSummary(file, async () => configure(file));
+  const envelope = {
+    sender: from === undefined ? undefined : envelopeSender(from),
+    recipients: to.map((address) => ({ address, notify })),
+    options: {},
+  };
+  return dropText(summary, envelope, messageText(bytesOf(text), false));
+}
+
+/** Where mail to an address would go, and why. Nothing is sent. */
+export async function route(address: string, options: RouteOptions = {}): Promise<Route> {
+  const config = configure(locateConfig(options.config));
+  const router = routerFor(config);
+  return describeRouting(address, await router.route(address, await supposedSource(config, router, options)));
+}

@@ -1,0 +1,145 @@
+/**
+ * MMDF's mm_ calls for submitting. As in C there is one conversation at a time, a call's own code only
+ * says that it was made in its turn, and verdicts are fetched with mm_rrply.
+ */
+
+import { once } from "node:events";
+import { PassThrough } from "node:stream";
+import { locateConfig } from "../config/locate.ts";
+import { errorText } from "../system/errors.ts";
+import { oneLine } from "../system/words.ts";
+import { type Door, openDoor } from "./door.ts";
+import { type Letters, parseLetters, ReplyError } from "./letters.ts";
+import { Posting, replyForError } from "./posting.ts";
+import { RP_DONE, RP_LIO, RP_NO, RP_NOOP, RP_OK, RP_PARM } from "./reply-codes.ts";
+import { NOTOK, type Reply } from "./reply-fields.ts";
+
+interface Message {
+  letters: Letters;
+  /** Undefined once it has been refused; the rest of it is then skipped. */
+  posting: Posting | undefined;
+  text?: { stream: PassThrough; verdict: Promise<void> };
+}
+
+let configFile: string | undefined;
+let door: Door | undefined;
+let message: Message | undefined;
+let replies: Reply[] = [];
+
+/** @internal For the ml_ calls. */
+export const currentDoor = (): Door | undefined => door;
+
+/** `config` is an mmdf.yaml or a tailor file. Default: as for the mmdf command. */
+export function mmdf_init(_programName: string, config?: string): void {
+  configFile = config;
+}
+
+export async function mm_init(): Promise<number> {
+  await mm_end(NOTOK);
+  return RP_OK;
+}
+
+/** If it fails, mm_rrply says why. */
+export async function mm_sbinit(): Promise<number> {
+  try {
+    door = await openDoor(locateConfig(configFile));
+    return RP_OK;
+  } catch (error) {
+    replies.push({ code: RP_NO, text: errorText(error) });
+    return RP_NO;
+  }
+}
+
+function refuse(refused: Message, error: unknown): void {
+  refused.posting = undefined;
+  replies.push(replyForError(error));
+}
+
+/** `returnAddress` is null with the letters r or s, and "" for none. */
+export async function mm_winit(
+  channel: string | null,
+  letters: string,
+  returnAddress: string | null,
+): Promise<number> {
+  if (!door || message?.text) return RP_LIO;
+  const begun: Message = (message = { letters: new Map(), posting: undefined });
+  try {
+    begun.letters = parseLetters(`${channel ? `ti${channel}*` : ""}${letters}`);
+    if ((begun.letters.has("r") || begun.letters.has("s")) !== (returnAddress === null)) {
+      throw new ReplyError(RP_PARM, "Give a return address, or else the letter r or s");
+    }
+    const trace = (line: string): void => void process.stdout.write(`${oneLine(line)}\n`);
+    begun.posting = await Posting.begin(door, begun.letters, returnAddress ?? "", trace);
+    if (begun.letters.has("v")) replies.push({ code: RP_OK, text: `Sender is '${begun.posting.sender}'` });
+  } catch (error) {
+    refuse(begun, error);
+  }
+  return RP_OK;
+}
+
+export async function mm_wadr(host: string | null, address: string): Promise<number> {
+  const current = message;
+  if (!current || current.text) return RP_LIO;
+  try {
+    const reply = await current.posting?.addRecipient(host ? `${address}@${host}` : address);
+    if (reply && current.letters.has("v")) replies.push(reply);
+  } catch (error) {
+    refuse(current, error);
+  }
+  return RP_OK;
+}
+
+export async function mm_waend(): Promise<number> {
+  return message ? RP_DONE : RP_LIO;
+}
+
+function textOf(current: Message): NonNullable<Message["text"]> {
+  const stream = new PassThrough().on("error", () => {});
+  async function submit(): Promise<void> {
+    const answer = (_: string, reply: Reply): unknown => current.letters.has("v") && replies.push(reply);
+    try {
+      if (current.posting) replies.push(await current.posting.finish(stream, answer));
+    } catch (error) {
+      refuse(current, error);
+    }
+    stream.destroy();
+  }
+  return { stream, verdict: submit() };
+}
+
+/** `length` counts bytes. */
+export async function mm_wtxt(buffer: string | Uint8Array, length?: number): Promise<number> {
+  if (!message) return RP_LIO;
+  const { stream, verdict } = (message.text ??= textOf(message));
+  const bytes = Buffer.from(buffer).subarray(0, length);
+  if (!stream.destroyed && !stream.write(bytes)) {
+    await Promise.race([once(stream, "drain").catch(() => {}), verdict]);
+  }
+  return RP_OK;
+}
+
+export async function mm_wtend(): Promise<number> {
+  if (!message) return RP_LIO;
+  const { stream, verdict } = (message.text ??= textOf(message));
+  stream.end();
+  await verdict;
+  message = undefined;
+  return RP_OK;
+}
+
+/** The oldest verdict that has not been fetched. */
+export async function mm_rrply(): Promise<Reply> {
+  return replies.shift() ?? { code: RP_NOOP, text: "No reply is waiting" };
+}
+
+export async function mm_sbend(): Promise<number> {
+  return door ? RP_OK : RP_LIO;
+}
+
+/** A message that has not been ended is abandoned, whether this is told OK or NOTOK. */
+export async function mm_end(_status: number): Promise<number> {
+  message?.text?.stream.destroy(new Error("abandoned"));
+  await message?.text?.verdict;
+  [door, message, replies] = [undefined, undefined, []];
+  return RP_OK;
+}

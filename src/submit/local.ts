@@ -1,0 +1,78 @@
+/** What every program on this host does to submit: tidy the sender and the text, and drop them. */
+
+import { AddressError, formatAddress, parseAddress } from "../address/address.ts";
+import { statePaths } from "../config/locate.ts";
+import type { Summary } from "../config/summary.ts";
+import { coalesced, pieces, toBytes } from "../message/lines.ts";
+import { MailError } from "../message/status.ts";
+import type { Chunks } from "../system/durable.ts";
+import { CommandError, errorCode, errorText, Exit } from "../system/errors.ts";
+import { oneLine } from "../system/words.ts";
+import { type DropEnvelope, dropMessage } from "./drop.ts";
+import { withinSize } from "./size-limit.ts";
+
+export function envelopeSender(written: string): string {
+  if (/^\s*(<\s*>)?\s*$/.test(written)) return "";
+  try {
+    return formatAddress(parseAddress(written), "none");
+  } catch (error) {
+    if (error instanceof AddressError) {
+      throw new CommandError(Exit.usage, oneLine(`bad sender ${written}: ${error.message}`));
+    }
+    throw error;
+  }
+}
+
+/** Drops mbox "From " lines from the top, into `dropped`, and, if `dotEnds`, stops at a line that is a lone dot. */
+export async function* messageText(
+  input: Chunks,
+  dotEnds: boolean,
+  dropped: string[] = [],
+): AsyncGenerator<Buffer> {
+  let atTop = true;
+  for await (const piece of pieces(input)) {
+    let text = piece.text.replace(/(?<!\r)\r*\n/g, "\r\n");
+    if (atTop) {
+      text = text.replace(
+        /^(?:>?From (?![ \t]*:)[^\n]*\n)+/,
+        (lines) => (dropped.push(...lines.split("\r\n").slice(0, -1)), ""),
+      );
+    }
+    atTop &&= text === "";
+    const lead = piece.continued ? "-" : "\n";
+    const dot = dotEnds ? (lead + text).indexOf("\n.\r\n") : -1;
+    yield toBytes(dot < 0 ? text : text.slice(0, dot));
+    if (dot >= 0) return;
+  }
+}
+
+export async function* bytesOf(
+  text: string | Uint8Array | AsyncIterable<string | Uint8Array>,
+): AsyncGenerator<Buffer> {
+  for await (const part of typeof text === "string" || text instanceof Uint8Array ? [text] : text) {
+    yield Buffer.from(part);
+  }
+}
+
+function explained(error: unknown): unknown {
+  if (error instanceof MailError) return new CommandError(Exit.unavailable, error.message);
+  if (error instanceof CommandError || errorCode(error) === undefined) return error;
+  const isDenied = errorCode(error) === "EACCES" || errorCode(error) === "EPERM";
+  return new CommandError(
+    isDenied ? Exit.noPermission : Exit.tempFail,
+    `the message was not queued: ${errorText(error)}`,
+  );
+}
+
+/** Resolves to the queue id once the message is safe on disk. Rejects with CommandError. */
+export function dropText(
+  { state, messageSize }: Pick<Summary, "state" | "messageSize">,
+  envelope: DropEnvelope,
+  text: Chunks,
+): Promise<string> {
+  return dropMessage(statePaths(state).drop, envelope, coalesced(withinSize(text, messageSize))).catch(
+    (error: unknown) => {
+      throw explained(error);
+    },
+  );
+}

@@ -1,0 +1,90 @@
+/** Where mail comes from, as the router wants to know it, and who may claim what about that. */
+
+import { statSync } from "node:fs";
+import { tryParseAddress } from "../address/address.ts";
+import { channelNamed, type Config } from "../config/model.ts";
+import { isOurs, type Origin, type Via } from "../message/envelope.ts";
+import { MailError } from "../message/status.ts";
+import { Router } from "../routing/router.ts";
+import type { Source } from "../routing/types.ts";
+import { CommandError, Exit } from "../system/errors.ts";
+import { ownLogin } from "../system/identity.ts";
+import { findUser } from "../system/posix.ts";
+import { didYouMean } from "../system/words.ts";
+import { Tables } from "../tables/tables.ts";
+
+/** What a program says of mail that it relays. */
+export interface ClaimedVia {
+  channel: string;
+  host?: string | undefined;
+}
+
+export interface Caller {
+  uid: number;
+  login: string;
+  /** Root or the queue's owner. */
+  isOperator: boolean;
+  /** One of those, or a trusted user. */
+  isPrivileged: boolean;
+}
+
+export async function callerOf(uid: number, { state, user, trustedUsers }: Config): Promise<Caller> {
+  const login = (await findUser(uid))?.name ?? `uid${uid}`;
+  // A personal instance that has never run will belong to whoever first uses it.
+  const owner = statSync(state, { throwIfNoEntry: false })?.uid ?? (user === undefined ? uid : 0);
+  const isOperator = uid === 0 || uid === owner || login === user;
+  return { uid, login, isOperator, isPrivileged: isOperator || trustedUsers.includes(login) };
+}
+
+/** Throws MailError if the caller may not say so, and LookupError. */
+export async function confirmVia(
+  claimed: ClaimedVia,
+  caller: Caller,
+  config: Config,
+  tables: Tables,
+): Promise<Via> {
+  const channel = channelNamed(config, claimed.channel);
+  if (!channel) throw new MailError("5.3.5", `there is no channel "${claimed.channel}"`);
+  const { name, peerLogin, relay, table } = channel;
+  if (!caller.isPrivileged && (peerLogin ?? caller.login) !== caller.login) {
+    throw new MailError("5.7.1", `${caller.login} may not submit mail on channel ${name}`);
+  }
+  if (!caller.isPrivileged && claimed.host !== undefined) {
+    throw new MailError("5.7.1", `${caller.login} may not name the source host`);
+  }
+  const host = claimed.host ?? relay ?? (table && (await tables.first(table, caller.login))?.value);
+  if (!host) throw new MailError("5.7.1", `channel ${name} knows no host for ${caller.login}; name one`);
+  return { channel: name, host };
+}
+
+/** `login` is who submitted it on this host, if anybody. */
+export function sourceOf(origin: Origin, sender: string, login?: string): Source {
+  const mayRelay = origin.kind !== "smtp" || origin.trusted;
+  return { mayRelay, sender, isForeign: !isOurs(origin), via: origin.via, login };
+}
+
+/** For asking what would happen to mail from the caller, or from somebody else. */
+export async function supposedSource(
+  config: Config,
+  router: Router,
+  { from, via, host }: { from?: string | undefined; via?: string | undefined; host?: string | undefined },
+): Promise<Source> {
+  const written = from?.replace(/^<>$/, "") ?? (await router.mailNameOf(ownLogin())) ?? ownLogin();
+  const sender = written === "" || written.includes("@") ? written : `${written}@${config.origin}`;
+  const channel = via === undefined ? undefined : channelNamed(config, via);
+  if (via !== undefined && !channel) {
+    const hint = didYouMean(
+      via,
+      config.channels.map(({ name }) => name),
+    );
+    throw new CommandError(Exit.usage, `there is no channel "${via}"${hint}`);
+  }
+  if (!channel && host !== undefined) {
+    throw new CommandError(Exit.usage, "a source host needs a channel to arrive on");
+  }
+  if (!channel || (channel.name === config.routing.localChannel && host === undefined)) {
+    return { mayRelay: true, sender, login: from === undefined ? ownLogin() : undefined };
+  }
+  const sourceHost = host ?? channel.relay ?? tryParseAddress(sender)?.domain ?? "unknown";
+  return { mayRelay: true, sender, isForeign: true, via: { channel: channel.name, host: sourceHost } };
+}

@@ -1,0 +1,83 @@
+/** Turns the bang paths of mail that has come by UUCP into addresses that can be answered (RFC 976 §2.4). */
+
+import { formatAddress } from "../address/address.ts";
+import { mapAddressList, splitAddressList } from "../address/list.ts";
+import { channelNamed, type Config } from "../config/model.ts";
+import { headerDate } from "../message/dates.ts";
+import type { Via } from "../message/envelope.ts";
+import { type Field, field, fieldText, formatHeader, readHeader, withValue } from "../message/header.ts";
+import { concatenate, utf8Bytes } from "../message/lines.ts";
+import { Router } from "../routing/router.ts";
+import { Tables } from "../tables/tables.ts";
+import type { DropEnvelope } from "./drop.ts";
+import type { Submission } from "./submit.ts";
+
+type Journey = NonNullable<DropEnvelope["uucp"]>;
+
+const PATH_FIELD = /^(from|to|cc|bcc|sender|reply-to|resent-(from|sender|to))$/;
+const BANG_PATH = /^[^\s@"()<>,;:!]+(![^\s@"()<>,;:!]+)+$/;
+
+/** From the last node that the tables know, or else from the first. */
+async function shortened(steps: string[], router: Router): Promise<string> {
+  for (let at = steps.length - 2; at >= 0; at--) {
+    const domain = (await router.officialName(steps[at] ?? "")) ?? (at === 0 ? steps[0] : undefined);
+    if (domain !== undefined) {
+      return formatAddress({ route: [], local: steps.slice(at + 1).join("!"), domain });
+    }
+  }
+  return steps.join("!");
+}
+
+async function withShortPaths(original: Field, path: string[], router: Router): Promise<Field> {
+  const isBangPath = (written: string): boolean => BANG_PATH.test(written) && /^[ -~]+$/.test(written);
+  const short = new Map<string, string>();
+  for (const written of splitAddressList(fieldText(original)).filter(isBangPath)) {
+    // Some relays have put their own names in front already.
+    const steps = written.split("!");
+    const known = path.findIndex((node) => node.toLowerCase() === steps[0]?.toLowerCase());
+    short.set(written, await shortened([...(known < 0 ? path : path.slice(0, known)), ...steps], router));
+  }
+  return withValue(original, (value) => mapAddressList(value, (written) => short.get(written) ?? written));
+}
+
+/** With no domain tables to shorten them by, the paths stay as they are. */
+export async function fromUucp(
+  { path, user, date }: Journey,
+  { sender, text }: Pick<Submission, "sender" | "text">,
+  config: Config,
+  router: Router,
+): Promise<Pick<Submission, "sender" | "text">> {
+  const hasTables = config.routing.domains.length > 0;
+  const isPath = hasTables && sender !== "" && path.length > 0 && !user.includes("@");
+  const author = isPath ? await shortened([...path, user], router) : sender;
+  const { fields, body } = await readHeader(text, config.limits.headerSize);
+  const changed: Field[] = [];
+  for (const each of fields) {
+    changed.push(hasTables && PATH_FIELD.test(each.name) ? await withShortPaths(each, path, router) : each);
+  }
+  const lacks = (wanted: string): boolean => !fields.some(({ name }) => name === wanted);
+  if (lacks("date")) changed.push(field("Date", headerDate(Date.parse(date ?? "") || Date.now())));
+  if (lacks("from")) {
+    changed.push(field("From", utf8Bytes(author || `MAILER-DAEMON@${path.at(-1) ?? config.origin}`)));
+  }
+  return { sender: author, text: concatenate(formatHeader(changed), body) };
+}
+
+/** Undefined if there is no such channel, and so no policy for it either. */
+export async function uucpVia(
+  [host]: string[],
+  config: Config,
+  tables: Tables,
+  router: Router,
+): Promise<Via | undefined> {
+  if (host === undefined) return undefined;
+  const official = await router.officialName(host);
+  const { uucpChannels } = config.authorization;
+  const listed =
+    uucpChannels &&
+    ((await tables.first(uucpChannels, host)) ?? (await tables.first(uucpChannels, official ?? host)));
+  const channel =
+    channelNamed(config, listed?.value || "uucp") ??
+    config.channels.find(({ program }) => program === "uucp");
+  return channel && { channel: channel.name, host: official ?? host };
+}

@@ -1,0 +1,43 @@
+/**
+ * What dbmedit has changed. MMDF kept such changes in a compiled copy of the tables; here they lie
+ * over the text files, until dbmbuild discards them.
+ */
+
+import { z } from "zod";
+import type { TableEntry } from "../config/model.ts";
+import { fileStamp, readPlainFile } from "../system/text-file.ts";
+
+/** By table, then by key, both in lower case: the values that take the place of the file's. */
+export type Edits = Map<string, Map<string, string[]>>;
+
+const stored = z.object({
+  format: z.literal(1),
+  edits: z.array(z.object({ table: z.string(), key: z.string(), values: z.array(z.string()) })),
+});
+
+export function readEdits(file: string): Edits {
+  const edits: Edits = new Map();
+  if (fileStamp(file) === "") return edits;
+  const content = stored.safeParse(JSON.parse(readPlainFile(file))).data;
+  if (!content) throw new Error("it is damaged, or from a newer mmdf");
+  for (const { table, key, values } of content.edits) {
+    edits.set(table, (edits.get(table) ?? new Map<string, string[]>()).set(key, values));
+  }
+  return edits;
+}
+
+export function formatEdits(edits: Edits): string {
+  const list = [...edits].flatMap(([table, keys]) =>
+    [...keys].map(([key, values]) => ({ table, key, values })),
+  );
+  return `${JSON.stringify({ format: 1, edits: list } satisfies z.input<typeof stored>, null, 1)}\n`;
+}
+
+export function withEdits(entries: TableEntry[], table: string, file: string): TableEntry[] {
+  const changed = readEdits(file).get(table.toLowerCase());
+  if (!changed) return entries;
+  return [
+    ...entries.filter(({ key }) => !changed.has(key.toLowerCase())),
+    ...[...changed].flatMap(([key, values]) => values.map((value) => ({ key, value, place: { file } }))),
+  ];
+}
