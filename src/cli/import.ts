@@ -1,10 +1,12 @@
-/** `mmdf config import`: a first mmdf.yaml from Postfix's or sendmail's files. */
+/** `mmdf config`: a first mmdf.yaml from the files of Postfix, sendmail or MMDF. */
 
+import { resolve } from "node:path";
 import { Argument, type Command } from "commander";
 import { importPostfix } from "../import/postfix/import.ts";
 import { save } from "../import/save.ts";
 import { importSendmail } from "../import/sendmail/import.ts";
 import { oneLine } from "../system/words.ts";
+import { convert } from "./convert.ts";
 import { write } from "./output.ts";
 import { subcommand } from "./subcommand.ts";
 
@@ -24,7 +26,7 @@ async function runImport(system: keyof typeof IMPORTERS, directory: string, outp
   process.stderr.write(`${oneLine(`${draft.summary}; see the end of ${output ?? "the output"}`)}\n`);
 }
 
-export function addImportCommand(program: Command): void {
+export function addConfigCommands(program: Command, file: () => string | undefined): void {
   const config = subcommand(program, "config", "make a configuration", EXAMPLE);
   subcommand(config, "import", "turn Postfix's or sendmail's settings into mmdf.yaml", EXAMPLE)
     .addArgument(new Argument("<system>", "whose files they are").choices(Object.keys(IMPORTERS)))
@@ -32,5 +34,15 @@ export function addImportCommand(program: Command): void {
     .option("--output <file>", "write this new file, and the passwords beside it")
     .action((system: keyof typeof IMPORTERS, directory: string, { output }: { output?: string }) =>
       runImport(system, directory, output),
+    );
+  subcommand(
+    config,
+    "convert [tailor]",
+    "turn a tailor file into an mmdf.yaml that routes alike",
+    "mmdf config convert /usr/mmdf/mmdftailor --output mmdf.yaml",
+  )
+    .option("--output <file>", "write this new file")
+    .action((tailor: string | undefined, { output }: { output?: string }) =>
+      convert(tailor === undefined ? file() : resolve(tailor), output),
     );
 }

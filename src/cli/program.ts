@@ -11,9 +11,10 @@ import { packageFile } from "../system/package.ts";
 import { askAll } from "./ask.ts";
 import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
-import { addImportCommand } from "./import.ts";
+import { addConfigCommands } from "./import.ts";
 import { listQueue } from "./mailq.ts";
 import { addPostfixCommands } from "./postfix.ts";
+import { importQueue, type OldQueuePlaces } from "./queue-import.ts";
 import { act, show, why } from "./queue.ts";
 import { route, type RouteFlags } from "./route.ts";
 import { RMAIL_HELP, SENDMAIL_HELP } from "./sendmail/help.ts";
@@ -55,6 +56,17 @@ function addQueueCommands(
     .action(async (id: string | undefined, { domain }: { domain?: string }) => {
       await askAll(file(), { op: "flush", id, domain });
     });
+  subcommand(
+    queue,
+    "import <dir>",
+    "take over the mail in MMDF's queue, which is left as it is",
+    "mmdf queue import /usr/mmdf/lock/home",
+  )
+    .option("--addresses <dir>", "MADDRQ, below it", "addr")
+    .option("--texts <dir>", "MMSGQ, below it", "msg")
+    .action(async (directory: string, places: OldQueuePlaces) =>
+      finish(await importQueue(file(), directory, places)),
+    );
   for (const [action, description] of ACTIONS) {
     subcommand(queue, `${action} <id...>`, description, `mmdf queue ${action} ${EXAMPLE_ID}`).action(
       async (ids: string[]) => finish(await act(file(), action, ids)),
@@ -122,7 +134,7 @@ function buildProgram(finish: (status: number) => void): Command {
   );
   addPostfixCommands(program, file, finish);
   addSetupCommands(program, flag);
-  addImportCommand(program);
+  addConfigCommands(program, file);
   program
     .command("rmail")
     .description("queue a message that has come by UUCP")

@@ -13,7 +13,7 @@ import { parseYaml } from "./yaml/document.ts";
 import type { ProgramSchemas } from "./yaml/schema.ts";
 import { validate } from "./yaml/validate.ts";
 
-function isTailor(file: string, text: string): boolean {
+export function isTailor(file: string, text: string): boolean {
   if (/\.(ya?ml|json)$/i.test(file)) return false;
   const firstEntry = text.split("\n").find((line) => /^\s*[^\s#;]/.test(line)) ?? "";
   return /tailor/i.test(basename(file)) || /^[a-z_]\w*[ \t,]+[^\s:]/i.test(firstEntry);
@@ -21,12 +21,13 @@ function isTailor(file: string, text: string): boolean {
 
 /**
  * With no `file`, gives the built-in defaults. Undefined if there were errors; these, and anything
- * milder, are added to `diagnostics`. Tables are not opened here.
+ * milder, are added to `diagnostics`. Tables are not opened here. `unsaved` stands for the file's text.
  */
 export function loadConfig(
   file: string | undefined,
   programs: ProgramSchemas,
   diagnostics: Diagnostics,
+  unsaved?: string,
 ): Config | undefined {
   const sources: Config["sources"] = {};
   function read(path: string, namedAt: Place): string | undefined {
@@ -41,10 +42,10 @@ export function loadConfig(
 
   const name = file ?? "(defaults)";
   const directory = file === undefined ? process.cwd() : dirname(file);
-  const text = file === undefined ? "" : read(file, { file });
+  const text = file === undefined ? "" : (unsaved ?? read(file, { file }));
   if (text === undefined) return undefined;
 
-  const tailorAlone = isTailor(name, text);
+  const tailorAlone = unsaved === undefined && isTailor(name, text);
   const document = parseYaml(name, tailorAlone ? "" : text, diagnostics);
   const settings = document && validate(document, programs, diagnostics);
   if (!document || !settings) return undefined;

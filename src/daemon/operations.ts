@@ -51,8 +51,8 @@ export interface Answers {
   activity: Activity;
   /** The id of an unfinished message that the caller submitted. */
   own: string;
-  /** Those of the keys that have been imported. */
-  imported: string;
+  /** For each of the keys that has been imported. */
+  imported: [key: string, id: string];
   complain: never;
 }
 
@@ -149,7 +149,10 @@ export async function* perform(
         throw new CommandError(Exit.noPermission, "only the administrator may import mail");
       }
       await office.catchUp();
-      for (const key of request.keys) if (await queue.hasSubmission(IMPORTED + key)) yield key;
+      for (const key of request.keys) {
+        const id = await queue.findSubmission(IMPORTED + key);
+        if (id !== undefined) yield [key, id];
+      }
       return;
     case "complain":
       return log.warn({ uid, reason: oneLine(request.complaint, 500) }, "sendmail failed");

@@ -99,8 +99,8 @@ export async function* runQueue(
   }
 
   function isUnderWay({ id, recipients, reviewAt = Infinity }: QueuedMessage): boolean {
-    const isUntried = ({ state, channel, active, reasonAt = 0 }: QueuedRecipient): boolean =>
-      state === "waiting" && awaited.get(id)?.includes(channel) === true && (active || reasonAt < startedAt);
+    const isUntried = ({ state, channel, reasonAt = 0 }: QueuedRecipient): boolean =>
+      state === "waiting" && awaited.get(id)?.includes(channel) === true && reasonAt < startedAt;
     return reviewAt <= Date.now() || recipients.some((each) => each.state === "reporting" || isUntried(each));
   }
 

@@ -1,5 +1,6 @@
 /** The letters that tell MMDF's submit how to treat a message. */
 
+import type { Notify } from "../message/envelope.ts";
 import { RP_PARM } from "./reply-codes.ts";
 
 /** Ends a classic submission with this reply. */
@@ -35,4 +36,10 @@ export function parseLetters(text: string): Letters {
     if (value !== undefined) at += value.length + 1;
   }
   return letters;
+}
+
+/** MMDF's two flags as NOTIFY. Mail with no sender is not returned, but the postmaster must still hear that it failed. */
+export function notifyFor(sender: string, returns: boolean, warns: boolean): Notify | undefined {
+  if (sender === "" || (returns && warns)) return undefined;
+  return returns ? ["failure"] : warns ? ["delay"] : [];
 }

@@ -19,7 +19,7 @@ import type { Chunks } from "../system/durable.ts";
 import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
 import { authorshipFields, authorsIn, checkAuthor } from "./authorship.ts";
 import { callerAddress, type Door, hurry } from "./door.ts";
-import { type Letters, ReplyError } from "./letters.ts";
+import { type Letters, notifyFor, ReplyError } from "./letters.ts";
 import {
   RP_AOK,
   RP_DOK,
@@ -204,11 +204,7 @@ export class Posting {
 
   #envelope(): DropEnvelope {
     const letters = this.#letters;
-    const wanted = (["failure", "delay"] as const).filter(
-      (event) => !letters.has(event === "failure" ? "q" : "z"),
-    );
-    // Mail with no sender is not returned, but the postmaster must still hear that it failed.
-    const notify = wanted.length === 2 || this.#sender === "" ? undefined : wanted;
+    const notify = notifyFor(this.#sender, !letters.has("q"), !letters.has("z"));
     return {
       sender: this.#sender,
       recipients: this.#recipients.map((address) => ({ address, notify })),

@@ -170,7 +170,8 @@ export interface Queue {
   add(message: NewMessage): Promise<void>;
   /** For a stored text that will not be added after all. */
   discardText(text: Text): Promise<void>;
-  hasSubmission(submission: string): Promise<boolean>;
+  /** The id of the message that has this `submission`. */
+  findSubmission(submission: string): Promise<string | undefined>;
 
   /** Returns what ends the watch. */
   watch(watcher: Watcher): () => void;

@@ -141,7 +141,7 @@ export class Pickup {
     const site = this.#site();
     const caller = await callerOf(file.uid, site.config);
     const submission = submissionKey(envelope, file, caller);
-    if (await this.#queue.hasSubmission(submission)) return;
+    if (await this.#queue.findSubmission(submission)) return;
 
     const proposed = proposedId(name);
     const id = proposed === undefined || (await this.#queue.history(proposed)) ? newId() : proposed;

@@ -80,12 +80,13 @@ channels:
     );
   });
 
-  test("the reference names every key", () => {
+  test("the docs name every key", () => {
     const keys = (schema) =>
       schema instanceof Object
         ? [...Object.keys(schema.properties ?? {}), ...Object.values(schema).flatMap(keys)]
         : [];
-    const reference = readFileSync(join(ROOT, "docs/configuration.md"), "utf8");
+    const pages = readdirSync(join(ROOT, "docs")).filter((name) => name.endsWith(".md"));
+    const reference = pages.map((name) => readFileSync(join(ROOT, "docs", name), "utf8")).join();
     const missing = keys(jsonSchema(programs)).filter(
       (key) => !new RegExp(`[\`. ]${key}[\`.:]`).test(reference),
     );
@@ -131,12 +132,12 @@ MLNAM x`,
     });
     expect(said()).toEqual([
       "mmdftailor:4: warning: ignoring the unknown keyword MSMTPLEV",
-      "mmdftailor:11: note: MSLEEP is accepted and has no effect: mail is delivered as soon as it is due, with no sweeps",
+      "mmdftailor:11: note: MSLEEP is accepted and has no effect: mail is delivered as soon as it is due, oldest first, with no sweeps",
       'mmdftailor:14: warning: ignoring the unknown keyword MLNAM; did you mean "MLNAME"?',
       'mmdftailor:5: warning: MTBL: ignoring the unknown parameter "display"',
       'mmdftailor:7: warning: MDMN: ignoring the unknown parameter "flags"',
       "mmdftailor:8: warning: MCHN: ignoring the unknown value ap=host",
-      "mmdftailor:9: note: MCHN: accepted with no effect: mod= poll=",
+      "mmdftailor:9: note: MCHN: poll is accepted and has no effect: no channel fetches mail",
       'mmdftailor:6: warning: no ALIAS entry uses the table "aliases"',
     ]);
     expect(config).toMatchObject({

@@ -98,7 +98,7 @@ export const channelTablesShape = {
   ownName: hostName.optional().describe("This host, as the far side knows it. Default: hostname"),
   peerLogin: is.login.optional().describe("The only ordinary user who may submit mail as arriving on it"),
   queue: z.string().optional().describe("Its name in an MMDF queue that is imported. Default: its name"),
-  mode: z.enum(CHANNEL_MODES).optional().describe("When it runs. Default: regular"),
+  runs: z.enum(CHANNEL_MODES).optional().describe("When it runs. Default: regular"),
   longestRest: is.duration.optional().describe("The longest that a dead host is left alone"),
   style: z
     .strictObject({

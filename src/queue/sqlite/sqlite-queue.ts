@@ -103,8 +103,8 @@ export class SqliteQueue implements Queue {
     return this.#files.discard(text);
   }
 
-  async hasSubmission(submission: string): Promise<boolean> {
-    return this.#sql.one("SELECT 1 FROM messages WHERE submission = ?", submission) !== undefined;
+  async findSubmission(submission: string): Promise<string | undefined> {
+    return this.#sql.one<{ id: string }>("SELECT id FROM messages WHERE submission = ?", submission)?.id;
   }
 
   watch(watcher: Watcher): () => void {

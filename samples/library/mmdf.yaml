@@ -1,0 +1,10 @@
+# A site with a channel of its own. Run it:  mmdf --config mmdf.yaml serve
+hostname: oak.example.org
+state: ./state
+accounts: [ann]
+channels:
+  outbox:
+    program: package
+    package: ./outbox.mjs
+    domains: [outbox.example.org]
+    options: { directory: /tmp/outbox }

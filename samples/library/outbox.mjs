@@ -1,0 +1,18 @@
+// A channel that keeps each message as a file.
+
+import { mkdir, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+
+/** @type {import("mmdf").OpenChannel} */
+export default async function open({ directory }) {
+  await mkdir(directory, { recursive: true });
+  return {
+    async deliver({ id, recipients: [recipient], text }) {
+      if (recipient.startsWith("nobody@")) return { kind: "failed", status: "5.1.1", text: "no such person" };
+      // Once we say "delivered" the queue forgets the message, so it must be on disk by then.
+      const file = join(directory, `${id}-${encodeURIComponent(recipient)}.eml`);
+      await writeFile(file, text(), { flush: true });
+      return { kind: "delivered", text: `kept as ${file}` };
+    },
+  };
+}

@@ -1,0 +1,48 @@
+/** `mmdf config convert`: from a tailor file to an mmdf.yaml that routes alike. */
+
+import { writeFileSync } from "node:fs";
+import { convertTailor } from "../import/mmdf/convert.ts";
+import { dirname, resolve } from "node:path";
+import { programs } from "../../channels/index.ts";
+import { Diagnostics, formatDiagnostic } from "../config/diagnostics.ts";
+import { isTailor, loadConfig } from "../config/load.ts";
+import { parseYaml } from "../config/yaml/document.ts";
+import { configure } from "../daemon/configure.ts";
+import { CommandError, errorText, Exit } from "../system/errors.ts";
+import { readTextFile } from "../system/text-file.ts";
+import { write } from "./output.ts";
+
+function writtenYaml(file: string): Record<string, unknown> {
+  const text = readTextFile(file);
+  if (isTailor(file, text)) return {};
+  const written: Record<string, unknown> = {
+    ...(parseYaml(file, text, new Diagnostics())?.content as object),
+  }; // it has been loaded
+  if (written.tailor === undefined)
+    throw new CommandError(Exit.usage, `${file} names no tailor file, so there is nothing to convert`);
+  return written;
+}
+
+export async function convert(file: string | undefined, output: string | undefined): Promise<void> {
+  if (file === undefined) throw new CommandError(Exit.usage, "name the tailor file");
+  const diagnostics = new Diagnostics();
+  const config = configure(file, diagnostics);
+  const written = writtenYaml(file);
+  if (output !== undefined && written.tailor !== undefined && dirname(resolve(output)) !== config.directory) {
+    throw new CommandError(
+      Exit.usage,
+      `the paths in ${file} start from ${config.directory}, so write the output there`,
+    );
+  }
+  const text = convertTailor(config, written);
+  // Whatever YAML cannot say must not be found out when the daemon restarts.
+  if (!loadConfig(resolve(config.directory, output ?? "converted.yaml"), programs, diagnostics, text))
+    throw diagnostics.failure();
+  for (const each of diagnostics.all) process.stderr.write(`${formatDiagnostic(each)}\n`);
+  if (output === undefined) return write(text);
+  try {
+    writeFileSync(output, text, { flag: "wx" });
+  } catch (error) {
+    throw new CommandError(Exit.cannotCreate, `cannot write ${errorText(error)}`);
+  }
+}

@@ -1,0 +1,130 @@
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { configure, routerFor } from "../../src/daemon/configure.ts";
+import { TABLES, TAILOR } from "../support/oak.ts";
+import { scratch } from "../support/scratch.ts";
+
+const FROM_FIR = { sender: "jo@fir.uucp", via: { channel: "uucp", host: "fir.uucp" } };
+
+/** What becomes of mail from fir, by UUCP, to elm, by SMTP. */
+async function decide({
+  uucp = "",
+  smtp = "",
+  hosts = "",
+  users = "",
+  more = "",
+  to = "u@elm",
+  source = FROM_FIR as object,
+}) {
+  const tailor = `${TAILOR}MTBL hosts\nMTBL auth\nAUTHREQUEST desk@oak.test
+MCHN smtp, tbl=schn, ap=822, ${smtp}\nMCHN uucp, tbl=uchn, ${uucp}\n${more}`;
+  const files = { ...TABLES, mmdftailor: tailor, "table/hosts": hosts, "table/auth": users };
+  const folder = scratch({ ...files, "mmdf.yaml": "tailor: mmdftailor\naccounts: [ann]" });
+  const routing = await routerFor(configure(join(folder, "mmdf.yaml"))).route(to, {
+    mayRelay: true,
+    sender: "",
+    ...source,
+  });
+  const decisions = routing.decisions!.map(({ result, reason }) => `${result} ${reason}`).join("; ");
+  return { routing, decisions };
+}
+
+describe("the host test", () => {
+  test.each([
+    ["outdest", "elm.test", "OH"],
+    ["outdest", "elm.test uucp", "CH"],
+    ["outdest", "ELM.test: other, FIR.uucp", "HH"],
+    ["insrc", "fir.uucp", "IH"],
+    ["insrc", "fir.uucp smtp", "HC"],
+    ["insrc", "fir.uucp elm.test", "HH"],
+    ["outsrc", "uucp", "CC"],
+    ["outsrc", "uucp elm.test", "CH"],
+    ["outsrc", "fir.uucp", "HC"],
+    ["outsrc", "fir.uucp elm.test", "HH"],
+    ["indest", "smtp", "CC"],
+    ["indest", "smtp fir.uucp", "HC"],
+    ["indest", "elm.test", "CH"],
+    ["indest", "elm.test fir.uucp", "HH"],
+  ])("%s with %j satisfies both sides, as %s", async (key, hosts, code) => {
+    const table = (side) => (key.startsWith(side) ? `, ${key}=hosts` : "");
+    const policies = { uucp: `auth=inblock${table("in")}`, smtp: `auth=outblock${table("out")}` };
+    expect((await decide({ ...policies, hosts })).decisions).toBe(`allowed ${code}`);
+    const narrowed = `${hosts.split(/[: ]/)[0]} somebody.else`;
+    expect((await decide({ ...policies, hosts: narrowed })).routing.verdict).toBe("NAUTH");
+  });
+
+  test("with no mode, tables do not matter", async () => {
+    const { routing, decisions } = await decide({ smtp: "outdest=hosts, auth=hau", uucp: "auth=outblock" });
+    expect([routing.verdict, decisions]).toEqual(["OK", ""]);
+  });
+
+  test("hau wants a host and a user, even when only logging", async () => {
+    const smtp = "auth=outblock, auth=hau, outdest=hosts";
+    const users = "jo@fir.uucp: send smtp";
+    expect((await decide({ smtp, hosts: "elm.test", users })).decisions).toBe("allowed OH OS");
+    expect((await decide({ smtp, hosts: "elm.test" })).routing.verdict).toBe("NAUTH");
+    expect((await decide({ smtp: "auth=outlog, auth=hau", users })).routing.verdict).toBe("NAUTH");
+  });
+
+  test("dho covers a host's own users, and not those behind it", async () => {
+    const rules = { smtp: "auth=outblock, auth=dho, outdest=hosts", hosts: "username@elm.test" };
+    expect((await decide(rules)).decisions).toBe("allowed OH");
+    expect((await decide({ ...rules, to: "u%far@elm" })).routing.verdict).toBe("NAUTH");
+    expect((await decide({ ...rules, to: "u%far@elm", hosts: "username%far@elm.test" })).decisions).toBe(
+      "allowed OH",
+    );
+  });
+});
+
+describe("the user test", () => {
+  const both = { uucp: "auth=inblock", smtp: "auth=outblock" };
+  test.each([
+    ["jo@fir.uucp: send uucp,smtp", "allowed IS OS"],
+    ["u@elm.test: recv uucp,smtp", "allowed IR OR"],
+    ["jo@fir.uucp: both uucp\nu@elm.test: both smtp", "allowed IS OR"],
+    ["jo@fir.uucp: send uucp,smtp\nu@elm.test: list smtp", "allowed IS OL"],
+    ["jo@fir.uucp: recv uucp,smtp", "refused no rule for arriving"],
+    ["jo@fir.uucp: send uucp", "refused no rule for leaving"],
+  ])("%j: %s", async (users, expected) => {
+    expect((await decide({ ...both, users })).decisions).toBe(expected);
+  });
+
+  test("of two modes on one side the strictest counts", async () => {
+    expect((await decide({ smtp: "auth=outlog" })).decisions).toBe("allowed *O");
+    expect((await decide({ smtp: "auth=outwarn, auth=outlog", uucp: "auth=inlog" })).decisions).toBe(
+      "warned *I *O",
+    );
+    expect((await decide({ smtp: "auth=outblock, auth=outlog" })).routing.verdict).toBe("NAUTH");
+  });
+
+  test("a refusal names both parties, the stated reason and whom to ask", async () => {
+    const { routing } = await decide({ ...both, users: "jo@fir.uucp: Unpaid smtp" });
+    expect(routing).toMatchObject({
+      reason: { text: "jo@fir.uucp is not authorized to send to u@elm.test: Unpaid; ask desk@oak.test" },
+    });
+  });
+
+  test("local mail goes by the login, whatever sender it claims", async () => {
+    const rules = { smtp: "auth=outblock", users: "ann: send smtp" };
+    const verdict = async (source) => (await decide({ ...rules, source })).routing.verdict;
+    expect(await verdict({ sender: "x@far.test", login: "ann" })).toBe("OK");
+    expect(await verdict({ sender: "ann@oak.test", login: "bob" })).toBe("NAUTH");
+    expect(await verdict({ sender: "ann@oak.test", login: "" })).toBe("NAUTH");
+  });
+
+  test("local recipients are judged too", async () => {
+    const rules = { uucp: "auth=inblock", to: "postmaster" };
+    expect((await decide({ ...rules, to: "ann" })).routing.verdict).toBe("NAUTH");
+    expect((await decide({ ...rules, users: "ann: recv uucp" })).decisions).toBe("allowed IR");
+  });
+});
+
+test("after a refusal, the next channel that lists the host is tried", async () => {
+  const { routing, decisions } = await decide({
+    smtp: "auth=outblock",
+    more: "MCHN slow, pgm=smtp, tbl=schn, auth=outlog",
+    to: "u@ash",
+  });
+  expect(decisions).toBe("refused no rule for leaving; allowed *O");
+  expect(routing).toMatchObject({ recipients: [{ channel: "slow", address: "u%ash.test@hub.test" }] });
+});

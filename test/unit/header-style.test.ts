@@ -1,0 +1,80 @@
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { channelNamed } from "../../src/config/model.ts";
+import { configure, routerFor } from "../../src/daemon/configure.ts";
+import { startDns } from "../support/dns.ts";
+import { TABLES, TAILOR } from "../support/oak.ts";
+import { collect, scratch } from "../support/scratch.ts";
+
+async function leave(parameters, header, more = "", yaml = "") {
+  const mmdftailor = `${TAILOR}${more}MTBL known\nMCHN uucp, tbl=uchn, ${parameters}\n`;
+  const files = { ...TABLES, mmdftailor, "table/known": "oak.test\nelm.test\n" };
+  const config = configure(
+    join(scratch({ ...files, "mmdf.yaml": `tailor: mmdftailor\n${yaml}` }), "mmdf.yaml"),
+  );
+  const top = `${header.replaceAll("\n", "\r\n")}\r\n\r\n`;
+  const bytes = Buffer.from(`${top}To: u@elm\r\n`, "latin1");
+  const text = { size: bytes.length, headerSize: top.length, eightBit: false, read: () => [bytes] };
+  const out = await routerFor(config).rewriter.outgoing(
+    { sender: "ann@oak.test", text },
+    channelNamed(config, "uucp"),
+    true,
+  );
+  const written = (await collect(out.text.read())).toString();
+  expect([written.length, written.slice(out.text.headerSize)]).toEqual([out.text.size, "To: u@elm\r\n"]);
+  return written.slice(0, out.text.headerSize - 4).replaceAll("\r\n", "\n");
+}
+
+test.each([
+  [
+    "ap=733",
+    "To: Al <alice>, u@ash (You), @elm:w@x.y",
+    "To: Al <alice@oak.test>, You <u@ash.test>, w%x.y@elm.test",
+  ],
+  ["ap=822", "Cc: @elm,@hub:w@x.y, v@pc.elm", "Cc: <@elm.test,@hub.test:w@x.y>, v@pc.elm.test"],
+  ["ap=822, ap=nosrcrt", "To: <@elm:w@x.y>", "To: w@x.y"],
+  ["ap=822, ap=nodots", "To: u@elm.test, w@x.y", "To: u@elm, w@x.y"],
+  ["ap=jnt", "To: @elm:w@hub", "To: w%test.hub@test.elm"],
+  ["ap=822, lname=gate, ldomain=uucp", "From: ann@oak\nTo: bob", "From: ann@gate.uucp\nTo: bob@gate.uucp"],
+  ["ap=822", "To: a\nFrom: jo@elm\nCc: b", "To: a@oak.test\nFrom: jo@elm.test\nCc: b@elm.test"],
+  [
+    "ap=822, known=known",
+    "To: u@elm, v@hub, w@x.y, <@hub:z@x.y>",
+    "To: u@elm.test, v%hub.test@oak.test, w@x.y, <@oak.test,@hub.test:z@x.y>",
+  ],
+  [
+    "ap=822",
+    'To: Crew: u@elm, "J. D\xe9" <v@elm> (x);, None:;',
+    'To: Crew: u@elm.test, "J. D\xe9" <v@elm.test> (x);, None:;',
+  ],
+  ["ap=822", "Resent-By: u@elm (Doe, Jo)", 'Resent-By: "Doe, Jo" <u@elm.test>'],
+  [
+    "ap=822",
+    "To: <u@elm\nX-To: u@elm",
+    "To: <u@elm\nMMDF-Warning: m1.oak.test could not parse the preceding field\nX-To: u@elm",
+  ],
+  [
+    "ap=822",
+    `To: ${"someone@elm, ".repeat(4)}u@elm`,
+    `To: ${"someone@elm.test, ".repeat(3)}someone@elm.test,\n u@elm.test`,
+  ],
+])("%s: %j", async (parameters, header, expected) => {
+  expect(await leave(parameters, header)).toBe(expected);
+});
+
+test.each([
+  ["ap=same, known=known", "To: bob, u@hub (You)"],
+  ["ap=822", 'tO :  Jo\t<u@elm.test> ,\n\tw@x.y\nSubject:  u@elm \xff\nReply-To: "a b"@x.y'],
+])("%s leaves %j byte for byte", async (parameters, header) => {
+  expect(await leave(parameters, header)).toBe(header);
+});
+
+test("a failed lookup holds the mail up, unless the channel says try", async () => {
+  const dns = await startDns();
+  dns.zone["down.net.test"] = "SERVFAIL";
+  const more = 'MTBL net, type=ns\nMDMN "net.test", table=net\n';
+  const attempt = (parameters) =>
+    leave(parameters, "To: u@down.net.test", more, `dns: {servers: "${dns.address}"}`);
+  await expect(attempt("ap=822")).rejects.toThrow("DNS lookup");
+  expect(await attempt("ap=822, ap=try")).toMatch(/^To: u@down.net.test\nMMDF-Warning: .* could not verify/);
+});
