@@ -18,8 +18,9 @@ function writtenYaml(file: string): Record<string, unknown> {
   const written: Record<string, unknown> = {
     ...(parseYaml(file, text, new Diagnostics())?.content as object),
   }; // it has been loaded
-  if (written.tailor === undefined)
+  if (written.tailor === undefined) {
     throw new CommandError(Exit.usage, `${file} names no tailor file, so there is nothing to convert`);
+  }
   return written;
 }
 
@@ -36,8 +37,9 @@ export async function convert(file: string | undefined, output: string | undefin
   }
   const text = convertTailor(config, written);
   // Whatever YAML cannot say must not be found out when the daemon restarts.
-  if (!loadConfig(resolve(config.directory, output ?? "converted.yaml"), programs, diagnostics, text))
+  if (!loadConfig(resolve(config.directory, output ?? "converted.yaml"), programs, diagnostics, text)) {
     throw diagnostics.failure();
+  }
   for (const each of diagnostics.all) process.stderr.write(`${formatDiagnostic(each)}\n`);
   if (output === undefined) return write(text);
   try {

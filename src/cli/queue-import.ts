@@ -56,8 +56,9 @@ export async function importQueue(
 ): Promise<number> {
   const door = await openDoor(file);
   const { config } = door;
-  if (!door.caller.isOperator)
+  if (!door.caller.isOperator) {
     throw new CommandError(Exit.noPermission, "only the administrator may import mail");
+  }
   const [addresses, texts] = [resolve(directory, places.addresses), resolve(directory, places.texts)];
   const counts = { imported: 0, "imported before": 0, "finished or without a text": 0, damaged: 0 };
 
@@ -66,14 +67,14 @@ export async function importQueue(
   for (const name of addressFiles(addresses)) {
     try {
       const message = await readOldMessage(join(addresses, name), join(texts, name), door);
-      if (message)
+      if (message) {
         dropped.push({
           name,
           key: message.envelope.moved.key,
           id: await drop(message, config),
           warnings: message.warnings,
         });
-      else counts["finished or without a text"]++;
+      } else counts["finished or without a text"]++;
     } catch (error) {
       counts.damaged++;
       const cause = errorText(error);

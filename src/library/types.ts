@@ -40,7 +40,7 @@ export interface ChannelMessage {
   recipients: readonly string[];
   size: number;
   /** Header and body, with lines ending in CRLF. Each call starts from the top. */
-  text(): AsyncIterable<Uint8Array>;
+  text: () => AsyncIterable<Uint8Array>;
   /** The daemon is stopping, or the time is up. */
   signal: AbortSignal;
 }

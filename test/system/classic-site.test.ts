@@ -227,7 +227,7 @@ describe("UUCP", () => {
     chmodSync(site.folder, 0o755);
     await run(["chmod", "-R", "a+rwX", site.path("uucp")]);
     await site.sendmail(
-      ["-fJo%Far@elm.test", "u%y%x@pine"],
+      ["-i", "-fJo%Far@elm.test", "u%y%x@pine"],
       "From: jo@elm\nTo: u%y%x@pine\n\nFrom here\n.\n",
     );
     expect((await classic(site, "deliver", ["-w"])).stdout).toContain("on uucp: delivered");
@@ -333,8 +333,9 @@ describe("moving in", () => {
     });
     site.peer.script = always("RCPT", "450 later");
     await site.run(["queue", "import", site.path("old")]);
-    for (const _ of [1, 2])
+    for (const _ of [1, 2]) {
       expect(await classic(site, "cleanque")).toEqual({ status: 0, stdout: "", stderr: "" });
+    }
     expect(
       site
         .mail("bob")

@@ -161,8 +161,9 @@ describe("submit", () => {
 describe("deliver", () => {
   test("runs only the channels, messages and ages that it is given", async () => {
     const site = await oak("MCHN uucp, tbl=uchn, mod=psv\n");
-    for (const to of ["ann", "bob", "u@elm\nu@fir"])
+    for (const to of ["ann", "bob", "u@elm\nu@fir"]) {
       await classic(site, "submit", ["-r"], `${to}\n!\n${TEXT}`);
+    }
     const waiting = async () =>
       (await site.queue()).flatMap(({ recipients }) => recipients.map(({ address }) => address)).sort();
     const forBob = (await site.queue()).find(({ recipients }) => recipients[0].address === "bob").queue_id;

@@ -44,8 +44,9 @@ export function parseAddressFile(text: string): OldEnvelope {
       (words.length === 5 || words.length === 6) &&
       queue !== "" &&
       address !== "";
-    if (!isWhole || /[\0\r\n]/.test(words.join()))
+    if (!isWhole || /[\0\r\n]/.test(words.join())) {
       throw new Error(`${index + 3}: expected the flags, a queue, a host and an address`);
+    }
     return words[1] === "*" ? [] : [{ queue, nextHop, address }];
   });
   const has = (bit: number): boolean => (Number(flags) & bit) !== 0;

@@ -34,7 +34,7 @@ function changes<T extends object>(value: T, usual: Partial<T> = {}): Yaml | und
   return differing.length > 0 ? Object.fromEntries(differing) : undefined;
 }
 
-const asMap = (value: unknown): Yaml => (value instanceof Object ? { ...value } : {});
+const asMap = (value: unknown): Yaml => Object.fromEntries(Object.entries(value ?? {}));
 
 function table(spec: TableSpec): unknown {
   const description = spec.description === spec.name ? undefined : spec.description;

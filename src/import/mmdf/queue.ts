@@ -33,7 +33,7 @@ async function vouchedFor(address: string, { config, router }: Door): Promise<Re
       const found = targets.find((each) =>
         [each.address, tryParseAddress(each.address)?.local].includes(address),
       );
-      if (found)
+      if (found) {
         return {
           channel: found.channel,
           nextHop: "",
@@ -41,6 +41,7 @@ async function vouchedFor(address: string, { config, router }: Door): Promise<Re
           account: found.account,
           target: found.target,
         };
+      }
     }
   }
   return undefined;
@@ -104,8 +105,9 @@ export async function readOldMessage(
   const routes: Recipient[] = [];
   for (const each of recipients) routes.push(await recipientOf(each, door, warnings));
   const address = tryParseAddress(old.sender);
-  if (old.sender !== "" && !address)
+  if (old.sender !== "" && !address) {
     warnings.push(`the return address ${old.sender} is no good, so failures go to the postmaster`);
+  }
   const sender = address ? formatAddress(address, "733") : "";
   const notify = notifyFor(sender, returns, warns);
   // Names come round again, as process ids do, but not within one second.
