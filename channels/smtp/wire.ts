@@ -2,8 +2,9 @@
 
 import type { Delivery, DeliveryRecipient } from "../../src/deliver/channel.ts";
 import { encodeXtext } from "../../src/message/envelope.ts";
-import { mapPieces, type Piece, prefixLines } from "../../src/message/lines.ts";
+import { mapPieces, prefixLines } from "../../src/message/lines.ts";
 import type { Text } from "../../src/message/text.ts";
+import type { Chunks } from "../../src/system/durable.ts";
 
 /** By keyword in upper case, each with its parameters. */
 export type Extensions = ReadonlyMap<string, string>;
@@ -54,28 +55,30 @@ function hasLongLine(text: string): boolean {
   return false;
 }
 
-function broken(line: string): string {
-  let folded = line.slice(0, LONGEST_LINE);
-  for (let at = LONGEST_LINE; at < line.length; at += LONGEST_LINE - 1) {
-    folded += `\r\n ${line.slice(at, at + LONGEST_LINE - 1)}`;
+/** The text as the server will store it, which is what a signature must cover. It is the same however it is cut up. */
+export function brokenLines(chunks: Chunks): AsyncIterable<Buffer> {
+  let column = 0;
+  function broken(line: string, index: number): string {
+    if (index > 0) column = 0;
+    let folded = "";
+    let at = 0;
+    for (; line.length - at > LONGEST_LINE - column; column = 1) {
+      folded += `${line.slice(at, (at += LONGEST_LINE - column))}\r\n `;
+    }
+    column += line.length - at;
+    return folded + line.slice(at);
   }
-  return folded;
+  return mapPieces(chunks, ({ text, continued }) => {
+    // RFC 5321 §2.3.8: no bare CR. Made into a line end, it could forge the end of the header or of the text.
+    const plain = text.replace(/\r(?!\n)/g, " ");
+    const isFit = !continued && plain.endsWith("\n") && !hasLongLine(plain);
+    return isFit ? plain : plain.split("\r\n").map(broken).join("\r\n");
+  });
 }
 
-function encode({ text, continued }: Piece): string {
-  // RFC 5321 §2.3.8: no bare CR. Made into a line end, it could forge the end of the header or of the text.
-  let wire = text.replace(/\r(?!\n)/g, " ");
-  // The middle of an endless line: break it where the last piece stopped.
-  if (continued && !wire.startsWith("\r\n")) wire = ` ${wire}`;
-  if (continued || hasLongLine(wire) || !wire.endsWith("\n")) {
-    wire = wire.split("\r\n").map(broken).join("\r\n");
-  }
-  if (continued && wire.startsWith(" ")) wire = `\r\n${wire}`;
-  // RFC 5321 §4.5.2: the sender doubles a leading dot.
-  return prefixLines({ text: wire, continued }, /\n\./g, ".");
-}
+/** RFC 5321 §4.5.2: the sender doubles a leading dot. */
+export const dotStuffed = (chunks: Chunks): AsyncIterable<Buffer> =>
+  mapPieces(chunks, (piece) => prefixLines(piece, /\n\./g, "."));
 
 /** All that follows 354, but for the final dot. */
-export function wireText(text: Text): AsyncIterable<Buffer> {
-  return mapPieces(text.read(), encode);
-}
+export const wireText = (text: Text): AsyncIterable<Buffer> => dotStuffed(brokenLines(text.read()));
