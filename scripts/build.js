@@ -2,8 +2,8 @@
 // so is the start of the keeper's children. Everything else loads when it is needed.
 
 import { execFileSync } from "node:child_process";
-import { rmSync, writeFileSync } from "node:fs";
-import { basename } from "node:path";
+import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { basename, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { build } from "esbuild";
 
@@ -33,6 +33,36 @@ const keepLazyOut = {
   },
 };
 
+const keepMailauthOut = {
+  name: "keep-mailauth-out",
+  setup(builder) {
+    builder.onResolve({ filter: /^\.\/bundle\.ts$/ }, () => ({ path: "./mailauth.cjs", external: true }));
+  },
+};
+
+function licenceOf(folder) {
+  const { name, version } = JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
+  const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
+  if (!file) throw new Error(`${name} is bundled, but has no licence file to ship`);
+  return `===== ${name} ${version} =====\n\n${readFileSync(join(folder, file), "utf8").trim()}\n`;
+}
+
+/** The one file that holds other people's code, and beside it their licences. */
+async function buildMailauth() {
+  const { metafile } = await build({
+    ...common,
+    entryPoints: { mailauth: "src/mailauth/bundle.ts" },
+    outExtension: { ".js": ".cjs" },
+    format: "cjs",
+    packages: "bundle",
+    metafile: true,
+  });
+  const folders = Object.keys(metafile.inputs).flatMap(
+    (path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? [],
+  );
+  writeFileSync("dist/mailauth.licences.txt", [...new Set(folders)].map(licenceOf).join("\n"));
+}
+
 rmSync("dist", { recursive: true, force: true });
 await Promise.all([
   build({
@@ -42,7 +72,14 @@ await Promise.all([
     format: "cjs",
     plugins: [keepLazyOut],
   }),
-  build({ ...common, entryPoints: [...LAZY, ...LIBRARY], format: "esm", splitting: true }),
+  build({
+    ...common,
+    entryPoints: [...LAZY, ...LIBRARY],
+    format: "esm",
+    splitting: true,
+    plugins: [keepMailauthOut],
+  }),
+  buildMailauth(),
 ]);
 
 // Only the library's own declarations: its public types name nothing beyond them.

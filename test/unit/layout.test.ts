@@ -1,6 +1,8 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { copyFileSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join, relative } from "node:path";
 import { expect, test } from "vitest";
+import { scratch } from "../support/scratch.ts";
 import { ROOT } from "../support/site.ts";
 
 const LAYERS = [
@@ -9,7 +11,7 @@ const LAYERS = [
   "daemon keeper worker",
   "smtpd channels",
   "submit deliver",
-  "routing queue",
+  "routing queue mailauth",
   "config tables",
   "address message system",
 ];
@@ -52,4 +54,14 @@ test("the keeper loads only the packages that read the configuration and the acc
     for (const [, next] of source.matchAll(/^(?:import|.* from) "(.*)";$/gm)) imported.add(next);
   }
   expect([...imported].filter((name) => !/^(\.|node:)/.test(name)).sort()).toEqual(["koffi", "yaml", "zod"]);
+});
+
+test("the mailauth bundle works with no package beside it, and its licences are shipped", () => {
+  const alone = join(scratch(), "mailauth.cjs");
+  copyFileSync(join(ROOT, "dist/mailauth.cjs"), alone);
+  const script = `const { spf } = await import(process.argv[1]);
+    const resolver = async () => [["v=spf1 ip4:192.0.2.1 -all"]];
+    console.log((await spf({ ip: "192.0.2.1", sender: "a@elm.test", resolver })).status.result);`;
+  expect(String(execFileSync(process.execPath, ["--input-type=module", "-e", script, alone]))).toBe("pass\n");
+  expect(readFileSync(join(ROOT, "dist/mailauth.licences.txt"), "utf8")).toMatch(/= mailauth [^]*= tldts /);
 });
