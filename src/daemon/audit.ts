@@ -19,7 +19,7 @@ import { auditAccounts } from "../keeper/accounts.ts";
 import { fromThisHost, type Router } from "../routing/router.ts";
 import { errorCode, errorText } from "../system/errors.ts";
 import { closedToOthers, openToOthers } from "../system/ownership.ts";
-import { fileStamp, readTextFile } from "../system/text-file.ts";
+import { fileStamp, readTextFile, readVerbatim } from "../system/text-file.ts";
 import { isListed, readEntries } from "../tables/tables.ts";
 
 const secretFilesOf = (channel: ChannelConfig, config: Config): string[] =>
@@ -31,7 +31,8 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
   function read(files: string[], place: Place, what: string, check?: () => unknown): void {
     try {
       for (const file of files) {
-        if ((secrets[file] = readTextFile(file)).trim() === "") throw new Error(`${file} is empty`);
+        secrets[file] = what === "tls" ? readTextFile(file) : readVerbatim(file);
+        if (secrets[file].trim() === "") throw new Error(`${file} is empty`);
       }
       check?.();
     } catch (error) {

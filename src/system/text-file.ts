@@ -14,6 +14,9 @@ const decodeText = (bytes: Buffer): string => decode(bytes).replace(/\r\n?/g, "\
 
 export const readTextFile = (path: string): string => decodeText(readFileSync(path));
 
+/** For a secret, in which even a carriage return counts. */
+export const readVerbatim = (path: string): string => decode(readFileSync(path));
+
 /** For a file that somebody else may have swapped for a FIFO or a device. `check` may throw, to refuse it too. */
 export function readPlainFile(path: string, check?: (status: Stats) => void): string {
   if (path === "/dev/null") return "";
