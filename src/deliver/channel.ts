@@ -30,6 +30,8 @@ export interface Delivery extends Envelope {
   signal: AbortSignal;
   /** Puts a warning about this message into the log. */
   note(text: string): void;
+  /** Is given the dialogue with a server, line by line, without the text and without secrets. */
+  trace?: ((line: string) => void) | undefined;
   /** Durably keeps a few bytes for this recipient's next attempt, should there be one. */
   saveCheckpoint(recipient: DeliveryRecipient, checkpoint: string): Promise<void>;
 }
@@ -82,8 +84,17 @@ export interface Capacity {
   patience?: number;
 }
 
+/** Limits that only the channel can apply, such as one that several destinations share. */
+export interface Gate {
+  /** How many deliveries may start now. If none may, `wake` is called when it is worth asking again. */
+  room(destination: string, wake: () => void): number;
+  /** A delivery starts. Call the result when it has ended. */
+  enter(destination: string): () => void;
+}
+
 export interface Channel {
   capacity: Capacity;
+  gate?: Gate | undefined;
   /** One outcome for each recipient, in order. Whatever it throws defers them all. */
   deliver(delivery: Delivery): Promise<Outcome[]>;
   /** Lets go of what is idle. Deliveries in progress run to their end. */

@@ -130,15 +130,18 @@ export class Scheduler {
 
   async #serve(turn: Turn, lane: Lane): Promise<void> {
     const { destination, health, alarm } = turn;
-    const { capacity } = this.#site().channel(destination.channel).channel;
+    const { capacity, gate } = this.#site().channel(destination.channel).channel;
     // Half of a channel is kept for destinations with nothing in flight, so slow ones cannot fill it.
     const share = Math.max(Math.floor(capacity.total / 2) - lane.inFlight, health.inFlight === 0 ? 1 : 0);
-    const count = Math.min(health.room(capacity.perDestination, Date.now()), share);
-    if (count === 0) return health.inFlight === 0 ? alarm.ringBy(health.restsUntil) : undefined;
+    const wanted = Math.min(health.room(capacity.perDestination, Date.now()), share);
+    if (wanted === 0) return health.inFlight === 0 ? alarm.ringBy(health.restsUntil) : undefined;
+    // Mail that waits at the gate is not leased, so it takes up no room and counts as no attempt.
+    const count = Math.min(wanted, gate?.room(destination.name, () => this.due(destination, 0)) ?? wanted);
+    if (count === 0) return;
 
     const only = this.#admitted && (this.#admitted.get(destination.channel) ?? new Set<string>());
     const { leases, nextDueAt } = await this.#queue.lease(destination, count, capacity.recipients, only);
-    for (const lease of leases) this.#launch(lease, turn, lane);
+    for (const lease of leases) this.#launch(lease, turn, lane, gate?.enter(destination.name));
     if (nextDueAt !== undefined) return alarm.ringBy(nextDueAt);
     if (health.inFlight > 0 || lane.ready.has(turn)) return;
     alarm.cancel();
@@ -146,12 +149,13 @@ export class Scheduler {
     if (health.isMarked && !only) await this.#queue.markDead(destination, undefined);
   }
 
-  #launch(lease: Lease, turn: Turn, lane: Lane): void {
+  #launch(lease: Lease, turn: Turn, lane: Lane, leave: (() => void) | undefined): void {
     turn.health.inFlight++;
     lane.inFlight++;
     const running = attempt(lease, this.#site(), this.#queue, this.#shutdown.signal).then((failure) => {
       turn.health.inFlight--;
       lane.inFlight--;
+      leave?.();
       this.#attempts.delete(running);
       if (!this.#shutdown.signal.aborted) this.#learn(turn, failure);
       this.due(turn.destination, 0);

@@ -16,6 +16,8 @@ export interface MailOptions {
   envelopeId?: string | undefined;
   /** RFC 8689: travel only over verified TLS. */
   requireTls?: boolean | undefined;
+  /** RFC 6531: it was sent with SMTPUTF8. */
+  smtpUtf8?: boolean | undefined;
 }
 
 /** The channel that a message arrived on, and the host that it came from. */

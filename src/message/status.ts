@@ -1,5 +1,12 @@
 /** Why something happened to a message, in the terms of RFC 3463. */
 
+export interface TlsUsed {
+  protocol: string;
+  cipher: string;
+  /** What proved that it was the right server; absent if nothing did. */
+  verifiedBy?: "ca" | "mta-sts" | "dane" | undefined;
+}
+
 export interface Reason {
   /** An enhanced status code such as "5.1.1". */
   status: string;
@@ -11,6 +18,8 @@ export interface Reason {
   remote?: string | undefined;
   /** Its reply, word for word. */
   reply?: string | undefined;
+  /** Absent if the connection to it was in clear. */
+  tls?: TlsUsed | undefined;
 }
 
 export const isTemporary = ({ status }: Reason): boolean => status.startsWith("4");
