@@ -1,22 +1,32 @@
 // A name server on loopback. `zone` maps a name to "SERVFAIL", or to records such as "MX 10 mx.test".
+// It claims to have validated the names that `signed` matches, and those only.
 
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
+import { createServer } from "node:net";
 import packet from "dns-packet";
 import { onTestFinished } from "vitest";
+
+const LARGEST_DATAGRAM = 1232;
+
+function dataOf(record) {
+  const [kind, ...fields] = record.split(" ");
+  const [first, second, third] = fields.map(Number);
+  if (kind === "MX") return { preference: first, exchange: fields[1] };
+  if (kind === "TXT") return record.slice(4).match(/.{1,255}/g);
+  if (kind !== "TLSA") return fields[0];
+  return { usage: first, selector: second, matchingType: third, certificate: Buffer.from(fields[3], "hex") };
+}
 
 function answer(zone, name, type) {
   const records = zone[name.toLowerCase()];
   if (!Array.isArray(records)) return { code: records ? 2 : 3, answers: [] };
-  const parsed = records.map((record) => {
-    const [kind, first, exchange] = record.split(" ");
-    return {
-      name,
-      type: kind,
-      ttl: 0,
-      data: kind === "MX" ? { preference: Number(first), exchange } : first,
-    };
-  });
+  const parsed = records.map((record) => ({
+    name,
+    type: record.split(" ")[0],
+    ttl: 0,
+    data: dataOf(record),
+  }));
   const alias = parsed.find((record) => record.type === "CNAME");
   if (!alias || type === "CNAME") {
     return { code: 0, answers: parsed.filter((record) => record.type === type) };
@@ -25,17 +35,41 @@ function answer(zone, name, type) {
   return { code: onward.code, answers: [alias, ...onward.answers] };
 }
 
+function reply({ zone, signed }, query, limit) {
+  const { id, questions } = packet.decode(query);
+  const { code, answers } = answer(zone, questions[0].name, questions[0].type);
+  const isSigned = [...questions, ...answers].every(({ name }) => signed?.test(name));
+  const flags =
+    packet.RECURSION_DESIRED | packet.RECURSION_AVAILABLE | (isSigned ? packet.AUTHENTIC_DATA : 0) | code;
+  const whole = { type: "response", id, flags, questions, answers };
+  const fits = packet.encodingLength(whole) <= limit;
+  return fits ? whole : { ...whole, flags: flags | packet.TRUNCATED_RESPONSE, answers: [] };
+}
+
 export async function startDns() {
-  const socket = createSocket("udp4");
-  const dns = { zone: {} as Record<string, string | string[]>, address: "" };
-  socket.on("message", (message, { port, address }) => {
-    const { id, questions } = packet.decode(message);
-    const { code, answers } = answer(dns.zone, questions[0].name, questions[0].type);
-    const flags = packet.RECURSION_DESIRED | packet.RECURSION_AVAILABLE | code;
-    socket.send(packet.encode({ type: "response", id, flags, questions, answers }), port, address);
+  const dns = {
+    zone: {} as Record<string, string | string[]>,
+    signed: undefined as RegExp | undefined,
+    address: "",
+  };
+  const socket = createSocket("udp4").on("message", (query, { port, address }) => {
+    socket.send(packet.encode(reply(dns, query, LARGEST_DATAGRAM)), port, address);
   });
-  await once(socket.bind(0, "127.0.0.1"), "listening");
-  onTestFinished(() => void socket.close());
-  dns.address = `127.0.0.1:${socket.address().port}`;
+  const server = createServer((stream) => {
+    stream.on("error", () => {});
+    stream.once("data", (query) => stream.end(packet.streamEncode(reply(dns, query.subarray(2), Infinity))));
+  });
+  onTestFinished(() => {
+    socket.close();
+    server.close();
+  });
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const { port } = server.address() as { port: number };
+  try {
+    await once(socket.bind(port, "127.0.0.1"), "listening");
+  } catch {
+    return startDns(); // the port was free for TCP only
+  }
+  dns.address = `127.0.0.1:${port}`;
   return dns;
 }
