@@ -243,6 +243,8 @@ export interface Config {
   networks: Network[];
   tls: { key: string; certificate: string; place: Place } | undefined;
   dnsServers: string[];
+  /** They validate, and their word for it is taken. */
+  dnssec: boolean;
   limits: Limits;
   routing: RoutingConfig;
   /** In search order. */

@@ -48,7 +48,7 @@ export async function loadForDaemon(file: string | undefined, running?: Config):
 }
 
 export function lookupsFor(config: Config): { dns: Dns; tables: Tables; router: Router } {
-  const dns = createDns(config.dnsServers);
+  const dns = createDns(config.dnsServers, config.dnssec);
   const tables = new Tables(dns);
   return { dns, tables, router: new Router(config, tables) };
 }

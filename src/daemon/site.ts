@@ -40,6 +40,7 @@ async function openChannel(context: ChannelContext): Promise<Channel> {
 function delegating(own: Channel, channel: ChannelConfig, config: Config, workers: WorkerPool): Channel {
   return {
     capacity: own.capacity,
+    gate: own.gate,
     close: () => own.close?.(),
     async deliver(delivery) {
       const name = await programs[channel.program]?.workerFor(delivery.recipients[0], channel, config);

@@ -31,6 +31,8 @@ const STATE_NAMES = [
   "mail",
   "home",
   "dead-letters",
+  "mta-sts",
+  "tokens",
   "daemon.log",
   "lost+found",
 ];

@@ -96,7 +96,12 @@ const site = z
       .describe("Where to accept SMTP. Default: 127.0.0.1:2525; port 25 in system mode"),
     networks: is.listOf(is.network).describe("Clients that may relay. Default: loopback"),
     tls: z.strictObject({ key: is.path, certificate: is.path }).describe("PEM files for STARTTLS"),
-    dns: z.strictObject({ servers: is.listOf(is.nameServer).optional().describe("Default: the system's") }),
+    dns: z.strictObject({
+      servers: is.listOf(is.nameServer).optional().describe("Default: the system's"),
+      dnssec: is.flag
+        .optional()
+        .describe("They validate DNSSEC and may be believed, as DANE needs. Default: false"),
+    }),
     retry,
     limits: z
       .strictObject({
