@@ -1,6 +1,7 @@
 /** Delivery status notifications (RFC 3464) that begin by saying in plain words what happened. */
 
 import { randomUUID } from "node:crypto";
+import { isAscii, typedAddress } from "../address/international.ts";
 import { oneLine, roughDuration } from "../system/words.ts";
 import { headerDate } from "./dates.ts";
 import { displayName, fieldText, readHeader } from "./header.ts";
@@ -86,14 +87,24 @@ function explanation({ address, submitted, fate, reason }: Reported, arrivedAt: 
   return [`  ${oneLine(address + via, 600)}`, ...paragraphs].join("\n");
 }
 
-/** RFC 3464 §2.1.1: these fields are ASCII. */
-function statusField(name: string, value: string | false | undefined): string[] {
-  return value
-    ? [wrapped(`${name}: ${oneLine(value).replace(/[^ -~]/gu, "?")}`, "", 200).replaceAll("\n", "\n ")]
-    : [];
+/** An address that is not ASCII is of the type utf-8 (RFC 6533 §3). */
+function addressField(written: string): string {
+  const { type, address } = typedAddress(written);
+  return type === "utf-8" ? `utf-8; ${address}` : written;
 }
 
-function deliveryStatus({ hostname, message, recipients }: Report): string {
+function isInternational({ to, recipients }: Report): boolean {
+  const addresses = recipients.map((each) => each.address + addressField(each.originalRecipient ?? ""));
+  return ![to, ...addresses].every(isAscii);
+}
+
+function deliveryStatus({ hostname, message, recipients }: Report, isGlobal: boolean): string {
+  function statusField(name: string, value: string | false | undefined): string[] {
+    if (!value) return [];
+    // RFC 3464 §2.1.1: these fields are ASCII, except in the global form of RFC 6533.
+    const text = isGlobal ? oneLine(value) : oneLine(value).replace(/[^ -~]/gu, "?");
+    return [wrapped(`${name}: ${text}`, "", 200).replaceAll("\n", "\n ")];
+  }
   const perMessage = [
     ...statusField("Original-Envelope-Id", message.envelopeId),
     ...statusField("Reporting-MTA", `dns; ${hostname}`),
@@ -101,8 +112,8 @@ function deliveryStatus({ hostname, message, recipients }: Report): string {
   ];
   const perRecipient = recipients.map(
     ({ address, originalRecipient, fate, reason, lastAttemptAt, giveUpAt }) => [
-      ...statusField("Original-Recipient", originalRecipient),
-      ...statusField("Final-Recipient", `rfc822; ${address}`),
+      ...statusField("Original-Recipient", originalRecipient && addressField(originalRecipient)),
+      ...statusField("Final-Recipient", addressField(`rfc822; ${address}`)),
       ...statusField("Action", fate === "expired" || fate === "returned" ? "failed" : fate),
       ...statusField("Status", reason.status),
       ...statusField("Remote-MTA", reason.remote && `dns; ${reason.remote}`),
@@ -114,6 +125,8 @@ function deliveryStatus({ hostname, message, recipients }: Report): string {
   return [perMessage, ...perRecipient].map((fields) => `${fields.join("\n")}\n`).join("\n");
 }
 
+const encoding = (isEightBit: boolean): string => (isEightBit ? "Content-Transfer-Encoding: 8bit\n" : "");
+
 export async function* writeReport(report: Report): AsyncGenerator<Buffer> {
   const { about, hostname, message, whole } = report;
   const header = await headerOf(message.text);
@@ -124,7 +137,12 @@ export async function* writeReport(report: Report): AsyncGenerator<Buffer> {
   const quotedSubject = /^[ -~]{1,500}$/.test(subject) ? `: ${subject}` : "";
   const messageId = /^<[!-;=?-~]{1,500}>$/.exec(original("message-id") ?? "")?.[0];
   const boundary = `=_${randomUUID()}`;
-  const encoding = message.text.eightBit ? "Content-Transfer-Encoding: 8bit\n" : "";
+  const isGlobal = isInternational(report);
+  // RFC 6533 §4: a header in UTF-8 is enclosed under types of its own.
+  const [wholeType, headerType] =
+    isGlobal && !isAscii(header.toString("latin1"))
+      ? ["message/global", "message/global-headers"]
+      : ["message/rfc822", "text/rfc822-headers"];
 
   const forPeople = [
     wrapped(opening(report), ""),
@@ -135,7 +153,6 @@ export async function* writeReport(report: Report): AsyncGenerator<Buffer> {
       "",
     ),
   ].join("\n\n");
-  const isAscii = !/[^\n -~]/.test(forPeople);
 
   const top = `From: ${displayName(report.signature)} <MAILER-DAEMON@${hostname}>
 To: ${report.to}
@@ -146,19 +163,19 @@ ${messageId ? `In-Reply-To: ${messageId}\nReferences: ${messageId}\n` : ""}Auto-
 MIME-Version: 1.0
 Content-Type: multipart/report; report-type=delivery-status;
 \tboundary="${boundary}"
-${encoding || (isAscii ? "" : "Content-Transfer-Encoding: 8bit\n")}
+${encoding(message.text.eightBit || isGlobal || !isAscii(forPeople))}
 --${boundary}
 Content-Type: text/plain; charset=utf-8
-${isAscii ? "" : "Content-Transfer-Encoding: 8bit\n"}
+${encoding(!isAscii(forPeople))}
 ${forPeople}
 
 --${boundary}
-Content-Type: message/delivery-status
-
-${deliveryStatus(report)}
+Content-Type: message/${isGlobal ? "global-" : ""}delivery-status
+${encoding(isGlobal)}
+${deliveryStatus(report, isGlobal)}
 --${boundary}
-Content-Type: ${whole ? "message/rfc822" : "text/rfc822-headers"}
-${encoding}
+Content-Type: ${whole ? wholeType : headerType}
+${encoding(message.text.eightBit)}
 `;
   yield toBytes(utf8Bytes(withCrlf(top)));
   yield* whole ? message.text.read() : [header];

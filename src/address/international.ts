@@ -1,0 +1,30 @@
+/** Addresses that are not ASCII (RFC 6531), and their ASCII forms where they have one. */
+
+import { domainToASCII } from "node:url";
+import { formatAddress, tryParseAddress } from "./address.ts";
+
+export const isAscii = (text: string): boolean => !/[^\0-\x7f]/.test(text);
+
+/** In A-labels (RFC 5890 §2.3.2.1). A name that has no such form is left as it is. */
+export function asciiDomain(name: string): string {
+  // domainToASCII reads the host of a URL, and would stop at a "/" or undo a "%41".
+  return isAscii(name) || /[^\w.\x80-\uffff-]/.test(name) ? name : domainToASCII(name) || name;
+}
+
+export function withAsciiDomains(written: string): string {
+  const address = isAscii(written) ? undefined : tryParseAddress(written);
+  if (address?.domain === undefined) return written;
+  return formatAddress({
+    ...address,
+    route: address.route.map(asciiDomain),
+    domain: asciiDomain(address.domain),
+  });
+}
+
+/** Reads `type;address`, as in ORCPT. The type is "utf-8" if it says so or needs to be, and then escapes are undone (RFC 6533 §3). */
+export function typedAddress(written: string): { type: string; address: string } {
+  const [, type = "", address = written] = /^([^;]*); *(.*)$/s.exec(written) ?? [];
+  if (type.toLowerCase() !== "utf-8") return { type: isAscii(address) ? type : "utf-8", address };
+  const unescape = (_: string, hex: string): string => String.fromCodePoint(parseInt(hex, 16));
+  return { type: "utf-8", address: address.replace(/\\x\{((?:10|[\dA-F])?[\dA-F]{2,4})\}/gi, unescape) };
+}
