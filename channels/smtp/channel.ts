@@ -1,7 +1,7 @@
-/** Sends a message over SMTP, going from server to server while any recipient is left deferred. */
+/** Sends a message over SMTP or LMTP, going from server to server while any recipient is left deferred. */
 
-import { resolve } from "node:path";
 import { parseAddress, takeHost } from "../../src/address/address.ts";
+import { asciiDomain } from "../../src/address/international.ts";
 import {
   type Channel,
   type ChannelContext,
@@ -15,15 +15,19 @@ import {
 import { isTemporary, MailError } from "../../src/message/status.ts";
 import { LookupError } from "../../src/system/dns.ts";
 import { errorText } from "../../src/system/errors.ts";
-import { Client, type ClientOptions, IMPLICIT_TLS_PORT, SetupFailure } from "./client.ts";
+import type { Client } from "./client.ts";
+import { Connector } from "./connector.ts";
 import { Ledger } from "./ledger.ts";
-import { isTooMany, recipientOutcome, serverName, setupOutcome } from "./outcomes.ts";
+import { Limits } from "./limits.ts";
+import { StsCache } from "./mta-sts.ts";
+import { isTooMany, recipientOutcome, setupOutcome } from "./outcomes.ts";
 import { Pool } from "./pool.ts";
-import type { SmtpSettings } from "./program.ts";
-import { findServers, type Server } from "./servers.ts";
-import { isAscii, mailCommand, rcptCommand, wireText } from "./wire.ts";
+import type { ClientSettings } from "./program.ts";
+import { findHosts, serverAt, serverName } from "./servers.ts";
+import { TlsPlan } from "./tls-policy.ts";
+import { SetupFailure } from "./transcript.ts";
+import { mailCommand, pathFor, rcptCommand, wireText } from "./wire.ts";
 
-const DEFAULT_TIMEOUT = 5 * 60_000; // RFC 5321 §4.5.3.2.1
 const MOST_SERVERS = 10;
 // A server that answered and said "later" is probably speaking for the others too.
 const MOST_SESSIONS = 2;
@@ -43,8 +47,10 @@ function objection(
   if (options.requireTls && !extensions.has("REQUIRETLS")) {
     return failed("5.7.30", `${name} does not offer REQUIRETLS`);
   }
-  const needsUtf8 = !isAscii(sender + address) && !extensions.has("SMTPUTF8");
-  return needsUtf8 ? failed("5.6.7", `${name} does not take addresses that are not ASCII`) : undefined;
+  const unfit = [sender, address].find((each) => pathFor(each, extensions) === undefined);
+  return unfit === undefined
+    ? undefined
+    : failed("5.6.7", `${name} does not take addresses that are not ASCII, such as ${unfit}`);
 }
 
 function outcomeOfError(error: unknown): Outcome {
@@ -57,24 +63,22 @@ function outcomeOfError(error: unknown): Outcome {
 
 class SmtpChannel implements Channel {
   readonly capacity: Channel["capacity"];
-  readonly #settings: SmtpSettings;
+  readonly gate: Limits;
+  readonly #settings: ClientSettings;
   readonly #context: ChannelContext;
-  readonly #timeout: number;
-  readonly #login: ClientOptions["login"];
+  readonly #connector: Connector;
+  readonly #policies: StsCache;
   readonly #pool = new Pool();
 
-  constructor(settings: SmtpSettings, context: ChannelContext) {
-    const { concurrency = 20, timeout = DEFAULT_TIMEOUT } = settings;
+  constructor(settings: ClientSettings, context: ChannelContext) {
+    this.#connector = new Connector(settings, context);
+    this.gate = new Limits(settings, context.dns);
+    const perDestination = this.gate.mostAtOnce;
     // RFC 5321 §4.5.3.1.8: every server must take 100 recipients.
-    this.capacity = { perDestination: concurrency, total: Math.max(500, 4 * concurrency), recipients: 100 };
+    this.capacity = { perDestination, total: Math.max(500, 4 * perDestination), recipients: 100 };
     this.#settings = settings;
     this.#context = context;
-    this.#timeout = timeout;
-    const { login } = settings;
-    // Only the line end that an editor adds is not part of the password.
-    const pass =
-      login && context.secrets[resolve(context.config.directory, login.passwordFile)]?.replace(/\n$/, "");
-    this.#login = login && { user: login.user, pass: pass ?? "" };
+    this.#policies = new StsCache(context.config.state, this.#connector.errands);
   }
 
   async deliver(delivery: Delivery): Promise<Outcome[]> {
@@ -93,6 +97,7 @@ class SmtpChannel implements Channel {
 
   close(): void {
     this.#pool.close();
+    this.gate.close();
   }
 
   #hop({ nextHop }: Delivery): string {
@@ -102,60 +107,66 @@ class SmtpChannel implements Channel {
   /** Only a relay, or an MMDF table, makes the next hop anything but the first host of the address. */
   #wasForRelay({ address, nextHop }: DeliveryRecipient): boolean {
     if (this.#settings.relay || this.#context.channel.table) return false;
-    return takeHost(parseAddress(address))[0]?.toLowerCase() !== nextHop.toLowerCase();
+    const [host = ""] = takeHost(parseAddress(address));
+    return asciiDomain(host).toLowerCase() !== asciiDomain(nextHop).toLowerCase();
   }
 
   async #tryServers(delivery: Delivery, ledger: Ledger): Promise<void> {
     const asked = new Set<string>();
     const kept = delivery.options.requireTls ? undefined : this.#pool.take(this.#hop(delivery));
-    if (kept && (await this.#converse(kept, delivery, ledger, true))) asked.add(serverName(kept.server));
+    if (kept) {
+      kept.dialogue.follow(delivery.trace, `still connected to ${serverName(kept.server)}`);
+      if (await this.#converse(kept, delivery, ledger, { wasKept: true })) asked.add(serverName(kept.server));
+    }
     if (ledger.pending.length === 0) return;
 
+    const plan = await TlsPlan.make(this.#settings, delivery, this.#context.dns, this.#policies);
     let tried = 0;
-    for await (const server of findServers(delivery.nextHop, this.#settings, this.#context)) {
-      const hasHadEnough = asked.size >= MOST_SESSIONS || tried >= MOST_SERVERS;
-      if (hasHadEnough && !this.#settings.fallback) return;
-      if (asked.has(serverName(server)) || (hasHadEnough && !server.isFallback)) continue;
-      tried++;
-      const client = await this.#connect(server, delivery);
-      if (client instanceof SetupFailure) ledger.enterForPending(setupOutcome(server, client));
-      else if (await this.#converse(client, delivery, ledger, false)) asked.add(serverName(server));
-      if (ledger.pending.length === 0 || delivery.signal.aborted) return;
-    }
-  }
-
-  async #connect(server: Server, delivery: Delivery): Promise<Client | SetupFailure> {
-    const { options, signal } = delivery;
-    const login = server.isRelay ? this.#login : undefined;
-    const hello = this.#settings.hello ?? this.#context.config.machineName;
-    const dial = (tls: ClientOptions["tls"]): Promise<Client | SetupFailure> =>
-      Client.open(server, { hello, timeout: this.#timeout, tls, login, signal }).catch((error: unknown) => {
-        if (error instanceof SetupFailure) return error;
-        throw error;
+    const hasHadEnough = (): boolean => asked.size >= MOST_SESSIONS || tried >= MOST_SERVERS;
+    for await (const host of findHosts(delivery.nextHop, this.#settings, this.#context)) {
+      if (hasHadEnough() && !this.#settings.fallback) return;
+      const addresses = host.addresses.filter((each) => !asked.has(serverName(serverAt(host, each))));
+      if (addresses.length === 0 || (hasHadEnough() && !host.isFallback)) continue;
+      const security = await plan.securityFor(host).catch((error: unknown) => {
+        if (!(error instanceof MailError || error instanceof LookupError)) throw error;
+        // Not the whole destination's trouble: the next message may ask for less.
+        ledger.enterForPending(
+          deferred(error instanceof MailError ? error.status : "4.7.5", error.message, "session"),
+        );
       });
-    const policy = options.requireTls
-      ? "verified"
-      : (this.#settings.tls ?? (login ? "verified" : "opportunistic"));
-    if (policy !== "opportunistic" || login || server.port === IMPLICIT_TLS_PORT) {
-      return dial(policy === "verified" ? policy : "required");
+      if (!security) continue;
+
+      // To the server, an idle connection counts like any other.
+      this.#pool.trim(host, this.gate.spareConnections(delivery.nextHop));
+      for await (const session of this.#connector.sessions({ ...host, addresses }, security, delivery)) {
+        tried++;
+        if (session instanceof SetupFailure) ledger.enterForPending(setupOutcome(session));
+        else if (await this.#converse(session, delivery, ledger, plan)) asked.add(serverName(session.server));
+        if (ledger.pending.length === 0 || delivery.signal.aborted) return;
+        if (hasHadEnough() && !host.isFallback) break;
+      }
     }
-    const first = await dial("opportunistic");
-    if (!(first instanceof SetupFailure) || first.stage !== "tls") return first;
-    delivery.note(`TLS with ${serverName(server)} failed, so trying without it: ${first.message}`);
-    return dial("none");
   }
 
   /** False if it never got as far as a real answer. A kept connection that has gone stale leaves no trace. */
-  async #converse(client: Client, delivery: Delivery, ledger: Ledger, wasKept: boolean): Promise<boolean> {
-    const { server, extensions } = client;
+  async #converse(
+    client: Client,
+    delivery: Delivery,
+    ledger: Ledger,
+    { wasKept = false, isWaived = false }: { wasKept?: boolean; isWaived?: boolean },
+  ): Promise<boolean> {
+    const { server, extensions, tls } = client;
+    const enter = (recipient: DeliveryRecipient, outcome: Outcome): void =>
+      ledger.enter(recipient, { ...outcome, reason: { ...outcome.reason, tls } });
+    const handover = extensions.has("DSN") ? "reports" : this.#settings.lmtp ? "final" : "silent";
     for (const recipient of ledger.pending) {
       const outcome = objection(client, delivery, recipient.address);
-      if (outcome) ledger.enter(recipient, outcome);
+      if (outcome) enter(recipient, outcome);
     }
 
-    const deadline = 6 * this.#timeout + delivery.text.size / SLOWEST_BYTES_PER_MS;
+    const deadline = 6 * this.#connector.timeout + delivery.text.size / SLOWEST_BYTES_PER_MS;
     let answered = false;
-    let isFit = true;
+    let isFit = !isWaived;
     for (let batch = ledger.pending; batch.length > 0;) {
       const mail = mailCommand(delivery, batch, extensions);
       const rcpts = batch.map((recipient) => rcptCommand(recipient, extensions));
@@ -175,10 +186,10 @@ class SmtpChannel implements Channel {
       isFit &&= isOpen;
 
       // Those who were one too many go again at once, so long as each round gets somebody through.
-      const isProgress = transcript.end?.startsWith("2") === true && !client.destroyed;
+      const isProgress = transcript.ends.some((reply) => reply.startsWith("2")) && !client.destroyed;
       batch = batch.filter((recipient, index) => {
         if (isProgress && isTooMany(transcript.rcpts[index] ?? "")) return true;
-        ledger.enter(recipient, recipientOutcome(server, transcript, index, extensions.has("DSN")));
+        enter(recipient, recipientOutcome(server, transcript, index, handover));
         return false;
       });
     }
@@ -189,5 +200,5 @@ class SmtpChannel implements Channel {
   }
 }
 
-export const open = (settings: SmtpSettings, context: ChannelContext): Channel =>
+export const open = (settings: ClientSettings, context: ChannelContext): Channel =>
   new SmtpChannel(settings, context);

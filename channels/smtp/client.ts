@@ -3,51 +3,31 @@
  * and has a test on the wire.
  */
 
-import { once } from "node:events";
-import { connect, type Socket } from "node:net";
+import type { Socket } from "node:net";
+import { type SecureContext, TLSSocket } from "node:tls";
 import SMTPConnection, { type SMTPConnectionOptions } from "nodemailer/lib/smtp-connection";
 import { coalesced, concatenate } from "../../src/message/lines.ts";
+import type { TlsUsed } from "../../src/message/status.ts";
 import { LostText } from "../../src/message/text.ts";
-import type { Chunks } from "../../src/system/durable.ts";
 import { errorCause } from "../../src/system/errors.ts";
-import type { Server } from "./servers.ts";
+import { type Presented, presentedBy } from "./certificates.ts";
+import { Dialogue, type Trace } from "./dialogue.ts";
+import { chooseMechanism, type Credentials, showToken, TOKEN_MECHANISMS } from "./sasl.ts";
+import { type Server, serverName } from "./servers.ts";
+import type { Security } from "./tls-policy.ts";
+import { SetupFailure, type Transaction, type Transcript } from "./transcript.ts";
 import type { Extensions } from "./wire.ts";
-
-export interface Transaction {
-  mail: string;
-  rcpts: string[];
-  text: Chunks;
-}
-
-/** The replies to a transaction, as far as it got. */
-export interface Transcript {
-  mail?: string;
-  rcpts: string[];
-  data?: string;
-  end?: string;
-  /** The final dot has gone out. */
-  textSent: boolean;
-  /** Why the connection ended, if it did. */
-  lost?: string;
-}
 
 export interface ClientOptions {
   hello: string;
+  lmtp: boolean;
   timeout: number;
-  tls: "none" | "opportunistic" | "required" | "verified";
-  login: { user: string; pass: string } | undefined;
+  /** Undefined to stay in clear text. */
+  security: Security | undefined;
+  trust: SecureContext | undefined;
+  credentials?: Credentials;
   signal: AbortSignal;
-}
-
-export class SetupFailure extends Error {
-  readonly stage: "connect" | "greeting" | "tls" | "login";
-  readonly reply: string | undefined;
-
-  constructor(stage: SetupFailure["stage"], text: string, reply?: string) {
-    super(text);
-    this.stage = stage;
-    this.reply = reply;
-  }
+  trace: Trace;
 }
 
 type Callback = (error: Error | null, reply?: string) => void;
@@ -55,6 +35,10 @@ type Callback = (error: Error | null, reply?: string) => void;
 /** What nodemailer's own types hide. */
 interface Internals extends SMTPConnection {
   _responseActions: ((reply: string) => void)[];
+  _responseQueue: string[];
+  _supportedAuth: string[];
+  _processResponse(): void;
+  _upgradeConnection(callback: (error: Error | null, isSecure?: boolean) => void): void;
   _sendCommand(line: string): void;
   _parseEhloExtensions(reply: string): void;
   _actionMAIL(reply: string, callback: Callback): void;
@@ -64,7 +48,6 @@ interface Internals extends SMTPConnection {
 }
 
 export const IMPLICIT_TLS_PORT = 465; // RFC 8314 §3.3
-const CONNECT_TIMEOUT = 30_000;
 
 function describe(error: Error): string {
   if ("code" in error && error.code === "ETIMEDOUT") return "it stopped answering";
@@ -78,86 +61,109 @@ const replyIn = (error: unknown): string | undefined =>
     ? error.response
     : undefined;
 
-async function dial({ address, port }: Server, { timeout, signal }: ClientOptions): Promise<Socket> {
-  const socket = connect({ host: address, port });
-  const timer = setTimeout(() => socket.destroy(new Error("timed out")), Math.min(timeout, CONNECT_TIMEOUT));
-  try {
-    await once(socket, "connect", { signal });
-    return socket;
-  } catch (error) {
-    socket.destroy();
-    throw new SetupFailure("connect", errorCause(error));
-  } finally {
-    clearTimeout(timer);
-  }
-}
-
 // The cast only adds the members of Internals, which the class has at run time.
 export class Client extends (SMTPConnection as unknown as new (options: SMTPConnectionOptions) => Internals) {
   readonly server: Server;
   readonly openedAt = Date.now();
+  readonly dialogue = new Dialogue();
   extensions: Extensions = new Map();
+  /** Both are undefined in clear text. */
+  tls: TlsUsed | undefined;
+  presented: Presented | undefined;
+  readonly #isLmtp: boolean;
+  readonly #security: Security | undefined;
+  #isImpostor = false;
   #current: { transaction: Transaction; transcript: Transcript } | undefined;
   #lastError: Error | undefined;
   #askedForTls = false;
   /** Ends whatever is being waited for. */
   #interrupt: (() => void) | undefined;
 
-  /** Resolves after the greeting, EHLO, STARTTLS and AUTH. Rejects with SetupFailure. */
-  static async open(server: Server, options: ClientOptions): Promise<Client> {
-    const client = new Client(server, await dial(server, options), options);
-    await client.#until(options.signal, 4 * options.timeout, (done) =>
+  /** Resolves after the greeting, EHLO, STARTTLS and AUTH. */
+  static async open(server: Server, socket: Socket, options: ClientOptions): Promise<Client | SetupFailure> {
+    const { signal, timeout, security, credentials } = options;
+    const client = new Client(server, socket, options);
+    await client.#until(signal, 4 * timeout, (done) =>
       client.connect((error) => (error ? client.#fail(error) : done())),
     );
-    const failure = (stage: SetupFailure["stage"]): SetupFailure =>
-      new SetupFailure(stage, client.#whyLost(), replyIn(client.#lastError));
-    if (client.destroyed) throw failure(client.#askedForTls || client.upgrading ? "tls" : "greeting");
-
-    const { login } = options;
-    if (!login) return client;
-    await client.#until(options.signal, options.timeout, (done) =>
-      client.login({ ...login }, (error) => (error ? client.#fail(error) : done())),
-    );
-    if (client.destroyed) throw failure("login");
-    return client;
+    let stage: SetupFailure["stage"] =
+      client.#askedForTls || client.upgrading || client.#isImpostor ? "tls" : "greeting";
+    if (credentials && !client.destroyed) {
+      stage = "login";
+      await client.#until(signal, timeout, (done) => client.#logIn(credentials, done));
+      client.dialogue.endLogin();
+    }
+    if (!client.destroyed) return client;
+    socket.destroy();
+    const refusal = replyIn(client.#lastError);
+    const reply = refusal && client.dialogue.discreet(refusal);
+    return new SetupFailure(server, stage, client.#whyLost(), { reply, tls: client.tls, security });
   }
 
-  private constructor(server: Server, connection: Socket, { hello, timeout, tls }: ClientOptions) {
+  private constructor(server: Server, connection: Socket, options: ClientOptions) {
+    const { hello, lmtp, timeout, security, trust, trace } = options;
     super({
       connection,
       host: server.name,
+      servername: security?.serverName,
       name: hello,
+      lmtp,
       secure: server.port === IMPLICIT_TLS_PORT,
-      ignoreTLS: tls === "none",
-      requireTLS: tls === "required" || tls === "verified",
+      ignoreTLS: !security,
+      requireTLS: security?.demandedBy !== undefined,
       opportunisticTLS: true,
-      // RFC 7435 §3: any encryption is better than the clear text that we would otherwise use.
-      tls: { rejectUnauthorized: tls === "verified" },
+      // The certificate is judged in _upgradeConnection, if at all: any encryption beats none (RFC 7435 §3).
+      tls: { rejectUnauthorized: false, secureContext: trust },
+      customAuth: Object.fromEntries(
+        TOKEN_MECHANISMS.map((name) => [name, (session) => showToken(session, server)]),
+      ),
       connectionTimeout: timeout,
       greetingTimeout: timeout,
       socketTimeout: 2 * timeout, // RFC 5321 §4.5.3.2.6
     });
     this.server = server;
+    this.#isLmtp = lmtp;
+    this.#security = security;
+    this.dialogue.follow(trace, `connected to ${serverName(server)}`);
     this.on("error", (error: Error) => (this.#lastError ??= error));
     this.on("end", () => this.#interrupt?.());
   }
 
   /** Rejects only with LostText. Afterwards the client is either destroyed, or ready for another. */
   async transact(transaction: Transaction, signal: AbortSignal, deadline: number): Promise<Transcript> {
-    const transcript: Transcript = { rcpts: [], textSent: false };
+    const transcript: Transcript = { rcpts: [], ends: [], textSent: false };
     this.#current = { transaction, transcript };
     // Numbers stand in for the addresses, and _sendCommand puts our own lines in their place.
     const envelope = { from: "", to: transaction.rcpts.map((_, index) => String(index)) };
     await this.#until(signal, deadline, (done) => this.send(envelope, "-", done));
     if (this.#lastError instanceof LostText) throw this.#lastError;
     if (this.destroyed) transcript.lost = this.#whyLost();
-    else if (transcript.end === undefined) {
+    else if (transcript.ends.length === 0) {
       await this.#until(signal, deadline, (done) =>
         this.reset((error) => (error ? this.#fail(error) : done())),
       );
     }
     this.#current = undefined;
     return transcript;
+  }
+
+  /** Not a word more is said to a server that fails its proof. */
+  override _upgradeConnection(callback: (error: Error | null, isSecure?: boolean) => void): void {
+    super._upgradeConnection((error, isSecure) => {
+      if (error) return callback(error);
+      try {
+        this.#examine();
+      } catch (fault) {
+        this.#isImpostor = true;
+        return this.#fail(fault);
+      }
+      callback(null, isSecure);
+    });
+  }
+
+  override _processResponse(): void {
+    this.dialogue.heard(this._responseQueue[0]);
+    super._processResponse();
   }
 
   /** Extensions are keywords at the start of a line; nodemailer would find them in the greeting too. */
@@ -169,10 +175,7 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
     this.extensions = new Map(
       offers.map(([keyword = "", ...rest]) => [keyword.toUpperCase(), rest.join(" ")]),
     );
-    const itsOwn = ["PIPELINING", "AUTH"].filter((keyword) => this.extensions.has(keyword));
-    super._parseEhloExtensions(
-      ["250-", ...itsOwn.map((keyword) => `250-${keyword} ${this.extensions.get(keyword)}`)].join("\n"),
-    );
+    super._parseEhloExtensions(this.extensions.has("PIPELINING") ? "250-\n250 PIPELINING" : "250");
   }
 
   override _sendCommand(line: string): void {
@@ -183,21 +186,22 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
         ? rcpts?.[parseInt(line.slice(9))]
         : line;
     this.#askedForTls ||= line === "STARTTLS";
+    if (!this.destroyed) this.dialogue.said(own ?? line);
     super._sendCommand(own ?? line);
   }
 
   override _actionMAIL(reply: string, callback: Callback): void {
-    if (this.#current) this.#current.transcript.mail = reply;
+    if (this.#current) this.#current.transcript.mail = this.dialogue.discreet(reply);
     super._actionMAIL(reply, callback);
   }
 
   override _actionRCPT(reply: string, callback: Callback): void {
-    this.#current?.transcript.rcpts.push(reply);
+    this.#current?.transcript.rcpts.push(this.dialogue.discreet(reply));
     super._actionRCPT(reply, callback);
   }
 
   override _actionDATA(reply: string, callback: Callback): void {
-    if (this.#current) this.#current.transcript.data = reply;
+    if (this.#current) this.#current.transcript.data = this.dialogue.discreet(reply);
     // nodemailer would take a 250 for 354, and send the text as commands.
     if (reply.startsWith("2")) this.#fail(new Error(`it answered DATA with ${reply}`));
     else super._actionDATA(reply, callback);
@@ -206,11 +210,19 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
   /** The text is encoded already (wire.ts). The final dot is written only if all of it could be read. */
   override _createSendStream(callback: Callback): { write(): void; end(): void } {
     const current = this.#current;
-    this._responseActions.push((reply) => {
-      if (current && (current.transcript.textSent || !reply.startsWith("2"))) current.transcript.end = reply;
-      if (current?.transcript.textSent) callback(null, reply);
-      else this.#fail(new Error("it answered before the end of the text"));
-    });
+    const taken =
+      current?.transcript.rcpts.flatMap((reply, index) => (reply.startsWith("2") ? [index] : [])) ?? [];
+    // RFC 2033 §4.2: LMTP answers once for each recipient that it took, and SMTP once for all.
+    const groups = this.#isLmtp ? taken.map((index) => [index]) : [taken];
+    for (const group of groups) {
+      this._responseActions.push((reply) => {
+        if (current && (current.transcript.textSent || !reply.startsWith("2"))) {
+          for (const index of group) current.transcript.ends[index] = this.dialogue.discreet(reply);
+        }
+        if (!current?.transcript.textSent) this.#fail(new Error("it answered before the end of the text"));
+        else if (group === groups.at(-1)) callback(null, reply);
+      });
+    }
     const send = async (): Promise<void> => {
       const socket = this._socket;
       if (!current || !socket) return;
@@ -220,8 +232,34 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
         socket.write(chunk);
       }
       current.transcript.textSent = true;
+      this.dialogue.said(".");
     };
     return { write: () => {}, end: () => void send().catch((error: unknown) => this.#fail(error)) };
+  }
+
+  #examine(): void {
+    const socket = this._socket;
+    if (!(socket instanceof TLSSocket)) throw new Error("the handshake left no TLS socket");
+    const { proof, rehearse } = this.#security ?? {};
+    const tls = { protocol: socket.getProtocol() ?? "", cipher: socket.getCipher().standardName };
+    this.tls = tls;
+    // Reading the chain costs about as much as the handshake.
+    if (proof ?? rehearse) this.presented = presentedBy(socket);
+    const fault = this.presented && proof?.fault(this.presented);
+    if (fault) throw new Error(fault);
+    if (proof) this.tls = { ...tls, verifiedBy: proof.by };
+    this.dialogue.remark(
+      `${tls.protocol} with ${tls.cipher}, ${proof ? `verified by ${proof.by}` : "not verified"}`,
+    );
+  }
+
+  #logIn({ user, kind, secret }: Credentials, done: () => void): void {
+    const offered = this.extensions.get("AUTH") ?? "";
+    const method = chooseMechanism(kind, offered);
+    if (!method) return this.#fail(new Error(`it takes no OAuth2 token; it offers ${offered || "no AUTH"}`));
+    this._supportedAuth = [method]; // or it would answer a request for XOAUTH2 with PLAIN
+    this.dialogue.beginLogin(secret);
+    this.login({ user, pass: secret, method }, (error) => (error ? this.#fail(error) : done()));
   }
 
   #fail(error: unknown): void {
@@ -232,9 +270,8 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
   }
 
   #whyLost(): string {
-    return (
-      replyIn(this.#lastError) ?? (this.#lastError ? describe(this.#lastError) : "it closed the connection")
-    );
+    const error = this.#lastError;
+    return error ? this.dialogue.discreet(replyIn(error) ?? describe(error)) : "it closed the connection";
   }
 
   /** nodemailer reports an end by event, by callback, by both or by neither. This waits for whichever comes. */

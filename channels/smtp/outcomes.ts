@@ -2,11 +2,8 @@
 
 import type { Outcome } from "../../src/deliver/channel.ts";
 import type { Reason } from "../../src/message/status.ts";
-import type { SetupFailure, Transcript } from "./client.ts";
-import type { Server } from "./servers.ts";
-
-export const serverName = ({ name, address, port }: Server): string =>
-  `${name === address ? "" : name}[${address}]:${port}`;
+import { type Server, serverName } from "./servers.ts";
+import type { SetupFailure, Transcript } from "./transcript.ts";
 
 /** A multi-line reply on one line, with its code once. */
 const flattened = (reply: string): string =>
@@ -20,7 +17,13 @@ function quoting(server: Server, raw: string, stage: string, kind: "2" | "4" | "
   return { status: kind + detail, text, remote: server.name, reply };
 }
 
-export function setupOutcome(server: Server, { stage, message, reply }: SetupFailure): Outcome {
+export function setupOutcome({ server, stage, message, reply, tls, security }: SetupFailure): Outcome {
+  if (stage === "tls" && security?.demandedBy) {
+    const why = reply ? `it would not: ${flattened(reply)}` : message;
+    const text = `cannot start TLS with ${serverName(server)} as ${security.demandedBy} demands: ${why}`;
+    const reason = { status: "4.7.5", text, remote: server.name, reply: reply && flattened(reply), tls };
+    return { kind: "deferred", reason, scope: security.isPersonal ? "session" : "destination" };
+  }
   const what = {
     connect: "connect to",
     greeting: "start a session with",
@@ -32,7 +35,7 @@ export function setupOutcome(server: Server, { stage, message, reply }: SetupFai
   const reason = reply
     ? quoting(server, reply, stage === "login" ? "AUTH" : "", "4")
     : { status, text: `cannot ${what} ${serverName(server)}: ${message}` };
-  return { kind: "deferred", reason, scope: "destination" };
+  return { kind: "deferred", reason: { ...reason, tls }, scope: "destination" };
 }
 
 /** RFC 5321 §4.5.3.1.10: old servers say 552 where they mean 452. */
@@ -52,13 +55,13 @@ export function recipientOutcome(
   server: Server,
   transcript: Transcript,
   index: number,
-  takesDsn: boolean,
+  handover: Extract<Outcome, { kind: "delivered" }>["handover"],
 ): Outcome {
   const stages = [
     ["MAIL", transcript.mail, "2"],
     ["RCPT", transcript.rcpts[index], "2"],
     ["DATA", transcript.data, "3"],
-    ["the message", transcript.end, "2"],
+    ["the message", transcript.ends[index], "2"],
   ] as const;
   for (const [stage, reply, wanted] of stages) {
     if (reply === undefined) {
@@ -68,6 +71,6 @@ export function recipientOutcome(
     }
     if (!/^\d{3}/.test(reply) || !reply.startsWith(wanted)) return refusal(server, reply, stage);
   }
-  const reason = quoting(server, transcript.end ?? "", "", "2");
-  return { kind: "delivered", reason, handover: takesDsn ? "reports" : "silent" };
+  const reason = quoting(server, transcript.ends[index] ?? "", "", "2");
+  return { kind: "delivered", reason, handover };
 }

@@ -1,6 +1,7 @@
 /** Connections that are kept open for a moment, in case more mail follows to the same next hop. */
 
 import type { Client } from "./client.ts";
+import type { Host } from "./servers.ts";
 
 const IDLE_FOR = 3000;
 // After this, look at DNS and the preferred server again.
@@ -24,6 +25,7 @@ export class Pool {
   }
 
   give(hop: string, client: Client): void {
+    client.dialogue.follow(undefined);
     if (client.destroyed) return;
     const now = Date.now();
     if (this.#closed || this.#count >= MOST_IDLE || now - client.openedAt > REUSED_FOR) return client.quit();
@@ -32,6 +34,23 @@ export class Pool {
     this.#idle.set(hop, waiting);
     this.#count++;
     this.#sweeper ??= setInterval(() => this.#sweep(Date.now() - IDLE_FOR), IDLE_FOR / 3).unref();
+  }
+
+  /** Closes all but `most` of those to this host, whichever next hop they were kept for. */
+  trim({ name, port }: Host, most: number): void {
+    let seen = 0;
+    for (const [hop, waiting] of this.#idle) {
+      const surplus = waiting.filter(
+        ({ client: { server } }) => server.name === name && server.port === port && ++seen > most,
+      );
+      if (surplus.length === 0) continue;
+      for (const { client } of surplus) client.quit();
+      this.#count -= surplus.length;
+      this.#idle.set(
+        hop,
+        waiting.filter((entry) => !surplus.includes(entry)),
+      );
+    }
   }
 
   close(): void {

@@ -1,94 +1,175 @@
-/** Finds the servers to try for a next hop, best first. Throws MailError or LookupError if there are none. */
+/** Finds the hosts to try for a next hop, best first. Throws MailError or LookupError if there are none. */
 
 import { isIP } from "node:net";
+import { asciiDomain } from "../../src/address/international.ts";
 import { splitValue } from "../../src/config/tailor/lexer.ts";
 import type { ChannelContext } from "../../src/deliver/channel.ts";
 import { isTemporary, MailError } from "../../src/message/status.ts";
-import { LookupError } from "../../src/system/dns.ts";
-import { parseEndpoint } from "../../src/system/network.ts";
-import type { SmtpSettings } from "./program.ts";
+import { LookupError, type MailExchanger } from "../../src/system/dns.ts";
+import { type Endpoint, parseEndpoint } from "../../src/system/network.ts";
+import { isOwnListener } from "./own-listeners.ts";
+import type { ClientSettings, SmtpSettings } from "./program.ts";
 
-export interface Server {
+export interface Host {
   name: string;
-  address: string;
+  addresses: string[];
   port: number;
+  /** The path of a Unix socket, which is then its one address. */
+  socket?: string;
+  /** For a host that DNS named as a server of `domain`. `isSecure` says that nobody can have forged that. */
+  mx?: { domain: string; isSecure: boolean; securedAt?: string | undefined };
   /** It is the relay, which alone may be shown our password. */
   isRelay?: boolean;
   isFallback?: boolean;
 }
 
+export interface Server extends Omit<Host, "addresses"> {
+  address: string;
+}
+
+export const serverAt = ({ addresses: _all, ...host }: Host, address: string): Server => ({
+  ...host,
+  address,
+});
+
+export const serverName = ({ name, address, port, socket }: Server): string =>
+  socket ?? `${name === address ? "" : name}[${address}]:${port}`;
+
+export const hostOf = (nextHop: string, { relay }: SmtpSettings): Endpoint | undefined =>
+  relay ?? parseEndpoint(asciiDomain(nextHop).toLowerCase());
+
 const MOST_EXCHANGERS = 10;
 const MOST_ADDRESSES_EACH = 2;
 
-/** RFC 5321 §5.1 */
-async function exchangerNames(
-  domain: string,
-  { dns, config }: ChannelContext,
-): Promise<string[] | undefined> {
-  const records = await dns.exchangers(domain);
-  if (!records) throw new MailError("5.1.2", `the domain ${domain} does not exist`);
-  if (records.length === 0) return undefined;
-  const real = records.filter(({ exchange }) => exchange !== "" && exchange !== ".");
-  if (real.length === 0) throw new MailError("5.1.10", `the domain ${domain} says that it takes no mail`); // RFC 7505 §4.1
+type Context = Pick<ChannelContext, "config" | "channel" | "dns" | "tables">;
 
-  // We are no closer to the goal by passing it to ourselves, or to anybody less preferred.
-  const ours = real.filter(({ exchange }) => exchange.toLowerCase() === config.machineName.toLowerCase());
-  const better = real.filter(({ priority }) => ours.every((own) => priority < own.priority));
-  if (better.length === 0) {
-    throw new MailError("5.4.6", `mail for ${domain} loops back to this host, which does not take it`);
-  }
-  return better
+const loop = (domain: string): MailError =>
+  new MailError("5.4.6", `mail for ${domain} loops back to this host, which does not take it`);
+
+/** RFC 8305 §4: the families take turns, IPv6 first. `most` keeps dead addresses from using up the tries. */
+function inOrder(addresses: string[], { source }: SmtpSettings, most = Infinity): string[] {
+  const families = [6, 4].filter((family) => source?.some((own) => isIP(own) === family) ?? true);
+  return families
+    .flatMap((family) => [
+      ...addresses
+        .filter((each) => isIP(each) === family)
+        .slice(0, most)
+        .entries(),
+    ])
+    .sort(([a], [b]) => a - b)
+    .map(([, address]) => address);
+}
+
+/** Those of equal preference together, in random order (RFC 5321 §5.1). */
+function ranks(records: MailExchanger[]): MailExchanger[][] {
+  const best = records
     .map((record) => ({ ...record, lot: Math.random() }))
     .sort((a, b) => a.priority - b.priority || a.lot - b.lot)
-    .slice(0, MOST_EXCHANGERS)
-    .map(({ exchange }) => exchange);
+    .slice(0, MOST_EXCHANGERS);
+  const priorities = new Set(best.map(({ priority }) => priority));
+  return [...priorities].map((priority) => best.filter((each) => each.priority === priority));
 }
 
-/** One host with many dead addresses must not use up the tries; nor one family, if ours lacks it. */
-function someOf(addresses: string[]): string[] {
-  return [4, 6].flatMap((family) =>
-    addresses.filter((each) => isIP(each) === family).slice(0, MOST_ADDRESSES_EACH),
-  );
-}
+/** RFC 5321 §5.1. A backup's addresses are asked for only when it is needed. */
+async function* exchangers(
+  domain: string,
+  port: number,
+  settings: SmtpSettings,
+  { dns, config }: Context,
+): AsyncGenerator<Host> {
+  const records = await dns.exchangers(domain);
+  if (!records) throw new MailError("5.1.2", `the domain ${domain} does not exist`);
+  const real = records.filter(({ exchange }) => exchange !== "" && exchange !== ".");
+  if (real.length === 0 && records.length > 0) {
+    throw new MailError("5.1.10", `the domain ${domain} says that it takes no mail`); // RFC 7505 §4.1
+  }
 
-/** A backup's addresses are asked for only when it is needed. */
-async function* exchangers(domain: string, port: number, context: ChannelContext): AsyncGenerator<Server> {
-  const names = await exchangerNames(domain, context);
   let failure: LookupError | undefined;
+  async function locate(name: string, mx: Host["mx"]): Promise<Host> {
+    const addresses = isIP(name)
+      ? [name]
+      : await dns.addresses(name).catch((error: unknown) => {
+          if (!(error instanceof LookupError)) throw error;
+          failure = error;
+          return [];
+        });
+    return { name, addresses, port, mx };
+  }
+  const isUs = ({ addresses }: Host): boolean => addresses.some((each) => isOwnListener(each, port, config));
   let found = false;
-  for (const name of names ?? [domain]) {
-    let addresses: string[] = [];
-    try {
-      addresses = isIP(name) ? [name] : await context.dns.addresses(name);
-    } catch (error) {
-      if (!(error instanceof LookupError)) throw error;
-      failure = error;
+  function* usable(hosts: Host[]): Generator<Host> {
+    for (const host of hosts) {
+      const addresses = inOrder(host.addresses, settings, MOST_ADDRESSES_EACH);
+      found ||= addresses.length > 0;
+      if (addresses.length > 0) yield { ...host, addresses };
     }
-    found ||= addresses.length > 0;
-    for (const address of someOf(addresses)) yield { name, address, port };
+  }
+
+  const tried: string[] = [];
+  for (const rank of ranks(real)) {
+    // We are no closer to the goal by passing it to ourselves, or to anybody no more preferred.
+    if (rank.some(({ exchange }) => exchange.toLowerCase() === config.machineName.toLowerCase())) break;
+    const hosts = await Promise.all(
+      rank.map(({ exchange, securedAt }) =>
+        locate(exchange, { domain, isSecure: securedAt !== undefined, securedAt }),
+      ),
+    );
+    if (hosts.some(isUs)) break;
+    tried.push(...hosts.map(({ name }) => name));
+    yield* usable(hosts);
   }
   if (found) return;
+  if (tried.length > 0) {
+    throw (
+      failure ??
+      new MailError(
+        "4.4.4",
+        `no mail server of ${domain} has an address${usableFrom(settings)} (${tried.join(", ")})`,
+      )
+    );
+  }
+
+  if (real.length > 0 && !settings.directIfBestMx) throw loop(domain);
+  const itself = await locate(domain, { domain, isSecure: true });
+  if (isUs(itself)) throw loop(domain);
+  yield* usable([itself]);
+  if (found) return;
+  if (itself.addresses.length > 0) throw noAddress(domain, settings);
   if (failure) throw failure;
-  if (names) throw new MailError("4.4.4", `no mail server of ${domain} has an address (${names.join(", ")})`);
-  throw new MailError("5.1.2", `the domain ${domain} has no mail server and no address`);
+  throw real.length > 0
+    ? loop(domain)
+    : new MailError("5.1.2", `the domain ${domain} has no mail server and no address`);
 }
 
-async function* named(host: string, port: number, { dns }: ChannelContext): AsyncGenerator<Server> {
-  const addresses = isIP(host) ? [host] : await dns.configuredAddresses(host);
-  // The administrator chose this name, so the sender is not to blame.
-  if (addresses.length === 0) throw new MailError("4.4.4", `the host ${host} has no address`);
-  for (const address of addresses) yield { name: host, address, port };
-}
+const usableFrom = ({ source }: SmtpSettings): string =>
+  source ? ` that can be reached from ${source.join(" or ")}` : "";
 
-async function* usualServers(
-  nextHop: string,
+/** The administrator chose the name or the source, so the sender is not to blame. */
+const noAddress = (name: string, settings: SmtpSettings): MailError =>
+  new MailError("4.4.4", `the host ${name} has no address${usableFrom(settings)}`);
+
+async function* named(
+  name: string,
+  port: number,
   settings: SmtpSettings,
-  context: ChannelContext,
-): AsyncGenerator<Server> {
-  const { channel, tables } = context;
-  const hop = settings.relay ?? parseEndpoint(nextHop);
+  { dns }: Context,
+): AsyncGenerator<Host> {
+  const addresses = inOrder(isIP(name) ? [name] : await dns.configuredAddresses(name), settings);
+  if (addresses.length === 0) throw noAddress(name, settings);
+  yield { name, addresses, port };
+}
+
+async function* usualHosts(
+  nextHop: string,
+  settings: ClientSettings,
+  context: Context,
+): AsyncGenerator<Host> {
+  const { channel, tables, config } = context;
+  const hop = hostOf(nextHop, settings);
   if (!hop) throw new MailError("5.1.2", `${nextHop} is not a host name`);
   const port = hop.port ?? settings.port ?? 25;
+  const { socket } = settings;
+  if (socket) return yield { name: hop.host, addresses: [socket], port, socket };
 
   // An MMDF channel table gives addresses, and may repeat a key to give more.
   const entries =
@@ -98,34 +179,39 @@ async function* usualServers(
   );
   const addresses = listed.filter(({ host }) => isIP(host));
   if (addresses.length > 0) {
-    for (const each of addresses) yield { name: hop.host, address: each.host, port: each.port ?? port };
+    for (const each of addresses) {
+      yield { name: hop.host, addresses: inOrder([each.host], settings), port: each.port ?? port };
+    }
   } else if (settings.relay || isIP(hop.host) || hop.port !== undefined) {
-    yield* named(hop.host, port, context);
+    if (!settings.relay && isOwnListener(hop.host, port, config)) throw loop(nextHop);
+    yield* named(hop.host, port, settings, context);
   } else {
-    yield* exchangers(hop.host, port, context);
+    yield* exchangers(hop.host, port, settings, context);
   }
 }
 
-export async function* findServers(
+export async function* findHosts(
   nextHop: string,
-  settings: SmtpSettings,
-  context: ChannelContext,
-): AsyncGenerator<Server> {
+  settings: ClientSettings,
+  context: Context,
+): AsyncGenerator<Host> {
   let failure: unknown;
-  async function* tolerating(servers: AsyncGenerator<Server>): AsyncGenerator<Server> {
+  async function* tolerating(hosts: AsyncGenerator<Host>): AsyncGenerator<Host> {
     try {
-      yield* servers;
+      yield* hosts;
     } catch (error) {
       // A domain that does not exist is no better off at a fallback.
       if (error instanceof MailError && !isTemporary(error.reason)) throw error;
       failure ??= error;
     }
   }
-  for await (const server of tolerating(usualServers(nextHop, settings, context))) {
-    yield { ...server, isRelay: settings.relay !== undefined };
+  for await (const host of tolerating(usualHosts(nextHop, settings, context))) {
+    yield { ...host, isRelay: settings.relay !== undefined };
   }
-  for (const { host, port = 25 } of settings.fallback ?? []) {
-    for await (const server of tolerating(named(host, port, context))) yield { ...server, isFallback: true };
+  for (const { host: name, port = 25 } of settings.fallback ?? []) {
+    for await (const host of tolerating(named(name, port, settings, context))) {
+      yield { ...host, isFallback: true };
+    }
   }
   if (failure) throw failure;
 }

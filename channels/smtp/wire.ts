@@ -1,5 +1,6 @@
 /** A delivery as the server will read it: its commands and its text. */
 
+import { isAscii, typedAddress, withAsciiDomains } from "../../src/address/international.ts";
 import type { Delivery, DeliveryRecipient } from "../../src/deliver/channel.ts";
 import { encodeXtext } from "../../src/message/envelope.ts";
 import { mapPieces, prefixLines } from "../../src/message/lines.ts";
@@ -11,7 +12,12 @@ export type Extensions = ReadonlyMap<string, string>;
 
 const LONGEST_LINE = 998; // RFC 5321 §4.5.3.1.6
 
-export const isAscii = (text: string): boolean => !/[^\0-\x7f]/.test(text);
+/** The address as this server can take it, or undefined if it cannot: a local part has no ASCII form. */
+export function pathFor(address: string, offered: Extensions): string | undefined {
+  if (offered.has("SMTPUTF8")) return address;
+  const path = withAsciiDomains(address); // RFC 6531 §3.2
+  return isAscii(path) ? path : undefined;
+}
 
 export function mailCommand(
   delivery: Delivery,
@@ -19,7 +25,8 @@ export function mailCommand(
   offered: Extensions,
 ): string {
   const { sender, text, options } = delivery;
-  const isInternational = !isAscii(sender) || recipients.some(({ address }) => !isAscii(address));
+  const isInternational =
+    options.smtpUtf8 || !isAscii(sender) || recipients.some(({ address }) => !isAscii(address));
   const parameters: [extension: string, parameter: string | false | undefined][] = [
     ["SIZE", `SIZE=${text.size}`],
     // A server that lacks 8BITMIME gets the bytes all the same: nearly all pass them, and a bounce helps nobody.
@@ -32,17 +39,26 @@ export function mailCommand(
   const usable = parameters.flatMap(([extension, parameter]) =>
     parameter && offered.has(extension) ? [parameter] : [],
   );
-  return [`MAIL FROM:<${sender}>`, ...usable].join(" ");
+  return [`MAIL FROM:<${pathFor(sender, offered)}>`, ...usable].join(" ");
+}
+
+/** RFC 6533 §3: the utf-8 type has escapes of its own, and in this form suits any server. */
+function originalParameter(original: string): string {
+  const { type, address } = typedAddress(original);
+  if (type !== "utf-8") return encodeXtext(original);
+  const escape = (char: string): string =>
+    `\\x{${(char.codePointAt(0) ?? 0).toString(16).toUpperCase().padStart(2, "0")}}`;
+  return `utf-8;${address.replace(/[^!-*,-<>-[\]-~]/gu, escape)}`;
 }
 
 export function rcptCommand(
   { address, notify, originalRecipient }: DeliveryRecipient,
   offered: Extensions,
 ): string {
-  let command = `RCPT TO:<${address}>`;
+  let command = `RCPT TO:<${pathFor(address, offered)}>`;
   if (!offered.has("DSN")) return command;
   if (notify) command += ` NOTIFY=${notify.join(",").toUpperCase() || "NEVER"}`; // RFC 3461 §5.2.1
-  if (originalRecipient) command += ` ORCPT=${encodeXtext(originalRecipient)}`;
+  if (originalRecipient) command += ` ORCPT=${originalParameter(originalRecipient)}`;
   return command;
 }
 

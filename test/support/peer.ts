@@ -21,12 +21,17 @@ export class Peer {
   connections = 0;
   commands: string[] = [];
   received: { sender: string; recipients: string[]; text: string; secure: boolean }[] = [];
+  /** What came of each AUTH: its mechanism, and the responses decoded. */
+  logins: string[][] = [];
   extensions = ["PIPELINING", "8BITMIME", "DSN", "SIZE"];
   /** A key and certificate, or "broken" to answer the handshake with rubbish. */
   tls;
-  /** Asked about each command, "CONNECT" and the final ".". May give a reply or HANG_UP, and may take its time. */
+  /** Asked about each command, "CONNECT" and the final "." (". ADDRESS" after LHLO). May give a reply or HANG_UP, and may take its time. */
   script: (line: string) => unknown = () => undefined;
   sockets = new Set<import("node:net").Socket>();
+
+  /** Says whether a log-in is good. Without it, AUTH is a command like any other. */
+  admits: ((responses: string) => boolean) | undefined;
 
   static async start(address = "127.0.0.1", port = 0) {
     const peer = new Peer();
@@ -53,8 +58,24 @@ export class Peer {
     return this.received;
   }
 
+  async #logIn(wire, line) {
+    const [, mechanism, first] = line.split(" ");
+    const ask = async (challenge) => {
+      wire.write(`334 ${btoa(challenge)}\r\n`);
+      return (await wire.line())?.trimEnd() ?? "";
+    };
+    const sent = [first ?? (await ask("")), ...(mechanism === "LOGIN" ? [await ask("Password:")] : [])];
+    const responses = sent.map((each) => Buffer.from(each, "base64").toString());
+    this.logins.push([mechanism, ...responses]);
+    if (this.admits?.(responses.join())) return "235 2.7.0 welcome";
+    if (mechanism.includes("OAUTH")) this.logins.at(-1)?.push(atob(await ask(responses.join())));
+    const echo = Buffer.from(JSON.stringify(responses)).toString("latin1");
+    return `535 5.7.8 no such luck for ${echo} in ${sent.join().slice(0, -3)}`;
+  }
+
   async #converse(wire) {
     let open = true;
+    let isLmtp = false;
     const answer = async (line, usual) => {
       const reply = ((await this.script(line)) as string | undefined) ?? usual;
       if (reply !== HANG_UP) wire.write(`${reply}\r\n`);
@@ -70,11 +91,14 @@ export class Peer {
       const path = /<(.*)>/.exec(line)?.[1] ?? "";
       const secure = wire.socket instanceof TLSSocket;
       const verb = line.split(" ")[0];
-      if (verb === "EHLO") {
+      if (verb === "EHLO" || verb === "LHLO") {
+        isLmtp = verb === "LHLO";
         const offers = ["peer.test", ...this.extensions, ...(this.tls && !secure ? ["STARTTLS"] : [])];
         await answer(line, `${offers.map((offer) => `250-${offer}\r\n`).join("")}250 HELP`);
+      } else if (verb === "AUTH" && this.admits) {
+        await answer(line, await this.#logIn(wire, line));
       } else if (verb === "STARTTLS") {
-        if (!(await answer(line, "220 go on"))) continue;
+        if (!(await answer(line, this.tls ? "220 go on" : "502 5.5.1 no TLS here"))) continue;
         if (this.tls === "broken") return once(wire.socket, "data").then(() => wire.write("no TLS here\r\n"));
         wire.use(new TLSSocket(wire.socket, { isServer: true, ...this.tls }));
       } else if (verb === "MAIL") {
@@ -91,7 +115,10 @@ export class Peer {
           if (text === undefined) return;
           mail.text += text.replace(/^\./, "");
         }
-        if (await answer(".", "250 2.0.0 taken")) this.received.push(mail);
+        for (const recipients of isLmtp ? mail.recipients.map((each) => [each]) : [mail.recipients]) {
+          const dot = isLmtp ? `. ${recipients[0]}` : ".";
+          if (open && (await answer(dot, "250 2.0.0 taken"))) this.received.push({ ...mail, recipients });
+        }
         mail = undefined;
       } else if (await answer(line, verb === "QUIT" ? "221 bye" : "250 ok")) {
         mail = undefined;

@@ -1,0 +1,165 @@
+/**
+ * Decides what TLS one delivery needs with each host. What the domain publishes comes first, DANE before
+ * MTA-STS (RFC 8461 §2). The configured policy says what is needed where nothing is published.
+ */
+
+import { isIP } from "node:net";
+import type { Delivery } from "../../src/deliver/channel.ts";
+import { fieldText } from "../../src/message/header.ts";
+import { MailError, type TlsUsed } from "../../src/message/status.ts";
+import { fieldsOf } from "../../src/message/text.ts";
+import type { Dns } from "../../src/system/dns.ts";
+import { authorityFault, daneFault, mtaStsFault, type Presented, usableRecords } from "./certificates.ts";
+import { findDestination } from "./destinations.ts";
+import { listsHost, type StsCache, type StsPolicy } from "./mta-sts.ts";
+import type { Policy, SmtpSettings } from "./program.ts";
+import { type Host, hostOf } from "./servers.ts";
+
+export interface Security {
+  /** Who insists on TLS, in words. Undefined if clear text will do. */
+  demandedBy?: string | undefined;
+  /** For SNI, if not the host's own name. */
+  serverName?: string;
+  proof?: { by: NonNullable<TlsUsed["verifiedBy"]>; fault(presented: Presented): string | undefined };
+  /** Is shown what the server presented, or nothing in clear text, and cannot refuse it. */
+  rehearse?: (presented: Presented | undefined) => void;
+  /** A message with another request about TLS might get through, so a failure must not stop all mail. */
+  isPersonal?: boolean;
+}
+
+/** The little of a delivery that bears on TLS. */
+type Request = Pick<Delivery, "nextHop" | "options" | "note" | "signal"> & Partial<Pick<Delivery, "text">>;
+
+function configuredSecurity(policy: Policy, name: string, demandedBy = `tls: ${policy}`): Security {
+  if (policy === "opportunistic" || policy === "published") return {};
+  if (policy === "required") return { demandedBy };
+  return { demandedBy, proof: { by: "ca", fault: (presented) => authorityFault(presented, name) } };
+}
+
+/** RFC 8689 §3; by §4.1, the REQUIRETLS parameter overrules it. */
+async function waivesTls({ text, options }: Request): Promise<boolean> {
+  const fields = options.requireTls || !text ? [] : await fieldsOf(text);
+  return fields.some((field) => field.name === "tls-required" && /^\s*no\s*$/i.test(fieldText(field)));
+}
+
+export class TlsPlan {
+  /** The sender had published policies set aside, so the connection is unfit for other mail. */
+  isWaived = false;
+  readonly #policy: Policy;
+  /** Undefined for a relay or an address, which have no MTA-STS policy. */
+  readonly #domain: string | undefined;
+  readonly #delivery: Request;
+  readonly #dns: Dns;
+  readonly #cache: StsCache;
+  #sts: Promise<StsPolicy | undefined> | undefined;
+  #hasSeenDane = false;
+
+  private constructor(settings: SmtpSettings, delivery: Request, dns: Dns, cache: StsCache) {
+    // By the next hop, and never by its MX, whose name anybody on the way could have chosen.
+    const name = hostOf(delivery.nextHop, settings)?.host ?? "";
+    const own = findDestination(settings, name, ({ tls }) => tls);
+    this.#policy = own?.tls ?? settings.tls ?? (settings.login && settings.relay ? "verified" : "published");
+    this.#domain = settings.relay || isIP(name) ? undefined : name;
+    this.#delivery = delivery;
+    this.#dns = dns;
+    this.#cache = cache;
+  }
+
+  static async make(settings: SmtpSettings, delivery: Request, dns: Dns, cache: StsCache): Promise<TlsPlan> {
+    const plan = new TlsPlan(settings, delivery, dns, cache);
+    const policy = plan.#policy;
+    plan.isWaived =
+      plan.#heedsPublished && policy !== "dane" && policy !== "mta-sts" && (await waivesTls(delivery));
+    return plan;
+  }
+
+  /** Throws MailError or LookupError if this host must not be used. */
+  async securityFor(host: Host): Promise<Security> {
+    if (host.isFallback) {
+      // It is not what the domain published a policy for, but must be no easy way round one.
+      const isStrict = this.#hasSeenDane || (await this.#stsPolicy())?.mode === "enforce";
+      return isStrict
+        ? configuredSecurity("verified", host.name, "the domain's policy")
+        : this.#unpublished(host);
+    }
+    const { requireTls } = this.#delivery.options;
+    const dane = await this.#dane(host).catch((error: unknown) => {
+      this.#hasSeenDane = true; // RFC 7672 §2.1.1: there may be records that somebody is hiding
+      throw error;
+    });
+    if (dane?.proof) return dane;
+    if (this.#policy === "dane") {
+      throw new MailError(
+        "4.7.5",
+        `tls: dane is set, but ${host.name} has no usable TLSA record that DNSSEC vouches for`,
+      );
+    }
+
+    const sts = host.mx && (await this.#stsPolicy());
+    const isListed = sts !== undefined && listsHost(sts, host.name);
+    const unlisted = `${host.name} is not in the MTA-STS policy of ${host.mx?.domain}, which lists ${sts?.mx.join(", ")}`;
+    const fault = (presented: Presented): string | undefined => mtaStsFault(presented, host.name);
+    if (sts?.mode === "enforce" || (sts && this.#policy === "mta-sts")) {
+      if (!isListed) throw new MailError("4.7.5", unlisted);
+      return { demandedBy: "MTA-STS", proof: { by: "mta-sts", fault }, isPersonal: true };
+    }
+    if (this.#policy === "mta-sts") {
+      throw new MailError(
+        "4.7.5",
+        `tls: mta-sts is set, but no policy was found for ${host.mx?.domain ?? host.name}`,
+      );
+    }
+    // RFC 8689 §4.2.1: a certificate proves nothing about a name that anybody could have put in DNS.
+    if (requireTls && host.mx?.isSecure === false && !isListed) {
+      throw new MailError(
+        "4.7.10",
+        `REQUIRETLS was asked for, but neither DNSSEC nor MTA-STS vouches for ${host.name} as a server of ${host.mx.domain}`,
+      );
+    }
+
+    const usual = this.#unpublished(host);
+    const security = usual.demandedBy ? usual : (dane ?? usual);
+    if (!sts) return security;
+    const rehearse = (presented: Presented | undefined): void => {
+      const problem = isListed ? (presented ? fault(presented) : "it was reached without TLS") : unlisted;
+      if (problem) {
+        this.#delivery.note(`MTA-STS is only being tested, or it would refuse ${host.name}: ${problem}`);
+      }
+    };
+    return { ...security, rehearse };
+  }
+
+  get #heedsPublished(): boolean {
+    return this.#delivery.options.requireTls || (this.#policy !== "opportunistic" && !this.isWaived);
+  }
+
+  #unpublished({ name }: Host): Security {
+    return this.#delivery.options.requireTls
+      ? { ...configuredSecurity("verified", name, "REQUIRETLS"), isPersonal: true }
+      : configuredSecurity(this.#policy, name);
+  }
+
+  async #dane({ name, port, mx }: Host): Promise<Security | undefined> {
+    // RFC 7672 §2.2.1. A name from the configuration may not be in DNS at all, so there it must be asked for.
+    const applies = mx ? mx.isSecure && this.#heedsPublished : this.#policy === "dane";
+    const found = applies && !isIP(name) ? await this.#dns.tlsa(name, port) : undefined;
+    if (!found) return undefined;
+    this.#hasSeenDane = true;
+    const security = { demandedBy: "DANE", serverName: found.base, isPersonal: true }; // RFC 7672 §8.1
+    const records = usableRecords(found.records);
+    if (records.length === 0) return security; // RFC 7672 §2.2: they still promise TLS
+    const names = [...new Set([found.base, mx?.domain ?? name, mx?.securedAt ?? found.base])]; // §3.2.2
+    return { ...security, proof: { by: "dane", fault: (presented) => daneFault(presented, records, names) } };
+  }
+
+  async #stsPolicy(): Promise<StsPolicy | undefined> {
+    if (!this.#domain || !this.#heedsPublished) return undefined;
+    const delivery = this.#delivery;
+    const policy = await (this.#sts ??= this.#cache.policyOf(
+      this.#domain,
+      (text) => delivery.note(text),
+      delivery.signal,
+    ));
+    return policy?.mode === "none" ? undefined : policy;
+  }
+}

@@ -1,0 +1,36 @@
+// A channel in this process, with no daemon round it, for tests that go through many cases.
+
+import { onTestFinished } from "vitest";
+import { programs } from "../../channels/index.ts";
+import { loadForDaemon } from "../../src/daemon/configure.ts";
+import { createDns } from "../../src/system/dns.ts";
+import { Tables } from "../../src/tables/tables.ts";
+
+/** Opens the channel "smtp" of a site that has not been started. */
+export async function openChannel(site) {
+  const { config, secrets } = await loadForDaemon(site.path("mmdf.yaml"));
+  const dns = createDns(config.dnsServers, config.dnssec);
+  const settings = config.channels.find(({ name }) => name === "smtp")!;
+  const context = { config, secrets, dns, channel: settings, tables: new Tables(dns) };
+  const channel = await programs[settings.program].open(context);
+  onTestFinished(() => channel.close());
+  const [notes, trace]: string[][] = [[], []];
+
+  /** Resolves to the outcome with the members of its reason. */
+  async function send(address, { header = "Subject: hello", originalRecipient, ...more } = {}) {
+    const bytes = Buffer.from(`${header}\r\n\r\nthe body\r\n`);
+    const [{ reason, ...outcome }] = await channel.deliver({
+      sender: "ann@oak.test",
+      options: {},
+      nextHop: settings.relay ?? address.split("@").at(-1),
+      recipients: [{ address, originalRecipient, nextHop: address.split("@").at(-1) }],
+      text: { size: bytes.length, headerSize: bytes.length - 10, eightBit: false, read: () => [bytes] },
+      signal: new AbortController().signal,
+      note: (text) => notes.push(text),
+      trace: (line) => trace.push(line),
+      ...more,
+    });
+    return { ...outcome, ...reason };
+  }
+  return { context, send, notes, trace };
+}

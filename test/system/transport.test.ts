@@ -1,0 +1,194 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { connect } from "node:net";
+import { networkInterfaces } from "node:os";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { openChannel } from "../support/channel.ts";
+import { freePort } from "../support/daemons.ts";
+import { always, Peer } from "../support/peer.ts";
+import { Site } from "../support/site.ts";
+
+const A = "a@far.test";
+const bytes = (text) => Buffer.from(text).toString("latin1");
+
+async function mxSite(zone, settings = {}, more = (_port) => ({})) {
+  const site = await Site.create(({ peer }) => ({
+    channels: { smtp: { program: "smtp", port: peer.port, ...settings } },
+    ...more(peer.port),
+  }));
+  site.dns.zone = { "one.test": ["A 127.0.0.1"], "two.test": ["A 127.0.0.2"], ...zone };
+  return site;
+}
+
+const send = async (site, address = A, more?) => (await openChannel(site)).send(address, more);
+
+describe("limits", () => {
+  const names = ["a", "b", "c", "d"].map((name) => `${name}.test`);
+  const zone = Object.fromEntries(names.map((name) => [name, ["MX 20 spare.test", "MX 10 one.test"]]));
+
+  test("domains with the same MX share its connections, and hold up nobody else", async () => {
+    const site = await (await mxSite(zone, { concurrency: 2 })).start();
+    const other = await Peer.start("127.0.0.2", site.peer.port);
+    let release = () => {};
+    const released = new Promise<void>((resolve) => (release = resolve));
+    site.peer.script = (line) => (line === "." ? released : undefined);
+    for (const name of [...names, ...names]) await site.send([`x@${name}`]);
+    await site.send(["x@two.test"]);
+    await other.wait();
+    await expect.poll(() => site.peer.connections).toBe(2);
+    release();
+    await site.peer.wait(8);
+    await expect
+      .poll(() => [...site.peer.sockets].filter((each) => !each.closed).length, { timeout: 2000 })
+      .toBeLessThanOrEqual(2);
+    expect(site.logged("deferred")).toEqual([]);
+  });
+
+  test("mail over a rate waits untried, until a reload lifts it", async () => {
+    const site = await (await mxSite(zone, { destinations: { "one.test": { rate: "2/h" } } })).start();
+    const other = await Peer.start("127.0.0.2", site.peer.port);
+    for (const name of [...names, "two.test", "two.test", "two.test"]) await site.send([`x@${name}`]);
+    await Promise.all([other.wait(3), site.peer.wait(2)]);
+    await expect.poll(() => site.queue()).toMatchObject(Array(2).fill({ recipients: [{ attempts: 0 }] }));
+    site.configure({ channels: { smtp: { program: "smtp", port: site.peer.port } } });
+    await site.reload();
+    await site.peer.wait(4);
+  });
+
+  test("a relay's rate lets all through in time", async () => {
+    const site = await Site.start(({ peer }) => ({
+      channels: { smtp: { program: "smtp", relay: `127.0.0.1:${peer.port}`, rate: "2/500ms" } },
+    }));
+    const began = performance.now();
+    await Promise.all([...names, "e.test"].map((name) => site.send([`x@${name}`])));
+    await site.peer.wait(5);
+    expect(performance.now() - began).toBeGreaterThan(1000);
+    expect(site.logged("deferred")).toEqual([]);
+  });
+});
+
+describe("addresses", () => {
+  const both = { "far.test": ["A 127.0.0.1", "AAAA ::1"] };
+  const needsIpv6 = (context) =>
+    context.skip(!networkInterfaces().lo?.some(({ address }) => address === "::1"), "needs IPv6 on loopback");
+
+  test("IPv6 goes first, unless the source rules it out; a refusal there leaves IPv4", async (context) => {
+    needsIpv6(context);
+    const site = await mxSite(both);
+    const six = await Peer.start("::1", site.peer.port);
+    expect((await send(site)).text).toContain("[::1]");
+    six.script = always("CONNECT", "554 not over IPv6");
+    expect(await send(site)).toMatchObject({
+      kind: "delivered",
+      text: expect.stringContaining("[127.0.0.1]"),
+    });
+
+    site.configure({
+      channels: { smtp: { program: "smtp", port: six.port, source: "127.0.0.9", hello: "out.test" } },
+    });
+    await send(site);
+    expect([six.connections, [...site.peer.sockets].at(-1)?.remoteAddress]).toEqual([2, "127.0.0.9"]);
+    expect(site.peer.commands).toContain("EHLO out.test");
+    site.dns.zone["far.test"] = ["AAAA ::1"];
+    expect(await send(site)).toMatchObject({
+      kind: "deferred",
+      text: expect.stringContaining("reached from 127.0.0.9"),
+    });
+  });
+
+  test("an address that never answers costs only a moment", async (context) => {
+    needsIpv6(context);
+    const site = await mxSite(both);
+    const { port } = site.peer;
+    // Once the backlog of a server that accepts nothing is full, Linux ignores whoever else knocks.
+    const script = `net.createServer().listen({ host: "::1", port: ${port}, backlog: 1 }, () => {
+      fs.writeSync(1, "ready"); process.kill(process.pid, "SIGSTOP"); })`;
+    const deaf = spawn(process.execPath, ["-e", script]);
+    onTestFinished(() => void deaf.kill("SIGKILL"));
+    await once(deaf.stdout, "data");
+    for (const _ of [1, 2]) {
+      await once(
+        connect(port, "::1").on("error", () => {}),
+        "connect",
+      );
+    }
+    const began = performance.now();
+    expect((await send(site)).kind).toBe("delivered");
+    expect(performance.now() - began).toSatisfy((took) => took > 200 && took < 10_000);
+  });
+
+  test.for([
+    ["127.0.0.2", A, ["MX 10 two.test", "MX 20 one.test"], "5.4.6"],
+    ["127.0.0.2", A, ["MX 10 one.test", "MX 10 two.test"], "5.4.6"],
+    ["127.0.0.2", A, ["A 127.0.0.2"], "5.4.6"],
+    ["127.0.0.2", "a@[127.0.0.2]", [], "5.4.6"],
+    ["0.0.0.0", A, ["MX 10 one.test"], "5.4.6"],
+    ["[::]", A, ["MX 10 one.test"], "2.0.0"],
+    ["127.0.0.2", A, ["MX 10 one.test", "MX 20 two.test"], "2.0.0"],
+  ])("listening on %s, %s with %j ends in %s", async ([host, address, records, status]) => {
+    const site = await mxSite({ "far.test": records }, {}, (port) => ({
+      listen: [`${String(host)}:${port}`],
+    }));
+    expect((await send(site, address)).status).toBe(status);
+  });
+
+  test("the daemon returns what would come back to it", async () => {
+    const port = await freePort();
+    const site = await mxSite({ "far.test": ["MX 10 one.test"] }, { port }, () => ({
+      listen: [`127.0.0.1:${port}`],
+    }));
+    await (await site.start()).send([A]);
+    expect((await site.waitForMail("ann"))[0]).toContain("loops back to this host");
+  });
+
+  test("with directIfBestMx, the domain's own address is tried", async () => {
+    const site = await mxSite({ "far.test": ["MX 10 oak.test", "A 127.0.0.1"] }, { directIfBestMx: true });
+    expect((await send(site)).kind).toBe("delivered");
+    site.dns.zone["far.test"] = ["MX 10 oak.test"];
+    expect((await send(site)).status).toBe("5.4.6");
+  });
+});
+
+describe("international mail", () => {
+  const zone = { "xn--bcher-kva.test": ["A 127.0.0.1"] };
+  const envelope = (site) => site.peer.commands.filter((line) => /^(MAIL|RCPT)/.test(line));
+  const message = { sender: "ann@ö.test", header: "Subject: schön", options: { smtpUtf8: true } };
+
+  test("a server without SMTPUTF8 gets A-labels, and only a local part is returned", async () => {
+    const site = await mxSite(zone);
+    site.peer.extensions = ["DSN"];
+    await send(site, "a@Bücher.test", { ...message, originalRecipient: "utf-8;zoë+1\\x{5C}@oak.test" });
+    expect(envelope(site)).toEqual([
+      "MAIL FROM:<ann@xn--nda.test>",
+      "RCPT TO:<a@xn--bcher-kva.test> ORCPT=utf-8;zo\\x{EB}\\x{2B}1\\x{5C}@oak.test",
+    ]);
+    expect(site.peer.received[0].text).toContain(bytes("schön"));
+    expect((await send(site, "zoë@bücher.test")).status).toBe("5.6.7");
+  });
+
+  test("one with it gets the addresses as they are, and is told of UTF-8 in the header", async () => {
+    const site = await mxSite(zone);
+    site.peer.extensions = ["SMTPUTF8"];
+    await send(site, "zoë@bücher.test");
+    await send(site, "a@one.test", { ...message, sender: "" });
+    expect(envelope(site)).toEqual(
+      [
+        "MAIL FROM:<ann@oak.test> SMTPUTF8",
+        "RCPT TO:<zoë@bücher.test>",
+        "MAIL FROM:<> SMTPUTF8",
+        "RCPT TO:<a@one.test>",
+      ].map(bytes),
+    );
+  });
+
+  test("a notice about such an address takes the global form", async () => {
+    const site = await Site.start();
+    await site.sendmail(["-fann", "zoë@far.test"], bytes("To: zoë@far.test\n\nhello\n"));
+    const [notice] = await site.waitForMail("ann");
+    expect(notice).toContain(
+      "Content-Type: message/global-delivery-status\nContent-Transfer-Encoding: 8bit\n\n",
+    );
+    expect(notice).toContain(bytes("Final-Recipient: utf-8; zoë@far.test\n"));
+    expect(notice).toContain("Content-Type: message/global\n");
+  });
+});
