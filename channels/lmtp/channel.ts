@@ -1,0 +1,16 @@
+/** Hands mail to a mail store by LMTP, through the smtp channel's client. */
+
+import { resolve } from "node:path";
+import type { Channel, ChannelContext } from "../../src/deliver/channel.ts";
+import { open as openSmtp } from "../smtp/channel.ts";
+import type { LmtpSettings } from "./program.ts";
+
+const USUAL_PORT = 24;
+
+export function open({ relay, ...settings }: LmtpSettings, context: ChannelContext): Channel {
+  const server =
+    typeof relay === "string"
+      ? { relay: { host: "localhost", port: undefined }, socket: resolve(context.config.directory, relay) }
+      : { relay };
+  return openSmtp({ ...settings, ...server, port: USUAL_PORT, lmtp: true }, context);
+}

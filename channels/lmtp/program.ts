@@ -1,0 +1,28 @@
+/** The settings of the lmtp channel (RFC 2033), a preset of smtp. */
+
+import { z } from "zod";
+import * as is from "../../src/config/yaml/values.ts";
+import { defineProgram } from "../../src/deliver/channel.ts";
+import { parseEndpoint } from "../../src/system/network.ts";
+import { loginFiles } from "../smtp/login-settings.ts";
+import { auditClient, clientSettings } from "../smtp/program.ts";
+
+const server = is.value("a host, host:port, or the path of a socket such as /run/dovecot/lmtp", (written) =>
+  /^\.{0,2}\/[^\0]+$/.test(written) ? written : parseEndpoint(written),
+);
+
+const settings = z.object({
+  relay: server.describe("The server: a host, host:port, or the path of a Unix socket. Default port: 24"),
+  tls: z
+    .enum(["opportunistic", "required", "verified"])
+    .optional()
+    .describe("Default: opportunistic; verified with a login"),
+  ...clientSettings,
+});
+
+export type LmtpSettings = z.output<typeof settings>;
+
+export const lmtp = defineProgram(settings, () => import("./channel.ts"), {
+  secretFiles: loginFiles,
+  audit: auditClient,
+});

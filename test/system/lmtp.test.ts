@@ -1,0 +1,59 @@
+import { expect, test } from "vitest";
+import { startDovecot } from "../support/daemons.ts";
+import { always, firstTime, HANG_UP } from "../support/peer.ts";
+import { bodyOf, Site } from "../support/site.ts";
+
+const store = (relay) => ({ channels: { store: { program: "lmtp", domains: ["store.test"], relay } } });
+const at = (...names) => names.map((name) => `${name}@store.test`);
+
+test.for(["socket", "port"])(
+  "Dovecot takes mail at its %s, and answers for each recipient",
+  async (way, context) => {
+    const dovecot = await startDovecot(context, ["amy", "full", "ben"]);
+    const site = await Site.start(store(way === "port" ? `127.0.0.1:${dovecot.port}` : dovecot.socket));
+    await site.send(at("amy", "nobody", "full", "ben"), "Subject: x\n\n\xe9\n.dot\n");
+    const [notice] = await site.waitForMail("ann");
+    expect(notice.match(/^(Final-Recipient|Status): .*/gm), dovecot.log()).toEqual([
+      "Final-Recipient: rfc822; nobody@store.test",
+      "Status: 5.1.1",
+      "Final-Recipient: rfc822; full@store.test",
+      "Status: 5.2.2",
+    ]);
+    expect([...dovecot.mail("amy"), ...dovecot.mail("ben")].map(bodyOf)).toEqual([
+      "\xe9\n.dot\n",
+      "\xe9\n.dot\n",
+    ]);
+
+    await site.send(["amy@store.test> NOTIFY=SUCCESS"]);
+    expect((await site.waitForMail("ann", 2))[1]).toContain("Action: delivered");
+  },
+);
+
+test.for([[["PIPELINING"]], [[]]])(
+  "cut off midway, with %j, only the unconfirmed go again",
+  async ([extensions]) => {
+    const site = await Site.start(({ peer }) => store(`127.0.0.1:${peer.port}`));
+    const scripts = [
+      always("RCPT TO:<a", "550 no"),
+      firstTime(". c", "451 later"),
+      firstTime(". d", HANG_UP),
+    ];
+    Object.assign(site.peer, {
+      extensions,
+      script: (line) => scripts.map((each) => each(line)).find(Boolean),
+    });
+    await site.send(at("a", "b", "c", "d", "e"));
+    await site.drained();
+    expect(site.peer.recipients).toEqual(at("b", "c", "d", "e"));
+    expect(site.logged("deferred").map(({ reason }) => reason)).toEqual([
+      expect.stringContaining("451 later"),
+      ...Array(2).fill(expect.stringContaining("which it may have taken")),
+    ]);
+  },
+);
+
+test("mail waits for a socket that is not there", async () => {
+  const site = await Site.start(store("./lmtp"));
+  await site.send(at("a"));
+  expect(await site.deferred()).toBe(`cannot connect to ${site.path("lmtp")}: no such file or directory`);
+});
