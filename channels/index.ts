@@ -4,6 +4,7 @@ import type { Program } from "../src/deliver/channel.ts";
 import { delay } from "./delay/program.ts";
 import { hold } from "./hold/program.ts";
 import { list } from "./list/program.ts";
+import { lmtp } from "./lmtp/program.ts";
 import { local } from "./local/program.ts";
 import { fromPackage } from "./package/program.ts";
 import { pipe } from "./pipe/program.ts";
@@ -14,6 +15,7 @@ import { uucp } from "./uucp/program.ts";
 export const programs: Readonly<Record<string, Program>> = {
   local,
   smtp,
+  lmtp,
   pipe,
   uucp,
   sendprog,
