@@ -3,7 +3,7 @@
 import { lookup, Resolver } from "node:dns/promises";
 import type { Tlsa, Validated } from "./dnssec.ts";
 import { errorCode } from "./errors.ts";
-import { reversedAddress } from "./network.ts";
+import { reverseName } from "./network.ts";
 
 /** A lookup that gave no answer either way. Mail that depends on it waits. */
 export class LookupError extends Error {}
@@ -119,7 +119,7 @@ export function createDns(servers: readonly string[], dnssec = false): Dns {
     tlsa,
     canonicalName: async (name) => (await ask("CNAME", name, resolver.resolveCname(name)))?.[0] ?? name,
     async pointers(address) {
-      const name = `${reversedAddress(address)}.${address.includes(":") ? "ip6" : "in-addr"}.arpa`;
+      const name = reverseName(address);
       return (await ask("PTR", name, resolver.resolvePtr(name))) ?? [];
     },
     async configuredAddresses(name) {

@@ -36,6 +36,10 @@ export function reversedAddress(address: string): string {
   return (isIPv6(address) ? hexDigits(address).split("") : address.split(".")).reverse().join(".");
 }
 
+/** Where an address's PTR record is (RFC 1035 §3.5). */
+export const reverseName = (address: string): string =>
+  `${reversedAddress(address)}.${isIPv6(address) ? "ip6" : "in-addr"}.arpa`;
+
 export interface Network {
   address: string;
   prefix: number;
