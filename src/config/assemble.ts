@@ -18,6 +18,7 @@ import type {
 } from "./model.ts";
 import { buildChannels, buildRoutes, declaresDelay, localChannelName } from "./yaml/channels.ts";
 import { isOwnName, layered, type Layers, logSettings } from "./yaml/layers.ts";
+import { buildMailauth } from "./yaml/mailauth-schema.ts";
 import { buildRules } from "./yaml/rules.ts";
 import { NamedTables } from "./yaml/tables.ts";
 
@@ -185,6 +186,7 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     },
     dnsServers: (settings.dns?.servers ?? []).map(({ host, port }) => formatEndpoint(host, port ?? 53)),
     dnssec: settings.dns?.dnssec ?? false,
+    ...buildMailauth(layers, origin),
     limits: layered(LIMITS, tailor?.limits, settings.limits),
     routing: routing(layers, tables, { hostname, ownDomains }, diagnostics),
     channels,

@@ -7,6 +7,7 @@ import type { RouteStyle } from "../address/address.ts";
 import type { LogSettings } from "../system/log.ts";
 import type { Network } from "../system/network.ts";
 import type { Place } from "./diagnostics.ts";
+import type { MailauthConfig } from "./yaml/mailauth-schema.ts";
 
 export interface TableEntry {
   key: string;
@@ -206,7 +207,7 @@ export interface Limits {
   load: number | undefined;
 }
 
-export interface Config {
+export interface Config extends MailauthConfig {
   /** Undefined when running on the built-in defaults. */
   file: string | undefined;
   /** Where relative paths start. */

@@ -2,6 +2,7 @@
 
 import { z } from "zod";
 import type { LogLevel } from "../../system/log.ts";
+import { mailauthShape } from "./mailauth-schema.ts";
 import { rulesShape, senderPattern } from "./rules-schema.ts";
 import { aliasTable, channelTablesShape, tablesShape } from "./tables-schema.ts";
 import * as is from "./values.ts";
@@ -102,6 +103,7 @@ const site = z
         .optional()
         .describe("They validate DNSSEC and may be believed, as DANE needs. Default: false"),
     }),
+    ...mailauthShape,
     retry,
     limits: z
       .strictObject({

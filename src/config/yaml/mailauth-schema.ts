@@ -1,0 +1,125 @@
+/** The keys of mmdf.yaml for DKIM, sender checks, SRS and milters, and their part of the model. */
+
+import { resolve } from "node:path";
+import { z } from "zod";
+import { parseEndpoint } from "../../system/network.ts";
+import type { Place } from "../diagnostics.ts";
+import type { Layers } from "./layers.ts";
+import * as is from "./values.ts";
+
+export interface DkimKey {
+  /** In lower case. */
+  domain: string;
+  selector: string;
+  file: string;
+  place: Place;
+}
+
+export interface SenderChecks {
+  /** The checks whose failure counts against a message. The others are only recorded. */
+  enforce: ("spf" | "dmarc")[];
+  timeout: number;
+}
+
+export interface SrsConfig {
+  /** In lower case. */
+  domain: string;
+  /** Undefined if the daemon is to make one. */
+  secretFile: string | undefined;
+  place: Place;
+}
+
+export interface MilterConfig {
+  address: { path: string } | { host: string; port: number };
+  whenDown: "defer" | "accept" | "hold";
+  timeout: number;
+}
+
+export interface MailauthConfig {
+  dkim: DkimKey[];
+  senderChecks: SenderChecks | undefined;
+  srs: SrsConfig | undefined;
+  milters: MilterConfig[];
+}
+
+/** RFC 6376 §3.1, §3.5: what may stand in s= and in d=. */
+export const DKIM_NAME = /^(?=.{1,200}$)(?:(?:^|(?<!^)\.)[a-z\d](?:[a-z\d-]{0,61}[a-z\d])?)+$/i;
+
+const milterAddress = is.value(
+  "host:port, or the path of a socket that begins with / or ./",
+  (written): MilterConfig["address"] | undefined => {
+    if (/^\.{0,2}\//.test(written)) return { path: written };
+    const { host, port } = parseEndpoint(written) ?? {};
+    return host && port ? { host, port } : undefined;
+  },
+);
+
+const milter = z.strictObject({
+  address: milterAddress,
+  whenDown: z
+    .enum(["defer", "accept", "hold"])
+    .optional()
+    .describe("What becomes of mail while it does not answer. Default: defer"),
+  timeout: is.duration.optional().describe("For each of its answers. Default: 1m"),
+});
+
+const senderChecks = z
+  .strictObject({
+    enforce: is
+      .listOf(z.enum(["spf", "dmarc"]))
+      .describe("The checks whose failure refuses or holds mail. Default: none"),
+    timeout: is.duration.describe("For the DNS lookups of each check. Default: 20s"),
+  })
+  .partial();
+
+const srs = z
+  .strictObject({
+    domain: is.domain.describe("The domain of the rewritten senders. Default: origin"),
+    secretFile: is.path.describe("Secrets, one a line; the first signs. Default: one made in state"),
+  })
+  .partial();
+
+/** `true` stands for the map with nothing in it. */
+const switchable = <T extends object>(map: z.ZodType<T>): z.ZodType<Partial<T> | false> =>
+  z.union([is.flag.transform((isOn) => isOn && {}), map]);
+
+export const mailauthShape = {
+  dkim: z
+    .record(
+      is.matching("a domain name in ASCII", DKIM_NAME),
+      z.record(is.matching("a selector of letters, digits and hyphens", DKIM_NAME), is.path),
+    )
+    .describe("The domains whose mail is signed, each with its selectors and their key files"),
+  senderChecks: switchable(senderChecks).describe("Check SPF, DKIM and DMARC on mail from strangers"),
+  srs: switchable(srs).describe("Rewrite the envelope sender of strangers' mail that is forwarded"),
+  milters: is
+    .listOf(z.union([milterAddress.transform((address): z.output<typeof milter> => ({ address })), milter]))
+    .describe("Filters that see mail as it arrives by SMTP, in order"),
+};
+
+export function buildMailauth({ settings, document, directory }: Layers, origin: string): MailauthConfig {
+  const { dkim = {}, senderChecks: checks, srs: rewriting, milters = [] } = settings;
+  return {
+    dkim: Object.entries(dkim).flatMap(([domain, keys]) =>
+      Object.entries(keys).map(([selector, file]) => ({
+        domain: domain.toLowerCase(),
+        selector,
+        file: resolve(directory, file),
+        place: document.placeOf(["dkim", domain, selector]),
+      })),
+    ),
+    senderChecks: checks ? { enforce: checks.enforce ?? [], timeout: checks.timeout ?? 20_000 } : undefined,
+    srs: rewriting
+      ? {
+          domain: (rewriting.domain ?? origin).toLowerCase(),
+          secretFile: rewriting.secretFile && resolve(directory, rewriting.secretFile),
+          place: document.placeOf(["srs"]),
+        }
+      : undefined,
+    milters: milters.map(({ address, whenDown = "defer", timeout = 60_000 }) => ({
+      address: "path" in address ? { path: resolve(directory, address.path) } : address,
+      whenDown,
+      timeout,
+    })),
+  };
+}
