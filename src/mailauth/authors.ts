@@ -1,0 +1,22 @@
+/** The domains that a message says it is from. */
+
+import { domainToASCII } from "node:url";
+import { tryParseAddress } from "../address/address.ts";
+import { splitAddressList } from "../address/list.ts";
+import { type Field, fieldText } from "../message/header.ts";
+
+function domainsOf(written: string): string[] {
+  const { domain, route = [] } = tryParseAddress(written) ?? {};
+  // A reader may show what we cannot parse, so whatever looks like a domain in it counts.
+  return domain === undefined ? (written.match(/(?<=@)[^\s\0<>()@,;:"\\]+/g) ?? []) : [domain, ...route];
+}
+
+/** In ASCII and lower case, each once, in order. A sound message has just one. */
+export function authorDomains(fields: readonly Field[]): string[] {
+  const domains = fields
+    .filter(({ name }) => name === "from")
+    .flatMap((each) => splitAddressList(fieldText(each)))
+    .flatMap(domainsOf)
+    .map((domain) => domainToASCII(domain).replace(/\.$/, ""));
+  return [...new Set(domains)].filter((domain) => domain !== "");
+}

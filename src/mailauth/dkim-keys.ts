@@ -1,0 +1,52 @@
+/** DKIM keys, and the DNS records that publish them. */
+
+import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject } from "node:crypto";
+
+export type KeyType = "rsa" | "ed25519";
+
+const FEWEST_RSA_BITS = 1024; // RFC 8301 §3.2
+const LONGEST_STRING = 255; // RFC 1035 §3.3
+
+/** As PEM. */
+export function generateKey(type: KeyType): string {
+  const { privateKey } =
+    type === "rsa" ? generateKeyPairSync("rsa", { modulusLength: 2048 }) : generateKeyPairSync("ed25519");
+  return privateKey.export({ type: "pkcs8", format: "pem" }).toString();
+}
+
+/** Throws, naming `file`, unless it is a key that DKIM can sign with. */
+export function signingKey(pem: string, file: string): KeyObject {
+  let key: KeyObject;
+  try {
+    key = createPrivateKey(pem);
+  } catch {
+    throw new Error(`${file} is not a private key in PEM form, free of any passphrase`);
+  }
+  const { asymmetricKeyType: type, asymmetricKeyDetails: { modulusLength = Infinity } = {} } = key;
+  if (type !== "rsa" && type !== "ed25519") {
+    throw new Error(`${file} is a key of type ${type}, and DKIM takes only RSA and Ed25519`);
+  }
+  if (modulusLength < FEWEST_RSA_BITS) {
+    throw new Error(`${file} has ${modulusLength} bits, and DKIM needs at least ${FEWEST_RSA_BITS}`);
+  }
+  return key;
+}
+
+export const recordName = ({ selector, domain }: { selector: string; domain: string }): string =>
+  `${selector}._domainkey.${domain}`;
+
+/** The p= tag. For Ed25519 it is the bare key, with no ASN.1 around it (RFC 8463 §4.2). */
+export function publicKeyOf(key: KeyObject): string {
+  const der = createPublicKey(key).export({ type: "spki", format: "der" });
+  return (key.asymmetricKeyType === "rsa" ? der : der.subarray(-32)).toString("base64");
+}
+
+/** RFC 6376 §3.6.1. */
+export const keyRecord = (key: KeyObject): string =>
+  `v=DKIM1; k=${key.asymmetricKeyType}; p=${publicKeyOf(key)}`;
+
+/** A TXT record as a line of a zone file. */
+export function txtLine(name: string, text: string): string {
+  const strings = text.match(new RegExp(`.{1,${LONGEST_STRING}}`, "gs")) ?? [];
+  return `${name}. IN TXT ${strings.map((each) => `"${each.replace(/["\\]/g, "\\$&")}"`).join(" ")}`;
+}
