@@ -21,9 +21,12 @@ import { errorCode, errorText } from "../system/errors.ts";
 import { closedToOthers, openToOthers } from "../system/ownership.ts";
 import { fileStamp, readTextFile, readVerbatim } from "../system/text-file.ts";
 import { isListed, readEntries } from "../tables/tables.ts";
+import { mailauthSecrets } from "./mailauth-secrets.ts";
 
 const secretFilesOf = (channel: ChannelConfig, config: Config): string[] =>
   programs[channel.program]?.secretFiles(channel, config) ?? [];
+
+const isExposed = (file: string): boolean => existsSync(file) && closedToOthers(file) === undefined;
 
 /** The keys and passwords, by path. */
 export function readSecrets(config: Config, diagnostics: Diagnostics): Record<string, string> {
@@ -31,7 +34,7 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
   function read(files: string[], place: Place, what: string, check?: () => unknown): void {
     try {
       for (const file of files) {
-        secrets[file] = what === "tls" ? readTextFile(file) : readVerbatim(file);
+        secrets[file] = what.startsWith("channel") ? readVerbatim(file) : readTextFile(file);
         if (secrets[file].trim() === "") throw new Error(`${file} is empty`);
       }
       check?.();
@@ -47,6 +50,9 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
   }
   for (const channel of config.channels) {
     read(secretFilesOf(channel, config), channel.place, `channel ${channel.name}`);
+  }
+  for (const { file, place, what, check } of mailauthSecrets(config)) {
+    read([file], place, what, () => check(secrets[file] ?? "", file));
   }
   return secrets;
 }
@@ -73,9 +79,7 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
       warn(`${errorText(error)}; its mail will wait`);
     }
     for (const file of secretFilesOf(channel, config)) {
-      if (existsSync(file) && closedToOthers(file) === undefined) {
-        warn(`every user can read ${file}; chmod 600 it`);
-      }
+      if (isExposed(file)) warn(`every user can read ${file}; chmod 600 it`);
     }
     if (/^bad(hosts|users)$/i.test(name) && !relay) warn("it needs host=, and is not used without");
     if (name !== "delay" && retry.fail <= retry.first) {
@@ -135,6 +139,10 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
   auditAuthorization(config, diagnostics);
   auditChannels(config, diagnostics);
   const keys = config.tls ? [config.tls.key, config.tls.certificate] : [];
+  for (const { file, place: named, what } of mailauthSecrets(config)) {
+    keys.push(file);
+    if (isExposed(file)) diagnostics.warning(named, `${what}: every user can read ${file}; chmod 600 it`);
+  }
   await auditAccounts(
     config,
     [...keys, ...config.channels.flatMap((channel) => secretFilesOf(channel, config))],
