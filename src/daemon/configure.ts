@@ -47,10 +47,13 @@ export async function loadForDaemon(file: string | undefined, running?: Config):
   };
 }
 
-export function lookupsFor(config: Config): { dns: Dns; tables: Tables; router: Router } {
+export function lookupsFor(
+  config: Config,
+  secrets?: Loaded["secrets"],
+): { dns: Dns; tables: Tables; router: Router } {
   const dns = createDns(config.dnsServers, config.dnssec);
   const tables = new Tables(dns);
-  return { dns, tables, router: new Router(config, tables) };
+  return { dns, tables, router: new Router(config, tables, secrets) };
 }
 
 export const routerFor = (config: Config): Router => lookupsFor(config).router;

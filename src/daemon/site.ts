@@ -6,6 +6,7 @@ import { programs } from "../../channels/index.ts";
 import type { ChannelConfig, Config } from "../config/model.ts";
 import { type Channel, type ChannelContext, unavailableChannel } from "../deliver/channel.ts";
 import type { DeliverySite, OpenChannel } from "../deliver/site.ts";
+import { provideSecret } from "../mailauth/srs-secrets.ts";
 import type { Reason } from "../message/status.ts";
 import type { Queue } from "../queue/queue.ts";
 import type { Intake } from "../smtpd/session.ts";
@@ -67,7 +68,8 @@ export async function buildSite(
 ): Promise<Site> {
   const workers = startWorker && new WorkerPool(startWorker, config.limits.workers);
   const log = logFiles.open("message", config.logs.message);
-  const { dns, tables, router } = lookupsFor(config);
+  await provideSecret(config);
+  const { dns, tables, router } = lookupsFor(config, secrets);
   const authorizationLog = logFiles.open("authorization", config.logs.authorization);
   const submitter = new Submitter(config, router, queue, { log, authorizationLog });
 

@@ -38,7 +38,7 @@ async function runChannel(
     const { sender, text } = await rewriter.outgoing(lease, settings, !isLocal && isOurs(lease.origin));
     return await channel.deliver({
       ...lease,
-      sender,
+      sender: isOurs(lease.origin) ? sender : rewriter.forwarder(sender, settings),
       text,
       nextHop: first.nextHop,
       recipients: [first, ...others],

@@ -34,6 +34,7 @@ const STATE_NAMES = [
   "mta-sts",
   "tokens",
   "daemon.log",
+  "srs-secret",
   "lost+found",
 ];
 

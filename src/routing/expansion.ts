@@ -20,6 +20,7 @@ import {
   refuseIfMoved,
 } from "./lookups.ts";
 import type { Member } from "./members.ts";
+import { findReturned } from "./returned.ts";
 import { Refused, type Site, Trail, Unauthorized } from "./trail.ts";
 import { type Recipient, recipientKey, type Refusal, type Source, type Target } from "./types.ts";
 
@@ -75,6 +76,9 @@ export class Expansion {
 
   /** Throws what refusalFor understands. */
   async add(address: Address, context: Context): Promise<void> {
+    const returned = findReturned(this.#site, address, this.trail);
+    if (returned) return this.add(returned, { mayRelay: true, sender: context.sender });
+
     const arrival = await this.#hosts.resolve(address);
     if ("channel" in arrival) return this.#addRemote(arrival, context);
 

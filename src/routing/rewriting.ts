@@ -60,6 +60,15 @@ export class Rewriter {
     };
   }
 
+  /** The sender of a stranger's mail that we send on, such that SPF holds. Throws LookupError. */
+  forwarder(sender: string, channel: ChannelConfig | undefined): string {
+    const { srs } = this.#site;
+    // The host behind a gateway trusts us, and a sender of ours, such as a list's owner, needs no help.
+    if (!srs || channel?.program !== "smtp" || channel.inbound) return sender;
+    const domain = sender.slice(sender.lastIndexOf("@") + 1).toLowerCase();
+    return this.#config.ownDomains.includes(domain) ? sender : srs.forward(sender);
+  }
+
   /** The most specific entry for an address: itself, its login, its domain, a suffix, and last `*`. */
   match(table: TableSpec, { local, domain = "" }: Address, useDefault = true): TableEntry | undefined {
     const find = (key: string): TableEntry | undefined => this.#tables.listed(table, key)[0];

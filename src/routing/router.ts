@@ -6,6 +6,7 @@
 
 import { parseAddress, tryParseAddress } from "../address/address.ts";
 import type { Config, TableEntry } from "../config/model.ts";
+import { openSrs } from "../mailauth/srs-secrets.ts";
 import { type Account, accountFinder } from "../tables/accounts.ts";
 import type { Tables } from "../tables/tables.ts";
 import { lookUpDomain } from "./domain-lookup.ts";
@@ -21,8 +22,9 @@ export class Router {
   readonly rewriter: Rewriter;
   readonly #site: Site;
 
-  constructor(config: Config, tables: Tables) {
-    this.#site = { config, tables, findAccount: accountFinder(config) };
+  /** `secrets` are the files that root has read for this process. */
+  constructor(config: Config, tables: Tables, secrets: Readonly<Record<string, string>> = {}) {
+    this.#site = { config, tables, findAccount: accountFinder(config), srs: openSrs(config, secrets) };
     this.rewriter = new Rewriter(this.#site);
   }
 

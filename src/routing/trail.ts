@@ -2,6 +2,7 @@
 
 import type { Place } from "../config/diagnostics.ts";
 import type { Config } from "../config/model.ts";
+import type { Srs } from "../mailauth/srs.ts";
 import type { FindAccount } from "../tables/accounts.ts";
 import type { Tables } from "../tables/tables.ts";
 import type { Decision, Step, Verdict } from "./types.ts";
@@ -22,6 +23,7 @@ export interface Site {
   config: Config;
   tables: Tables;
   findAccount: FindAccount;
+  srs: Srs | undefined;
 }
 
 export class Trail {

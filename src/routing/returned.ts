@@ -1,0 +1,14 @@
+/** Mail that comes back to an address which SRS made. */
+
+import { type Address, formatAddress } from "../address/address.ts";
+import { Refused, type Site, type Trail } from "./trail.ts";
+
+const FLAWS = { forged: "it is not an SRS address that we made", expired: "this SRS address has expired" };
+
+/** Ask before hosts are followed: a % or ! in the old sender's name is not a route for us. */
+export function findReturned({ srs, config }: Site, address: Address, trail: Trail): Address | undefined {
+  const original = srs?.reverse(address);
+  if (typeof original === "string") throw new Refused("USER", "5.1.1", FLAWS[original]);
+  if (original) trail.note(`it is our SRS address for ${formatAddress(original)}`, config.srs?.place);
+  return original;
+}

@@ -1,0 +1,108 @@
+import { rmSync, statSync } from "node:fs";
+import { expect, test } from "vitest";
+import { Srs } from "../../src/mailauth/srs.ts";
+import { SystemSite } from "../support/machine.ts";
+import { always } from "../support/peer.ts";
+import { fieldsOf, Site } from "../support/site.ts";
+
+const EVE = "eve@elm.test";
+const REWRITTEN = expect.stringMatching(/^SRS0=\w{8}=\w\w=elm\.test=eve@oak\.test$/);
+const ALIASES = { aliases: "away: a@far.test\nlist: b@far.test\nowner-list: ann\n" };
+const [OLD, NEW] = ["an old secret, long enough", "a new secret, long enough"];
+
+/** Gives the envelope with which it leaves again. */
+async function passOn(site, recipient, sender = EVE, client = "127.0.0.2") {
+  const count = site.peer.received.length + 1;
+  expect(await (await site.client(client)).send([recipient], undefined, sender)).toMatch(/^250/);
+  return (await site.peer.wait(count)).at(-1);
+}
+
+async function replyTo(site, recipient) {
+  const client = await site.client("127.0.0.2");
+  await client.say("MAIL FROM:<>");
+  return client.say(`RCPT TO:<${recipient}>`);
+}
+
+test("only a stranger's mail that is sent on gets a new sender", async () => {
+  const site = await Site.start(
+    ({ peer }) => ({
+      srs: true,
+      virtual: { "shop.test": { sales: "c@far.test" } },
+      channels: {
+        inner: { program: "smtp", relay: `127.0.0.1:${peer.port}`, domains: "inner.test", inbound: true },
+      },
+    }),
+    ALIASES,
+  );
+  const cases = [
+    ["away"],
+    ["sales@shop.test"],
+    ["a@inner.test"],
+    ["away", ""],
+    ["list"],
+    ["away", EVE, "127.0.0.1"],
+  ];
+  for (const each of cases) await passOn(site, ...each);
+  const senders = site.peer.received.map(({ sender }) => sender);
+  expect(senders).toEqual([REWRITTEN, REWRITTEN, EVE, "", "owner-list@oak.test", EVE]);
+
+  await (await site.client("127.0.0.2")).send(["ann"], undefined, EVE);
+  expect(fieldsOf((await site.waitForMail("ann"))[0], "Return-Path")).toEqual([`<${EVE}>`]);
+});
+
+test("a bounce finds its way back, also after a restart, and route says how", async () => {
+  const site = await Site.start({ srs: { domain: "srs.test" } }, ALIASES);
+  const { sender } = await passOn(site, "away", "eve%x@elm.test");
+  await site.drained();
+  await site.stop();
+  await site.start();
+  expect(await passOn(site, sender.toLowerCase(), "")).toMatchObject({
+    sender: "",
+    recipients: ["eve%x@elm.test"],
+  });
+  expect((await site.run(["route", sender])).stdout).toMatch(
+    /it is our SRS address for eve%x@elm.test {2}\(.*mmdf.yaml:\d+\)/,
+  );
+  expect(statSync(site.path("state/srs-secret")).mode & 0o777).toBe(0o600);
+
+  rmSync(site.path("state/srs-secret"));
+  expect(await site.run(["route", sender])).toMatchObject({
+    status: 75,
+    stdout: expect.stringContaining("cannot read the SRS secret"),
+  });
+});
+
+test("our own notice goes straight to the old sender", async () => {
+  const site = await Site.start({ srs: true }, ALIASES);
+  site.peer.script = always("RCPT TO:<a@far.test>", "550 5.1.1 gone");
+  expect(await passOn(site, "away")).toMatchObject({ sender: "", recipients: [EVE] });
+});
+
+test("forged, expired and retired addresses are refused at RCPT", async () => {
+  const site = await Site.start(
+    { srs: { secretFile: "secrets" } },
+    { secrets: `# newest first\r\n${NEW}\r\n\r\n${OLD}` },
+  );
+  const made = (daysAgo) => new Srs("oak.test", () => [OLD]).forward(EVE, Date.now() - daysAgo * 86_400_000);
+  expect(await replyTo(site, made(20))).toMatch(/^250/);
+  expect(await replyTo(site, made(22))).toMatch(/^550 5.1.1 .*has expired/);
+  expect(await replyTo(site, made(0).replace("=eve@", "=ann@"))).toMatch(
+    /^550 5.1.1 .*not an SRS address that we made/,
+  );
+
+  site.write({ secrets: `${NEW}\nshort\n` });
+  expect(await site.reload()).toBe(false);
+  expect(site.output).toContain("secrets:2: a secret needs 16 characters");
+  site.write({ secrets: NEW });
+  expect(await site.reload()).toBe(true);
+  expect(await replyTo(site, made(0))).toMatch(/^550 5.1.1/);
+});
+
+test("in system mode the daemon makes its secret, and a .forward is rewritten", async (context) => {
+  const site = await SystemSite.on(context, { srs: true });
+  await site.machine.sh("echo a@far.test > .forward", { user: "ann" });
+  const { sender } = await passOn(await site.start(), "ann");
+  expect(sender).toEqual(REWRITTEN);
+  expect(await passOn(site, sender, "")).toMatchObject({ recipients: [EVE] });
+  expect(await site.machine.sh("stat -c '%U %a' /var/lib/mmdf/srs-secret")).toBe("mmdf 600\n");
+});
