@@ -1,0 +1,79 @@
+/** `mmdf doctor`: checks what decides whether mail arrives, and says how to mend what is wrong. */
+
+import { domainToASCII } from "node:url";
+import { isDomain } from "../../address/address.ts";
+import { Diagnostics, formatPlace } from "../../config/diagnostics.ts";
+import type { Config } from "../../config/model.ts";
+import { readSecrets } from "../../daemon/audit.ts";
+import { createDns } from "../../system/dns.ts";
+import { CommandError, errorText, Exit } from "../../system/errors.ts";
+import { plural } from "../../system/words.ts";
+import { printJson, printLines } from "../output.ts";
+import { checkCertificate } from "./certificate.ts";
+import { fault, type Finding, type Patient } from "./finding.ts";
+import { checkHostName, checkMx } from "./names.ts";
+import { checkDkim, checkDmarc, checkSpf } from "./records.ts";
+
+type Reported = Finding & { check: string; subject: string };
+
+const DOMAIN_CHECKS = { mx: checkMx, spf: checkSpf, dkim: checkDkim, dmarc: checkDmarc };
+
+function senderNames({ channels, machineName }: Config): string[] {
+  const direct = channels.filter(({ program, relay, inbound }) => program === "smtp" && !relay && !inbound);
+  const names = direct.map(({ settings: { hello } }) => (typeof hello === "string" ? hello : machineName));
+  return [...new Set(names.map((name) => name.toLowerCase()))];
+}
+
+function domainsToCheck({ origin, dkim }: Config, written: string | undefined): string[] {
+  if (written === undefined) return [...new Set([origin.toLowerCase(), ...dkim.map(({ domain }) => domain)])];
+  const domain = domainToASCII(written).replace(/\.$/, "");
+  if (!isDomain(domain)) throw new CommandError(Exit.usage, `"${written}" is not a domain name`);
+  return [domain];
+}
+
+/** A check that cannot be made is a fault, and spoils no other. */
+async function labelled(check: string, subject: string, findings: Promise<Finding[]>): Promise<Reported[]> {
+  const found = await findings.catch((error: unknown) => [fault(errorText(error))]);
+  return found.map((finding) => ({ check, subject, ...finding }));
+}
+
+async function examine(config: Config, domains: string[]): Promise<Reported[]> {
+  const unreadable = new Diagnostics();
+  const secrets = readSecrets(config, unreadable);
+  const patient: Patient = {
+    config,
+    secrets,
+    dns: createDns(config.dnsServers),
+    senderNames: senderNames(config),
+  };
+  const reports = await Promise.all([
+    ...patient.senderNames.map((name) => labelled("name", name, checkHostName(patient, name))),
+    ...domains.flatMap((domain) =>
+      Object.entries(DOMAIN_CHECKS).map(([name, check]) => labelled(name, domain, check(patient, domain))),
+    ),
+    labelled("certificate", config.machineName, checkCertificate(patient, domains)),
+  ]);
+  const files = unreadable.errors.map((each) => ({
+    check: "files",
+    subject: formatPlace(each),
+    ...fault(each.text),
+  }));
+  return [...files, ...reports.flat()];
+}
+
+const lines = ({ verdict, check, subject, text, mend }: Reported): string[] => [
+  `${verdict.padEnd(8)}${check} ${subject}: ${text}`,
+  ...mend.map((line) => `          ${line}`),
+];
+
+export async function doctor(config: Config, domain: string | undefined, json: boolean): Promise<number> {
+  const findings = await examine(config, domainsToCheck(config, domain));
+  const count = (verdict: string): number => findings.filter((each) => each.verdict === verdict).length;
+  if (json) {
+    for (const finding of findings) await printJson(finding);
+  } else {
+    const total = `${plural(count("fault"), "fault")}, ${plural(count("warning"), "warning")}`;
+    await printLines([...findings.flatMap(lines), total]);
+  }
+  return count("fault") > 0 ? Exit.config : Exit.ok;
+}
