@@ -12,6 +12,7 @@ import { askAll } from "./ask.ts";
 import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
 import { addConfigCommands } from "./import.ts";
+import { addDkimCommand } from "./dkim.ts";
 import { listQueue } from "./mailq.ts";
 import { addPostfixCommands } from "./postfix.ts";
 import { importQueue, type OldQueuePlaces } from "./queue-import.ts";
@@ -132,6 +133,17 @@ function buildProgram(finish: (status: number) => void): Command {
   subcommand(program, "check", "find mistakes in the configuration", "mmdf --config mmdf.yaml check").action(
     async () => finish(await check(file())),
   );
+  subcommand(
+    program,
+    "doctor [domain]",
+    "check DNS, keys and relay, and say what to mend",
+    "mmdf doctor example.org",
+  )
+    .option("--json", "one object for each finding")
+    .action(async (domain: string | undefined, { json }: { json?: true }) =>
+      finish(await (await import("./doctor/doctor.ts")).doctor(config(), domain, json === true)),
+    );
+  addDkimCommand(program, file);
   addPostfixCommands(program, file, finish);
   addSetupCommands(program, flag);
   addConfigCommands(program, file);
