@@ -12,6 +12,7 @@ import {
   type Outcome,
   rerouted,
 } from "../../src/deliver/channel.ts";
+import { createSigner, type Signer } from "../../src/mailauth/dkim-sign.ts";
 import { isTemporary, MailError } from "../../src/message/status.ts";
 import { LookupError } from "../../src/system/dns.ts";
 import { errorText } from "../../src/system/errors.ts";
@@ -24,6 +25,7 @@ import { isTooMany, recipientOutcome, setupOutcome } from "./outcomes.ts";
 import { Pool } from "./pool.ts";
 import type { ClientSettings } from "./program.ts";
 import { findHosts, serverAt, serverName } from "./servers.ts";
+import { signed } from "./signing.ts";
 import { TlsPlan } from "./tls-policy.ts";
 import { SetupFailure } from "./transcript.ts";
 import { mailCommand, pathFor, rcptCommand, wireText } from "./wire.ts";
@@ -68,6 +70,7 @@ class SmtpChannel implements Channel {
   readonly #context: ChannelContext;
   readonly #connector: Connector;
   readonly #policies: StsCache;
+  readonly #sign: Signer | undefined;
   readonly #pool = new Pool();
 
   constructor(settings: ClientSettings, context: ChannelContext) {
@@ -78,6 +81,7 @@ class SmtpChannel implements Channel {
     this.capacity = { perDestination, total: Math.max(500, 4 * perDestination), recipients: 100 };
     this.#settings = settings;
     this.#context = context;
+    this.#sign = settings.lmtp ? undefined : createSigner(context.config.dkim, context.secrets);
     this.#policies = new StsCache(context.config.state, this.#connector.errands);
   }
 
@@ -87,7 +91,7 @@ class SmtpChannel implements Channel {
       ledger.enter(recipient, rerouted(recipient, "the channel has no relay any more"));
     }
     try {
-      if (ledger.pending.length > 0) await this.#tryServers(delivery, ledger);
+      if (ledger.pending.length > 0) await this.#tryServers(await signed(delivery, this.#sign), ledger);
     } catch (error) {
       // Whatever it is, the recipients who already have the message must keep their outcome.
       ledger.enterForPending(outcomeOfError(error));

@@ -27,7 +27,11 @@ export interface Via {
 }
 
 /** How a message came to be submitted. */
-export type Origin = { via?: Via | undefined } & (
+export type Origin = {
+  via?: Via | undefined;
+  /** A local program passed it on for somebody else, as rmail and sendmail -G do. */
+  relayed?: true | undefined;
+} & (
   | {
       kind: "smtp";
       client: string;
@@ -54,9 +58,13 @@ export function isOurs(origin: Origin): boolean {
   return origin.kind === "local" ? !origin.via : origin.kind === "notice" || origin.trusted === true;
 }
 
+/** We can vouch for its From field. */
+export const isWrittenByUs = (origin: Origin): boolean => isOurs(origin) && !origin.relayed;
+
 /** For a message that is submitted anew. A notice stays one, or its failure would start the round of notices afresh. */
 export function onwardOrigin(parent: string, origin: Origin): Origin {
-  return origin.kind === "notice" ? origin : { kind: "forward", parent, trusted: isOurs(origin) };
+  if (origin.kind === "notice") return origin;
+  return { kind: "forward", parent, trusted: isOurs(origin), relayed: origin.relayed };
 }
 
 /** Reads "never", or a comma list of "success", "failure" and "delay", in any case. */

@@ -50,7 +50,7 @@ export async function droppedSubmission(
   const submission: Submission = {
     ...plain,
     ...(await identify(envelope, uid, config.origin, router)),
-    origin: { kind: "local", uid },
+    origin: { kind: "local", uid, relayed: envelope.relayed || undefined },
     login: unverified ? "" : caller.login,
     text: file.text(limit),
     refusal: file.textSize > limit ? tooLarge(limit).reason : undefined,
