@@ -1,7 +1,7 @@
 /** SPF, DKIM and DMARC for a stranger's message, with a bound on the work that it can cause. */
 
 import { Readable } from "node:stream";
-import { type Field, formatHeader } from "../message/header.ts";
+import { type Field, fieldText, formatHeader } from "../message/header.ts";
 import { concatenate, mapPieces } from "../message/lines.ts";
 import { bodyOf, type Text } from "../message/text.ts";
 import { authorDomains } from "./authors.ts";
@@ -21,11 +21,12 @@ export interface DmarcResult extends Result {
 
 const MOST_SIGNATURES = 10;
 const MOST_AUTHORS = 5;
-// The library's work grows with the product of these.
-const MOST_FIELDS = 1000;
+// The library's work grows with the square of each of these.
+const MOST_HEADER_LINES = 2000;
 const LONGEST_FIELD = 8192;
 
 class EndlessLine extends Error {}
+class OutOfTime extends Error {}
 
 /** RFC 7208 §2.4: for the null sender, it is the HELO name that is checked. */
 export async function checkSpf(
@@ -40,21 +41,27 @@ export async function checkSpf(
   return { method: "spf", result: status.result, properties, domain };
 }
 
-const unchecked = (result: string, comment?: string): Vouched[] => [
-  { method: "dkim", result, comment, properties: {}, domain: "" },
+const unchecked = (result: string, comment?: string, domain = ""): Vouched[] => [
+  { method: "dkim", result, comment, properties: { "header.d": domain }, domain },
 ];
+
+const signerOf = (signature: Field): string | undefined =>
+  /(?:^|;)d=([^;]+)/.exec(fieldText(signature).replace(/\s/g, ""))?.[1];
 
 /** A result for each signature, from the top, up to a limit (RFC 6376 §6.1). */
 export async function checkDkim(
   text: Text,
   fields: readonly Field[],
   resolver: Resolver,
+  timeout: number,
 ): Promise<Vouched[]> {
+  const deadline = Date.now() + timeout;
   const signatures = fields.filter(({ name }) => name === "dkim-signature");
   if (signatures.length === 0) return unchecked("none");
   const isHuge = ({ name, raw }: Field): boolean =>
     raw.length > LONGEST_FIELD && /^(dkim-signature|from|content-type)$/.test(name);
-  if (fields.length > MOST_FIELDS || fields.some(isHuge)) {
+  const lines = fields.reduce((sum, { raw }) => sum + raw.split("\r").length - 1, 0);
+  if (lines > MOST_HEADER_LINES || fields.some(isHuge)) {
     return unchecked("policy", "the header is too large");
   }
 
@@ -63,6 +70,7 @@ export async function checkDkim(
   const shown = fields.filter((each) => !excess.includes(each) && !/^(arc-|return-path$)/.test(each.name));
   const body = mapPieces(bodyOf(text), (piece) => {
     if (piece.continued) throw new EndlessLine(); // the library would hold all of it
+    if (Date.now() >= deadline) throw new OutOfTime();
     return piece.text;
   });
   const { dkimVerify } = await loadMailauth();
@@ -86,7 +94,10 @@ export async function checkDkim(
     });
   } catch (error) {
     if (error instanceof EndlessLine) return unchecked("policy", "a line is too long");
-    throw error;
+    if (!(error instanceof OutOfTime)) throw error;
+    return signatures
+      .slice(0, MOST_SIGNATURES)
+      .flatMap((each) => unchecked("temperror", "out of time", signerOf(each)));
   } finally {
     input.destroy();
   }
@@ -134,8 +145,10 @@ export async function checkDmarc(
   found: readonly Vouched[],
   resolver: Resolver,
 ): Promise<DmarcResult[]> {
-  const authors = authorDomains(fields);
   const unable = { method: "dmarc", result: "permerror", properties: {} } as const;
+  const size = fields.reduce((sum, { name, raw }) => sum + (name === "from" ? raw.length : 0), 0);
+  if (size > LONGEST_FIELD) return [{ ...unable, comment: "From is too long", disposition: "reject" }];
+  const authors = authorDomains(fields);
   if (authors.length === 0) return [{ ...unable, comment: "no domain in From", disposition: "none" }];
   if (authors.length > MOST_AUTHORS) {
     return [{ ...unable, comment: "too many domains in From", disposition: "reject" }];

@@ -61,7 +61,7 @@ export function senderChecks(
       if (client.login) return { kind: "accept", text: withHeader(text, honest) };
 
       // Each has its own time, or slow keys would be a way to keep the policy from being read.
-      const found = [...spf, ...(await checkDkim(text, fields, resolverFor(dns, timeout)))];
+      const found = [...spf, ...(await checkDkim(text, fields, resolverFor(dns, timeout), timeout))];
       const dmarc = await checkDmarc(fields, found, resolverFor(dns, timeout));
       const decision: Decision = enforce.includes("dmarc") ? dmarcDecision(dmarc) : { kind: "accept" };
       if (decision.kind !== "accept") return decision;

@@ -160,14 +160,24 @@ describe("enforcing", () => {
 });
 
 describe("limits", () => {
-  test("on signatures, fields and lines", async () => {
+  test("on signatures, the header and lines", async () => {
     const { send } = await checking();
     const signature = (await signed(MESSAGE)).replace(MESSAGE, "");
     expect(verdicts(await send(signature.repeat(30) + MESSAGE))).toBe(
       `spf=pass ${"dkim=pass ".repeat(10)}dmarc=pass`,
     );
-    expect(verdicts(await send(signature + "X: y\n".repeat(1000) + MESSAGE))).toContain("dkim=policy");
+    expect(verdicts(await send(signature + `X: y${"\n z".repeat(2000)}\n` + MESSAGE))).toContain(
+      "dkim=policy",
+    );
     expect(verdicts(await send(`${signature}${MESSAGE}${"x".repeat(300_000)}\n`))).toContain("dkim=policy");
+  });
+
+  test("on the length of From", async () => {
+    const { send } = await checking(ENFORCE);
+    expect(await send(`From: <${"a ".repeat(400_000)}@elm.test>\n\n`)).toMatchObject({
+      code: 550,
+      text: expect.stringContaining("too long"),
+    });
   });
 
   test("on time", async () => {
@@ -178,6 +188,7 @@ describe("limits", () => {
     const { send } = await openFilter({ senderChecks: { timeout: "50ms" }, dns });
     const decision = await send(await signed(MESSAGE));
     expect(verdicts(decision)).toBe("spf=temperror dkim=temperror dmarc=temperror");
-    expect(resultsOf(decision)[0]).toContain("ETIMEOUT");
+    const slow = (await signed(MESSAGE)) + "\tx\n".repeat(3_000_000);
+    expect(resultsOf(await send(slow))[0]).toContain("dkim=temperror (out of time) header.d=elm.test;");
   });
 });

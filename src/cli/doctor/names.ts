@@ -84,6 +84,6 @@ export async function checkMx(patient: Patient, domain: string): Promise<Finding
     return [...findings, verdict === "OK" ? warning(`${text}, not to this host`, record) : ok(text)];
   }
   const text = `its mail comes to this host, as ${own.join(", ")}`;
-  const taken = verdict === "OK" ? ok(text) : fault(`${text}, which refuses it`, `domains: [${domain}]`);
+  const taken = verdict === "OK" ? ok(text) : fault(`${text}, which refuses it`, `add ${domain} to domains`);
   return [...findings, taken, ...checkListening(config)];
 }

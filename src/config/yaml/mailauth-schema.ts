@@ -54,13 +54,18 @@ const milterAddress = is.value(
   },
 );
 
+const patience = is.duration.refine(
+  (time) => time <= 3_600_000,
+  "expected at most 1h; no client waits longer",
+);
+
 const milter = z.strictObject({
   address: milterAddress,
   whenDown: z
     .enum(["defer", "accept", "hold"])
     .optional()
     .describe("What becomes of mail while it does not answer. Default: defer"),
-  timeout: is.duration.optional().describe("For each of its answers. Default: 1m"),
+  timeout: patience.optional().describe("For each of its answers. Default: 1m"),
 });
 
 const senderChecks = z
@@ -68,7 +73,7 @@ const senderChecks = z
     enforce: is
       .listOf(z.enum(["spf", "dmarc"]))
       .describe("The checks whose failure refuses or holds mail. Default: none"),
-    timeout: is.duration.describe("For the DNS lookups of each check. Default: 20s"),
+    timeout: patience.describe("For each of the three checks. Default: 20s"),
   })
   .partial();
 

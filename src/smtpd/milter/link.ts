@@ -125,9 +125,7 @@ export class Link {
   async #inTime<T>(work: Promise<T>): Promise<T> {
     const timer = setTimeout(() => this.fail("it did not answer in time"), this.#timeout);
     try {
-      const result = await work;
-      if (this.#socket.errored) throw this.#socket.errored;
-      return result;
+      return await work;
     } catch (error) {
       throw new MilterError(errorCause(this.#socket.errored ?? error));
     } finally {

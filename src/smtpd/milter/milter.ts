@@ -138,10 +138,7 @@ export class Milter implements Filter {
   async #guarded(ask: () => Promise<Answer>): Promise<Answer> {
     if (this.#lasting) return "continue";
     const { timeout, whenDown } = this.#settings;
-    const timer = setTimeout(
-      () => this.#link?.fail("it took too long"),
-      Math.min(MOST_TIMEOUTS * timeout, 2 ** 30),
-    );
+    const timer = setTimeout(() => this.#link?.fail("it took too long"), MOST_TIMEOUTS * timeout);
     try {
       return await ask();
     } catch (error) {
