@@ -188,7 +188,7 @@ describe("limits", () => {
     const { send } = await openFilter({ senderChecks: { timeout: "50ms" }, dns });
     const decision = await send(await signed(MESSAGE));
     expect(verdicts(decision)).toBe("spf=temperror dkim=temperror dmarc=temperror");
-    const slow = (await signed(MESSAGE)) + "\tx\n".repeat(3_000_000);
+    const slow = (await signed(MESSAGE)) + "\tx\n".repeat(800_000);
     expect(resultsOf(await send(slow))[0]).toContain("dkim=temperror (out of time) header.d=elm.test;");
   });
 });

@@ -92,7 +92,9 @@ export const mailauthShape = {
   dkim: z
     .record(
       is.matching("a domain name in ASCII", DKIM_NAME),
-      z.record(is.matching("a selector of letters, digits and hyphens", DKIM_NAME), is.path),
+      z
+        .record(is.matching("a selector of letters, digits and hyphens", DKIM_NAME), is.path)
+        .refine((keys) => Object.keys(keys).length > 0, "expected a selector and its key file"),
     )
     .describe("The domains whose mail is signed, each with its selectors and their key files"),
   senderChecks: switchable(senderChecks).describe("Check SPF, DKIM and DMARC on mail from strangers"),
