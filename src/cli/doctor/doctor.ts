@@ -5,18 +5,25 @@ import { isDomain } from "../../address/address.ts";
 import { Diagnostics, formatPlace } from "../../config/diagnostics.ts";
 import type { Config } from "../../config/model.ts";
 import { readSecrets } from "../../daemon/audit.ts";
-import { createDns } from "../../system/dns.ts";
+import { lookupsFor } from "../../daemon/configure.ts";
 import { CommandError, errorText, Exit } from "../../system/errors.ts";
 import { plural } from "../../system/words.ts";
 import { printJson, printLines } from "../output.ts";
 import { checkCertificate } from "./certificate.ts";
 import { fault, type Finding, type Patient } from "./finding.ts";
 import { checkHostName, checkMx } from "./names.ts";
+import { checkMtaSts, checkRelay } from "./probes.ts";
 import { checkDkim, checkDmarc, checkSpf } from "./records.ts";
 
 type Reported = Finding & { check: string; subject: string };
 
-const DOMAIN_CHECKS = { mx: checkMx, spf: checkSpf, dkim: checkDkim, dmarc: checkDmarc };
+const DOMAIN_CHECKS = {
+  mx: checkMx,
+  spf: checkSpf,
+  dkim: checkDkim,
+  dmarc: checkDmarc,
+  "mta-sts": checkMtaSts,
+};
 
 function senderNames({ channels, machineName }: Config): string[] {
   const direct = channels.filter(({ program, relay, inbound }) => program === "smtp" && !relay && !inbound);
@@ -43,7 +50,7 @@ async function examine(config: Config, domains: string[]): Promise<Reported[]> {
   const patient: Patient = {
     config,
     secrets,
-    dns: createDns(config.dnsServers),
+    ...lookupsFor(config),
     senderNames: senderNames(config),
   };
   const reports = await Promise.all([
@@ -52,6 +59,9 @@ async function examine(config: Config, domains: string[]): Promise<Reported[]> {
       Object.entries(DOMAIN_CHECKS).map(([name, check]) => labelled(name, domain, check(patient, domain))),
     ),
     labelled("certificate", config.machineName, checkCertificate(patient, domains)),
+    ...config.channels
+      .filter(({ program }) => program === "smtp")
+      .map((channel) => labelled("relay", channel.name, checkRelay(patient, channel))),
   ]);
   const files = unreadable.errors.map((each) => ({
     check: "files",

@@ -1,11 +1,15 @@
 /** What the doctor's checks are given, and what they give back. */
 
 import type { Config } from "../../config/model.ts";
+import type { Router } from "../../routing/router.ts";
 import type { Dns } from "../../system/dns.ts";
+import type { Tables } from "../../tables/tables.ts";
 
 export interface Patient {
   config: Config;
   dns: Dns;
+  tables: Tables;
+  router: Router;
   /** Those that could be read, by path. */
   secrets: Readonly<Record<string, string>>;
   /** The names under which we greet other domains' servers; none if a relay sends all our mail. */

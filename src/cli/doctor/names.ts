@@ -2,7 +2,6 @@
 
 import { isIP } from "node:net";
 import type { Config } from "../../config/model.ts";
-import { routerFor } from "../../daemon/configure.ts";
 import { networkTest, reverseName } from "../../system/network.ts";
 import { fault, type Finding, ok, type Patient, warning } from "./finding.ts";
 
@@ -21,7 +20,7 @@ export async function checkHostName({ dns }: Patient, name: string): Promise<Fin
   if (addresses.length === 0) return [fault(`${name} has no address`, addressRecord(name))];
 
   async function checkReverse(address: string): Promise<Finding> {
-    const names = (await dns.records("PTR", reverseName(address))) ?? [];
+    const names = await dns.pointers(address);
     if (names.some((each) => each.toLowerCase() === name)) return ok(`${name} is ${address}, and back again`);
     const mend = `${reverseName(address)}. IN PTR ${name}.`;
     const whose = "whoever gave you the address sets this";
@@ -68,7 +67,7 @@ function checkListening({ listen }: Config): Finding[] {
 }
 
 export async function checkMx(patient: Patient, domain: string): Promise<Finding[]> {
-  const { config, dns } = patient;
+  const { config, dns, router } = patient;
   const record = `${domain}. IN MX 10 ${config.machineName}.`;
   const hosts = ((await dns.exchangers(domain)) ?? []).map(({ exchange }) => exchange);
   if (hosts.length === 0 && (await dns.addresses(domain)).length === 0) {
@@ -78,7 +77,7 @@ export async function checkMx(patient: Patient, domain: string): Promise<Finding
   if (findings.some(({ verdict }) => verdict === "fault")) return findings;
 
   const own = await ownExchangers(patient, domain);
-  const { verdict } = await routerFor(config).route(`postmaster@${domain}`, { mayRelay: false, sender: "" });
+  const { verdict } = await router.route(`postmaster@${domain}`, { mayRelay: false, sender: "" });
   if (own.length === 0) {
     const text = `its mail goes to ${hosts.join(", ") || domain}`;
     return [...findings, verdict === "OK" ? warning(`${text}, not to this host`, record) : ok(text)];
