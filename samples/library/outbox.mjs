@@ -7,11 +7,12 @@ import { join } from "node:path";
 export default async function open({ directory }) {
   await mkdir(directory, { recursive: true });
   return {
-    async deliver({ id, recipients: [recipient], text }) {
+    async deliver(message) {
+      const [recipient] = message.recipients;
       if (recipient.startsWith("nobody@")) return { kind: "failed", status: "5.1.1", text: "no such person" };
       // Once we say "delivered" the queue forgets the message, so it must be on disk by then.
-      const file = join(directory, `${id}-${encodeURIComponent(recipient)}.eml`);
-      await writeFile(file, text(), { flush: true });
+      const file = join(directory, `${message.id}-${encodeURIComponent(recipient)}.eml`);
+      await writeFile(file, message.text(), { flush: true });
       return { kind: "delivered", text: `kept as ${file}` };
     },
   };

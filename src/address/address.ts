@@ -121,3 +121,9 @@ export function putHost(address: Address, host: string): Address {
 export function isDomain(name: string): boolean {
   return name.length <= 255 && /^(?:\w[\w-]{0,62}(?:\.\w[\w-]{0,62})*|\[[\w.:]+\])$/.test(name);
 }
+
+/** `a.b.c` has the suffixes `.b.c` and `.c`. */
+export function suffixesOf(host: string): string[] {
+  const labels = host.split(".");
+  return labels.slice(1).map((_, at) => `.${labels.slice(at + 1).join(".")}`);
+}

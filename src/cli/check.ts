@@ -5,10 +5,11 @@ import { programs } from "../../channels/index.ts";
 import { type Diagnostic, Diagnostics, formatDiagnostic } from "../config/diagnostics.ts";
 import { loadConfig } from "../config/load.ts";
 import type { Config, TableSpec } from "../config/model.ts";
-import { audit, auditAliases, auditRules, auditTable, readSecrets } from "../daemon/audit.ts";
+import { audit, auditAliases, auditRules, readSecrets } from "../daemon/audit.ts";
 import { routerFor } from "../daemon/configure.ts";
 import { Exit } from "../system/errors.ts";
 import { plural } from "../system/words.ts";
+import { auditTable } from "../tables/tables.ts";
 import { printLines } from "./output.ts";
 
 const byPlace = (a: Diagnostic, b: Diagnostic): number =>

@@ -2,15 +2,14 @@
 
 import { copyFileSync, existsSync, readFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
-import { createInterface } from "node:readline/promises";
-import { Writable } from "node:stream";
 import { tryParseAddress } from "../address/address.ts";
 import { namedConfig, SYSTEM_CONFIG } from "../config/locate.ts";
-import * as is from "../config/yaml/values.ts";
 import { put } from "../install/actions.ts";
 import { type Answers, KINDS, likelyHostname, systemConfig } from "../install/system-config.ts";
 import { CommandError, errorText, Exit } from "../system/errors.ts";
 import { printLines } from "./output.ts";
+import { prompt } from "./prompt.ts";
+import * as is from "../config/yaml/values.ts";
 
 export type InitOptions = Partial<
   Record<"kind" | "hostname" | "domain" | "relay" | "login" | "passwordFile" | "sender" | "admin", string>
@@ -29,23 +28,6 @@ const isDomain = (answer: string): boolean => is.domain.safeParse(answer).succes
 const isAddress = (answer: string): boolean =>
   !/[\s<(:]/.test(answer) && isDomain(tryParseAddress(answer)?.domain ?? "");
 const domainsIn = (answer: string): string[] => answer.split(/[\s,]+/).filter((domain) => domain !== "");
-
-async function prompt(text: string, isSecret = false): Promise<string> {
-  let isMuted = false;
-  const output = new Writable({
-    write: (chunk: Buffer, _, done) => (isMuted ? done() : process.stdout.write(chunk, done)),
-  });
-  const terminal = createInterface({ input: process.stdin, output, terminal: true });
-  const givenUp = new Promise<undefined>((settle) => terminal.once("close", () => settle(undefined)));
-  const asked = terminal.question(`${text}: `).catch(() => undefined);
-  await new Promise(setImmediate); // the question itself must be shown
-  isMuted = isSecret;
-  const answer = await Promise.race([asked, givenUp]);
-  terminal.close();
-  if (isSecret || answer === undefined) process.stdout.write("\n");
-  if (answer === undefined) throw new CommandError(Exit.usage, "nothing was written");
-  return isSecret ? answer : answer.trim();
-}
 
 /** With --kind, only what is essential is asked; off a terminal, nothing is. */
 async function answer({ flag, text, isValid, usual }: Question, options: InitOptions): Promise<string> {

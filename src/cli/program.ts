@@ -11,8 +11,8 @@ import { packageFile } from "../system/package.ts";
 import { askAll } from "./ask.ts";
 import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
-import { addConfigCommands } from "./import.ts";
 import { addDkimCommand } from "./dkim.ts";
+import { addConfigCommands } from "./import.ts";
 import { listQueue } from "./mailq.ts";
 import { addPostfixCommands } from "./postfix.ts";
 import { importQueue, type OldQueuePlaces } from "./queue-import.ts";
@@ -21,6 +21,7 @@ import { route, type RouteFlags } from "./route.ts";
 import { RMAIL_HELP, SENDMAIL_HELP } from "./sendmail/help.ts";
 import { addSetupCommands } from "./setup.ts";
 import { subcommand } from "./subcommand.ts";
+import { addUserCommands } from "./user.ts";
 
 export { runSendmailMode } from "./sendmail-modes.ts";
 
@@ -144,6 +145,7 @@ function buildProgram(finish: (status: number) => void): Command {
       finish(await (await import("./doctor/doctor.ts")).doctor(config(), domain, json === true)),
     );
   addDkimCommand(program, file);
+  addUserCommands(program, config);
   addPostfixCommands(program, file, finish);
   addSetupCommands(program, flag);
   addConfigCommands(program, file);

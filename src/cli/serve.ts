@@ -1,5 +1,6 @@
 /** `mmdf serve`: in the foreground, ruled by signals. In system mode this process is the keeper. */
 
+import { CertificateWatch } from "../daemon/certificates.ts";
 import { loadForDaemon } from "../daemon/configure.ts";
 import type { Daemon } from "../daemon/daemon.ts";
 import { openPort } from "../daemon/listeners.ts";
@@ -33,10 +34,14 @@ export async function serve(
 
   // Only now, so that the keeper never loads the libraries that handle mail.
   const { Daemon } = await import("../daemon/daemon.ts");
-  const daemon = await Daemon.start(loaded, {
+  const certificates = new CertificateWatch((renewal) => daemon.renew(renewal));
+  const daemon: Daemon = await Daemon.start(loaded, {
     openPort,
     passedSockets: passedSockets(),
-    adopted: () => notify("READY"),
+    adopted(config) {
+      certificates.follow(config);
+      notify("READY");
+    },
   });
   const reloads = new Chore(
     () => daemon.reload(() => loadForDaemon(file, daemon.site.config)),

@@ -5,27 +5,36 @@ import type { Socket } from "node:net";
 import { Duplex, Readable, Writable } from "node:stream";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
+import { type ListenerPolicy, usualPolicy } from "../config/smtpd-model.ts";
 import { FREE_POLICY } from "../config/yaml/channels.ts";
 import { lookupsFor } from "../daemon/configure.ts";
 import { mapPieces, withCrlf } from "../message/lines.ts";
+import { LOCAL_SOCKET } from "../smtpd/client.ts";
+import type { Intake } from "../smtpd/intake.ts";
 import { SmtpServer } from "../smtpd/server.ts";
-import type { Intake } from "../smtpd/session.ts";
 import { dropComplaint, dropMessage } from "../submit/drop.ts";
+import { askAll } from "./ask.ts";
+
+const POLICY: ListenerPolicy = {
+  ...usualPolicy(undefined, { tls: undefined, logins: undefined }),
+  networks: [{ address: LOCAL_SOCKET, prefix: 32 }],
+  isFiltered: false,
+};
 
 function dropIntake(config: Config): Intake {
   const { drop } = statePaths(config.state);
   const silent = (): void => {}; // the caller reads each refusal in our replies
   const error = (details: unknown): void => void dropComplaint(drop, JSON.stringify(details)).catch(silent);
   // The caller is no network client, and its mail is judged as its own when the daemon takes it.
-  const authorization = { ...config.authorization, refusedClients: [] };
+
   const channels = config.channels.map((channel) => ({ ...channel, policy: FREE_POLICY }));
-  const unpoliced = { ...config, authorization, channels, lookUpClients: false };
+  const unpoliced = { ...config, channels };
   return {
     config: unpoliced,
     ...lookupsFor(unpoliced),
-    log: { info: silent, warn: silent, error },
+    log: { info: silent, notice: silent, warn: silent, error },
     authorizationLog: { info: silent },
-    mayRelay: () => true,
+    flush: async (domain) => (await askAll(config.file, { op: "flush", domain }))[0] ?? 0,
     shortage: () => undefined,
     submit({ sender, options, text, ...submission }) {
       const recipients = submission.recipients.map(({ routing: _routing, ...recipient }) => recipient);
@@ -48,7 +57,7 @@ export async function serveStdio(config: Config): Promise<void> {
   });
   const flushed = once(stream, "finish").catch(() => {});
   // smtp-server uses nothing of a socket but its stream and setTimeout.
-  await new SmtpServer(() => intake).accept(stream as unknown as Socket, false);
+  await new SmtpServer(() => intake).accept(stream as unknown as Socket, POLICY);
   await flushed;
   process.stdin.destroy();
 }

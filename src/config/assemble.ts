@@ -12,14 +12,15 @@ import type {
   ChannelConfig,
   Config,
   Limits,
-  Listener,
   Retry,
   RoutingConfig,
+  TableSpec,
 } from "./model.ts";
 import { buildChannels, buildRoutes, declaresDelay, localChannelName } from "./yaml/channels.ts";
 import { isOwnName, layered, type Layers, logSettings } from "./yaml/layers.ts";
 import { buildMailauth } from "./yaml/mailauth-schema.ts";
 import { buildRules } from "./yaml/rules.ts";
+import { buildSmtpd } from "./yaml/smtpd.ts";
 import { NamedTables } from "./yaml/tables.ts";
 
 const MINUTE = 60_000;
@@ -35,27 +36,15 @@ const LIMITS: Limits = {
   workers: 20,
   freeSpace: 0,
   load: undefined,
+  clientConnections: 50,
+  messageRate: undefined,
+  clientMessageRate: undefined,
+  errors: 20,
+  loginFailures: 10,
+  lineLength: undefined,
+  idle: 5 * MINUTE, // RFC 5321 §4.5.3.2.7
+  dataRate: 500,
 };
-const LOOPBACK = [
-  { address: "127.0.0.0", prefix: 8 },
-  { address: "::1", prefix: 128 },
-];
-
-function listeners({ settings, document }: Layers, diagnostics: Diagnostics): Listener[] {
-  const written = settings.listen ?? [
-    { address: { host: "127.0.0.1", port: settings.user === undefined ? 2525 : 25 }, starttls: undefined },
-  ];
-  return written.map(({ address, starttls }, index) => {
-    const place = document.placeOf(["listen", index]);
-    const isSame = (other: (typeof written)[number]): boolean =>
-      other.address.host === address.host && other.address.port === address.port;
-    if (written.findIndex(isSame) < index) diagnostics.error(place, "this address is listed twice");
-    if (starttls && !settings.tls) {
-      diagnostics.error(place, 'STARTTLS needs a key and certificate under "tls"');
-    }
-    return { ...address, startTls: starttls ?? settings.tls !== undefined, place };
-  });
-}
 
 function routing(
   layers: Layers,
@@ -87,7 +76,7 @@ function routing(
 }
 
 function authorization(
-  { settings, directory, tailor }: Layers,
+  { settings, document, directory, tailor }: Layers,
   tables: NamedTables,
   support: string,
   channels: ChannelConfig[],
@@ -96,7 +85,7 @@ function authorization(
     settings.authorization ?? {};
   const speakers = channels.filter(({ program }) => program === "smtp").map(({ name }) => name);
   const usual = speakers.find((name) => name.toLowerCase() === "smtp") ?? speakers[0] ?? "smtp";
-  return layered<Authorization>(
+  const given = layered<Authorization>(
     {
       users: undefined,
       contact: support,
@@ -117,6 +106,14 @@ function authorization(
       ),
     },
   );
+  const blockLists = (settings.blockLists ?? []).map((zone, index): TableSpec => ({
+    name: zone,
+    kind: "rbl",
+    zone,
+    link: undefined,
+    place: document.placeOf(["blockLists", index]),
+  }));
+  return { ...given, refusedClients: [...given.refusedClients, ...blockLists] };
 }
 
 function notices(
@@ -148,7 +145,7 @@ function logs(layers: Layers, name: "message" | "channel" | "authorization"): Lo
 }
 
 export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config, "file" | "sources"> {
-  const { settings, document, directory, tailor } = layers;
+  const { settings, directory, tailor } = layers;
   const hostname = settings.hostname ?? tailor?.hostname ?? systemHostname();
   const defaultState = tailor?.state ?? (settings.user === undefined ? personalState() : "/var/lib/mmdf");
   const state = resolve(directory, settings.state ?? defaultState);
@@ -177,13 +174,7 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     tables: tables.all,
     tableEdits: tables.edits,
     authorization: authorization(layers, tables, noticeSettings.support, channels),
-    listen: listeners(layers, diagnostics),
-    networks: settings.networks ?? LOOPBACK,
-    tls: settings.tls && {
-      key: resolve(directory, settings.tls.key),
-      certificate: resolve(directory, settings.tls.certificate),
-      place: document.placeOf(["tls"]),
-    },
+    ...buildSmtpd(layers, diagnostics),
     dnsServers: (settings.dns?.servers ?? []).map(({ host, port }) => formatEndpoint(host, port ?? 53)),
     dnssec: settings.dns?.dnssec ?? false,
     ...buildMailauth(layers, origin),

@@ -5,8 +5,8 @@
 
 import type { RouteStyle } from "../address/address.ts";
 import type { LogSettings } from "../system/log.ts";
-import type { Network } from "../system/network.ts";
 import type { Place } from "./diagnostics.ts";
+import type { SmtpdConfig } from "./smtpd-model.ts";
 import type { MailauthConfig } from "./yaml/mailauth-schema.ts";
 
 export interface TableEntry {
@@ -23,6 +23,8 @@ export type TableSpec = { name: string; place: Place; description?: string | und
   (
     | { kind: "mmdf"; file: string; edits: string }
     | { kind: "aliases"; file: string }
+    /** A key, white space and a value, which may be absent. */
+    | { kind: "access"; file: string }
     | { kind: "regexp"; file: string; options: (typeof PATTERN_OPTIONS)[number][] }
     | { kind: "inline"; entries: TableEntry[] }
     | { kind: "dns" }
@@ -141,6 +143,8 @@ export interface ChannelConfig {
   inbound: boolean;
   /** Its mail waits for a queue run. */
   onDemand: boolean;
+  /** The addresses that exist in its domains, if we know. */
+  knownRecipients: TableSpec | undefined;
   log: LogSettings;
   place: Place;
 }
@@ -188,13 +192,6 @@ export interface RoutingConfig {
   delays: boolean;
 }
 
-export interface Listener {
-  host: string;
-  port: number;
-  startTls: boolean;
-  place: Place;
-}
-
 export interface Limits {
   messageSize: number;
   headerSize: number;
@@ -205,9 +202,19 @@ export interface Limits {
   /** Below this many bytes, or above this load average, SMTP clients are told to come back. */
   freeSpace: number;
   load: number | undefined;
+  clientConnections: number;
+  /** Messages a minute. */
+  messageRate: number | undefined;
+  clientMessageRate: number | undefined;
+  errors: number;
+  loginFailures: number;
+  lineLength: number | undefined;
+  idle: number;
+  /** Bytes a second. */
+  dataRate: number;
 }
 
-export interface Config extends MailauthConfig {
+export interface Config extends SmtpdConfig, MailauthConfig {
   /** Undefined when running on the built-in defaults. */
   file: string | undefined;
   /** Where relative paths start. */
@@ -240,9 +247,7 @@ export interface Config extends MailauthConfig {
   tables: TableSpec[];
   tableEdits: string;
   authorization: Authorization;
-  listen: Listener[];
-  networks: Network[];
-  tls: { key: string; certificate: string; place: Place } | undefined;
+
   dnsServers: string[];
   /** They validate, and their word for it is taken. */
   dnssec: boolean;

@@ -2,7 +2,6 @@
 
 import { existsSync } from "node:fs";
 import { dirname } from "node:path";
-import { createSecureContext } from "node:tls";
 import { programs } from "../../channels/index.ts";
 import { quoteLocal } from "../address/address.ts";
 import { Diagnostics, type Place } from "../config/diagnostics.ts";
@@ -12,15 +11,17 @@ import {
   type Config,
   hasPolicies,
   logFilesOf,
-  type TableEntry,
   type TableSpec,
 } from "../config/model.ts";
+import { tlsFilesOf } from "../config/smtpd-model.ts";
 import { auditAccounts } from "../keeper/accounts.ts";
 import { fromThisHost, type Router } from "../routing/router.ts";
 import { errorCode, errorText } from "../system/errors.ts";
 import { closedToOthers, openToOthers } from "../system/ownership.ts";
 import { fileStamp, readTextFile, readVerbatim } from "../system/text-file.ts";
-import { isListed, readEntries } from "../tables/tables.ts";
+import { auditTable } from "../tables/tables.ts";
+import { auditIntake } from "./audit-intake.ts";
+import { readCertificates } from "./certificates.ts";
 import { mailauthSecrets } from "./mailauth-secrets.ts";
 
 const secretFilesOf = (channel: ChannelConfig, config: Config): string[] =>
@@ -43,11 +44,7 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
     }
   }
   const { tls } = config;
-  if (tls) {
-    read([tls.key, tls.certificate], tls.place, "tls", () =>
-      createSecureContext({ key: secrets[tls.key], cert: secrets[tls.certificate] }),
-    );
-  }
+  if (tls) read([], tls.place, "tls", () => Object.assign(secrets, readCertificates(config)));
   for (const channel of config.channels) {
     read(secretFilesOf(channel, config), channel.place, `channel ${channel.name}`);
   }
@@ -55,15 +52,6 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
     read([file], place, what, () => check(secrets[file] ?? "", file));
   }
   return secrets;
-}
-
-export function auditTable(table: TableSpec, diagnostics: Diagnostics): TableEntry[] {
-  try {
-    return isListed(table) ? readEntries(table, diagnostics) : [];
-  } catch (error) {
-    diagnostics.error(table.place, errorText(error));
-    return [];
-  }
 }
 
 function auditChannels(config: Config, diagnostics: Diagnostics): void {
@@ -88,10 +76,11 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
   }
 }
 
-function tablesInUse({ routing, channels, authorization }: Config): TableSpec[] {
-  const ofChannel = ({ table, style, policy }: ChannelConfig): (TableSpec | undefined)[] => [
+function tablesInUse({ routing, channels, authorization, access }: Config): TableSpec[] {
+  const ofChannel = ({ table, style, policy, knownRecipients }: ChannelConfig): (TableSpec | undefined)[] => [
     table,
     style.known,
+    knownRecipients,
     policy.inSources,
     policy.inDestinations,
     policy.outSources,
@@ -105,6 +94,7 @@ function tablesInUse({ routing, channels, authorization }: Config): TableSpec[] 
     authorization.users,
     authorization.uucpChannels,
     ...authorization.refusedClients,
+    ...Object.values(access),
   ];
   return [...new Set(all)].filter((table) => table !== undefined);
 }
@@ -137,8 +127,9 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
     }
   }
   auditAuthorization(config, diagnostics);
+  await auditIntake(config, diagnostics);
   auditChannels(config, diagnostics);
-  const keys = config.tls ? [config.tls.key, config.tls.certificate] : [];
+  const keys = tlsFilesOf(config);
   for (const { file, place: named, what } of mailauthSecrets(config)) {
     keys.push(file);
     if (isExposed(file)) diagnostics.warning(named, `${what}: every user can read ${file}; chmod 600 it`);
@@ -158,7 +149,11 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
     }
   }
 
-  if (config.networks.some(({ prefix }) => prefix === 0)) {
+  if (
+    [config.networks, ...config.listen.map(({ networks }) => networks ?? [])]
+      .flat()
+      .some(({ prefix }) => prefix === 0)
+  ) {
     diagnostics.warning(place, "networks holds the whole Internet, so anybody may relay");
   }
   const routes = auditTable(routing.routes, diagnostics);
@@ -209,10 +204,14 @@ export async function auditAliases(config: Config, router: Router, diagnostics: 
 
 /** Routes every address that a virtual domain, a maildrop or localMail sends mail to. */
 export async function auditRules(
-  { routing: { rules } }: Config,
+  { routing: { rules }, archive, file = "" }: Config,
   router: Router,
   diagnostics: Diagnostics,
 ): Promise<void> {
+  const archiving = archive === undefined ? undefined : await router.route(archive, fromThisHost(""));
+  if (archiving && archiving.verdict !== "OK") {
+    diagnostics.error({ file }, `archive: ${archive}: ${archiving.reason.text}`);
+  }
   for (const { value, place } of [rules.virtual, rules.localMail].flatMap((table) =>
     auditTable(table, diagnostics),
   )) {

@@ -2,7 +2,8 @@
 
 import type { Server } from "node:net";
 import { statePaths } from "../config/locate.ts";
-import type { Listener } from "../config/model.ts";
+import type { Config } from "../config/model.ts";
+import { usualPolicy } from "../config/smtpd-model.ts";
 import { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
 import type { Queue } from "../queue/queue.ts";
@@ -12,6 +13,7 @@ import { Pickup } from "../submit/pickup.ts";
 import { Chore } from "../system/chore.ts";
 import { errorText, Exit } from "../system/errors.ts";
 import { LogFiles } from "../system/log.ts";
+import type { Renewal } from "./certificates.ts";
 import type { Loaded } from "./configure.ts";
 import { serveControl } from "./control.ts";
 import { lockInstance } from "./instance.ts";
@@ -27,14 +29,17 @@ const PRUNE_EVERY = 3_600_000;
 export interface Host {
   /** Descriptors of sockets that are listening already. */
   passedSockets: number[];
-  openPort(listener: Listener): Promise<Server>;
+  openPort(address: { host: string; port: number }): Promise<Server>;
   startWorker?: StartWorker;
   /** Told whenever a configuration has taken effect. */
-  adopted(): void;
+  adopted(config: Config): void;
 }
 
-function credentialsOf({ config: { tls }, secrets }: Loaded): Credentials | undefined {
-  return tls && { key: secrets[tls.key] ?? "", cert: secrets[tls.certificate] ?? "" };
+function credentialsOf({ config: { tls }, secrets }: Pick<Loaded, "config" | "secrets">): Credentials[] {
+  return (tls ? [tls, ...tls.others] : []).map(({ key, certificate }) => ({
+    key: secrets[key] ?? "",
+    cert: secrets[certificate] ?? "",
+  }));
 }
 
 export class Daemon {
@@ -48,7 +53,8 @@ export class Daemon {
   readonly #host: Host;
   readonly #listeners = new Listeners({
     openPort: (listener) => this.#host.openPort(listener),
-    accept: (socket, startTls) => void this.#smtp.accept(socket, startTls),
+    accept: (socket, listener) =>
+      void this.#smtp.accept(socket, listener ?? usualPolicy(socket.localPort, this.#site.config)),
     onError: (error) => this.#site.log.error({ reason: errorText(error) }, "a listener failed"),
   });
   readonly #prune = new Chore(
@@ -131,6 +137,15 @@ export class Daemon {
     return true;
   }
 
+  /** For certificates that have changed by themselves. Nothing else does. */
+  renew(loaded: Renewal): void {
+    if ("error" in loaded) {
+      return this.#site.log.error({ reason: loaded.error }, "not renewed; the old certificates stay");
+    }
+    this.#smtp.useCredentials(credentialsOf({ config: this.#site.config, ...loaded }));
+    this.#site.log.notice("renewed the certificates");
+  }
+
   async stop(): Promise<void> {
     await this.#shutDown();
     this.#site.log.notice("stopped");
@@ -182,7 +197,7 @@ export class Daemon {
     await this.#listeners.update(config.listen);
     this.#smtp.useCredentials(credentialsOf(loaded));
     this.#site = site;
-    this.#host.adopted();
+    this.#host.adopted(config);
     for (const warning of loaded.warnings) log.warn(warning);
     log.notice({ listen: this.addresses, config: config.file, state: config.state, pid: process.pid }, news);
   }

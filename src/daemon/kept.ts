@@ -1,11 +1,11 @@
 /** The daemon as the keeper's child: its configuration, ports and workers all come from there. */
 
 import { Server, Socket } from "node:net";
+import { listenerName } from "../config/smtpd-model.ts";
 import type { FromDaemon, ToDaemon } from "../keeper/protocol.ts";
 import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
 import { whenOrphaned } from "../system/posix.ts";
 import { Daemon, type Host } from "./daemon.ts";
-import { listenerName } from "./listeners.ts";
 
 type Grant = Extract<ToDaemon, { op: "granted" }> & { handle: unknown };
 
@@ -63,6 +63,7 @@ export function run(): void {
   process.on("message", (message: ToDaemon, handle) => {
     if (message.op === "granted") return awaited.get(message.ticket)?.({ ...message, handle });
     if (message.op === "log") return withDaemon(({ site }) => site.log.warn(message.text));
+    if (message.op === "renew") return withDaemon((running) => running.renew(message.renewal));
     if (message.op === "reload") {
       const load = async (): Promise<Extract<ToDaemon, { op: "start" }>["loaded"]> =>
         "loaded" in message ? message.loaded : Promise.reject(new Error(message.error));

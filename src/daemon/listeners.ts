@@ -1,20 +1,30 @@
-/** The TCP ports that SMTP is served on. */
+/** The ports and sockets that SMTP is served on. */
 
 import { once } from "node:events";
+import { lstatSync, rmSync } from "node:fs";
 import { type AddressInfo, createServer, type Server, type Socket } from "node:net";
 import { formatPlace } from "../config/diagnostics.ts";
-import type { Listener } from "../config/model.ts";
+import { type Listener, listenerName } from "../config/smtpd-model.ts";
 import { CommandError, errorCause, Exit } from "../system/errors.ts";
-import { formatEndpoint } from "../system/network.ts";
+import { connectUnix, listenUnix } from "../system/unix-socket.ts";
 
 const BACKLOG = 1024;
 
-export const listenerName = ({ host, port }: Pick<Listener, "host" | "port">): string =>
-  formatEndpoint(host, port);
-
-export async function openPort({ host, port }: Listener): Promise<Server> {
+export async function openPort({ host, port }: { host: string; port: number }): Promise<Server> {
   const server = createServer().listen({ host, port, ipv6Only: true, backlog: BACKLOG });
   await once(server, "listening");
+  return server;
+}
+
+/** Always by the daemon itself: root must not make or remove files wherever a path leads. Its directory decides who can connect. */
+async function openSocket(path: string): Promise<Server> {
+  const isLive = await connectUnix(path).then(
+    (socket) => socket.destroy(),
+    () => undefined,
+  );
+  if (!isLive && lstatSync(path, { throwIfNoEntry: false })?.isSocket()) rmSync(path);
+  const server = createServer();
+  await listenUnix(server, path);
   return server;
 }
 
@@ -24,8 +34,9 @@ function boundName(server: Server): string {
 }
 
 interface Doorman {
-  openPort(listener: Listener): Promise<Server>;
-  accept(socket: Socket, startTls: boolean): void;
+  openPort(address: { host: string; port: number }): Promise<Server>;
+  /** `listener` is undefined for a socket of systemd's that the configuration does not name. */
+  accept(socket: Socket, listener: Listener | undefined): void;
   onError(error: unknown): void;
 }
 
@@ -81,9 +92,17 @@ export class Listeners {
       const name = listenerName(listener);
       if (this.#open.has(name) || this.#passed.has(name)) continue;
       try {
-        this.#open.set(name, this.#serve(await this.#doorman.openPort(listener), name));
+        this.#open.set(
+          name,
+          this.#serve(
+            await ("path" in listener ? openSocket(listener.path) : this.#doorman.openPort(listener)),
+            name,
+          ),
+        );
       } catch (error) {
-        const rival = [...this.#passed.keys()].find((passed) => passed.endsWith(`:${listener.port}`));
+        const rival = [...this.#passed.keys()].find(
+          (passed) => "port" in listener && passed.endsWith(`:${listener.port}`),
+        );
         const hint = rival
           ? `; systemd holds ${rival}, so give mmdf.socket the same addresses as listen`
           : "";
@@ -101,7 +120,7 @@ export class Listeners {
       socket.allowHalfOpen = true;
       this.#doorman.accept(
         socket,
-        this.#wanted.find((each) => listenerName(each) === name)?.startTls ?? true,
+        this.#wanted.find((each) => listenerName(each) === name),
       );
     });
   }

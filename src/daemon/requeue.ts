@@ -37,6 +37,7 @@ export async function requeue(
     sender,
     options,
     origin: onwardOrigin(id, origin),
+    isAgain: true,
     recipients: pending.map(resubmitted),
     text: text.read(),
   });

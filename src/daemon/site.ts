@@ -9,12 +9,11 @@ import type { DeliverySite, OpenChannel } from "../deliver/site.ts";
 import { provideSecret } from "../mailauth/srs-secrets.ts";
 import type { Reason } from "../message/status.ts";
 import type { Queue } from "../queue/queue.ts";
-import type { Intake } from "../smtpd/session.ts";
+import type { Intake } from "../smtpd/intake.ts";
 import type { PickupSite } from "../submit/pickup.ts";
 import { Submitter } from "../submit/submit.ts";
 import { errorText } from "../system/errors.ts";
 import type { LogFiles } from "../system/log.ts";
-import { networkTest } from "../system/network.ts";
 import { type Loaded, lookupsFor } from "./configure.ts";
 import { type StartWorker, WorkerPool } from "./worker-pool.ts";
 
@@ -112,7 +111,7 @@ export async function buildSite(
     shortage: () => shortage(config),
     log,
     authorizationLog,
-    mayRelay: networkTest(config.networks),
+    flush: (domain) => queue.flush({ domain }),
     submit: (submission) => submitter.submit(submission),
     channel: (name) => channels.get(name.toLowerCase()) ?? missing(name),
     close() {

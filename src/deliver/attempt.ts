@@ -88,6 +88,7 @@ async function followOnSubmission(
     options: lease.options,
     origin: { ...onwardOrigin(lease.id, lease.origin), via },
     login: account,
+    isAgain: true,
     recipients,
     text: withHeader(lease.text, [...stamp, ...fields, ...kept]).read(),
   };

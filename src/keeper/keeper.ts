@@ -7,8 +7,10 @@ import type { ChildProcess, SendHandle } from "node:child_process";
 import { once } from "node:events";
 import { Server } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
+import { listenerName } from "../config/smtpd-model.ts";
+import { CertificateWatch } from "../daemon/certificates.ts";
 import { type Loaded, loadForDaemon } from "../daemon/configure.ts";
-import { listenerName, openPort } from "../daemon/listeners.ts";
+import { openPort } from "../daemon/listeners.ts";
 import { Chore } from "../system/chore.ts";
 import { errorText, Exit } from "../system/errors.ts";
 import type { SystemUser } from "../system/posix.ts";
@@ -31,6 +33,11 @@ export class Keeper {
     () => this.#reconfigure(),
     (error) => this.#tell({ op: "reload", error: errorText(error) }),
   );
+  readonly #certificates = new CertificateWatch((renewal) => {
+    // The next daemon, should this one end, must have them too.
+    if ("secrets" in renewal) Object.assign(this.#loaded.secrets, renewal.secrets);
+    this.#tell({ op: "renew", renewal });
+  });
   #loaded: Loaded;
   /** Sent to the daemon, which has not yet said whether it works. */
   #proposal: { loaded: Loaded; settle: () => void } | undefined;
@@ -143,7 +150,7 @@ export class Keeper {
       if (request.op === "port") {
         const listeners = [...(this.#proposal?.loaded.config.listen ?? []), ...this.#loaded.config.listen];
         const listener = listeners.find((each) => listenerName(each) === request.address);
-        if (!listener) throw new Error("it is not in the configuration");
+        if (!listener || "path" in listener) throw new Error("it is not in the configuration");
         grant(await openPort(listener));
       } else {
         const { socket, singleUse } = await this.#workers.start(ticket, request.name, this.#loaded.config);
@@ -159,6 +166,7 @@ export class Keeper {
     if (adopted && this.#proposal) {
       this.#loaded = this.#proposal.loaded;
       this.#hasRun = true;
+      this.#certificates.follow(this.#loaded.config);
       this.#onReady();
     }
     this.#proposal?.settle();

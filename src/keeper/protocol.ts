@@ -7,6 +7,7 @@
 
 import { z } from "zod";
 import type { Config } from "../config/model.ts";
+import type { Renewal } from "../daemon/certificates.ts";
 import type { Loaded } from "../daemon/configure.ts";
 import type { WorkerName } from "../deliver/channel.ts";
 
@@ -30,6 +31,7 @@ export type ToDaemon =
   | { op: "start"; loaded: Loaded; passedSockets: number }
   | { op: "reload"; loaded: Loaded }
   | { op: "reload"; error: string }
+  | { op: "renew"; renewal: Renewal }
   | { op: "log"; text: string }
   /** Comes with the server or the socket that was asked for, unless there is an error. */
   | { op: "granted"; ticket: number; error?: string; singleUse?: boolean };

@@ -34,12 +34,17 @@ export type Origin = {
 } & (
   | {
       kind: "smtp";
+      /** "" on a Unix socket. */
       client: string;
       /** Confirmed by DNS, if we asked. */
       name?: string | undefined;
       helo: string;
       protocol: string;
+      /** It is in our networks, or has logged in. */
       trusted: boolean;
+      login?: string | undefined;
+      /** The version and the cipher. */
+      tls?: string | undefined;
     }
   | {
       kind: "local";

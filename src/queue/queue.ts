@@ -61,6 +61,8 @@ export interface NewMessage extends Envelope {
   reviewAt: number;
   /** Names the file that it was picked up from; no two messages have the same. */
   submission?: string | undefined;
+  /** Why it is to wait for an operator. */
+  hold?: string | undefined;
   /** No delay warning is to be sent. */
   warned?: boolean;
   /** Short messages about this one, which are queued with it. */

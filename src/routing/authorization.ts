@@ -162,7 +162,7 @@ export class Authorizer {
   async #userEntries({ address }: Recipient): Promise<UserEntry[]> {
     const { config, tables } = this.#site;
     const { users } = config.authorization;
-    const { via, login, sender } = this.#source;
+    const { login, sender } = this.#source;
     const ours = config.hostname.toLowerCase();
     async function read(key: string, isSender: boolean): Promise<UserEntry[]> {
       const domain = /@([^@]*)$/.exec(key)?.[1]?.toLowerCase();
@@ -177,7 +177,7 @@ export class Authorizer {
         { entry, written, kind, channels, counts, letter: isSender ? "S" : kind === "list" ? "L" : "R" },
       ];
     }
-    const all = [...(await read((via ? undefined : login) ?? sender, true)), ...(await read(address, false))];
+    const all = [...(await read(login ?? sender, true)), ...(await read(address, false))];
     return all.at(-1)?.letter === "L" ? all.reverse() : all;
   }
 }

@@ -1,10 +1,11 @@
 /** Follows the hosts in an address until one of them picks a channel, or only a local part is left. */
 
-import { type Address, formatAddress, isDomain, putHost, takeHost } from "../address/address.ts";
+import { type Address, formatAddress, isDomain, putHost, suffixesOf, takeHost } from "../address/address.ts";
+import { asciiDomain } from "../address/international.ts";
+import { addressKeys } from "../config/access.ts";
 import { type ChannelConfig, channelNamed, type TableEntry, VIRTUAL } from "../config/model.ts";
 import { Authorizer } from "./authorization.ts";
 import { lookUpDomain } from "./domain-lookup.ts";
-import { suffixesOf } from "./rewriting.ts";
 import { styledAddress } from "./style.ts";
 import { Refused, type Site, type Trail } from "./trail.ts";
 import type { Recipient } from "./types.ts";
@@ -36,6 +37,14 @@ function hiddenHost(local: string): Address | undefined {
   return { route: [], local: user, domain };
 }
 
+/** The sender's spelling of an international domain stays in the address. */
+function withSpelling(recipient: Recipient, host: string, spelt: string): Recipient {
+  const { address } = recipient;
+  return host !== spelt && address.endsWith(`@${host}`)
+    ? { ...recipient, address: address.slice(0, -host.length) + spelt }
+    : recipient;
+}
+
 export class HostResolver {
   readonly #site: Site;
   readonly #trail: Trail;
@@ -63,9 +72,10 @@ export class HostResolver {
       if (address.domain === undefined) address = this.#reveal(address.local) ?? address;
       const [written, rest] = takeHost(address);
       if (written === undefined) return { ...arrival, local: address.local };
-      const host = this.#renamed(written.replace(/(?<=.)\.$/, ""));
+      const spelt = this.#renamed(written.replace(/(?<=.)\.$/, ""));
+      const host = asciiDomain(spelt); // RFC 5890 §2.3.2.1: tables and DNS know only A-labels
       const turn = await this.#follow(host, rest);
-      if ("recipient" in turn) return turn.recipient;
+      if ("recipient" in turn) return withSpelling(turn.recipient, host, spelt);
       address = turn.address;
       arrival = { domain: host.toLowerCase(), isVirtual: turn.isVirtual === true };
     }
@@ -141,10 +151,23 @@ export class HostResolver {
     const isPlain = rest.domain === undefined && !/[%!@]/.test(rest.local);
     if (channel.inbound && isPlain && route !== this.#senderRoute) this.#trail.isInbound = true;
     const address = formatAddress(putHost(rest, host));
+    if (isPlain && route !== this.#senderRoute) this.#checkKnown(channel, address);
     const recipient = { channel: channel.name, nextHop: channel.relay ?? host.toLowerCase(), address };
     const objection = await this.#authorizer?.objection(recipient);
     if (objection) throw objection;
     return { recipient };
+  }
+
+  /** Or we would take mail for any name, and then return it to a sender that may be forged. */
+  #checkKnown({ name, knownRecipients }: ChannelConfig, address: string): void {
+    if (!knownRecipients || /^postmaster@/i.test(address)) return; // RFC 5321 §4.5.1
+    const { config, tables } = this.#site;
+    const entry = tables.mostSpecific(knownRecipients, addressKeys(address, config.routing.tagCharacters));
+    this.#trail.note(
+      `${address} is ${entry ? "" : "not "}among the known recipients of ${name}`,
+      (entry ?? knownRecipients).place,
+    );
+    if (!entry) throw new Refused("USER", "5.1.1", "no such user here");
   }
 
   async #unknown(host: string, rest: Address): Promise<Turn> {

@@ -1,6 +1,6 @@
 /** The addresses that a message shows on its way out. The queued text never changes. */
 
-import { type Address, formatAddress, tryParseAddress } from "../address/address.ts";
+import { type Address, formatAddress, suffixesOf, tryParseAddress } from "../address/address.ts";
 import { mapAddressList } from "../address/list.ts";
 import type { ChannelConfig, Config, TableEntry, TableSpec } from "../config/model.ts";
 import { type Field, holdsAddresses, withValue } from "../message/header.ts";
@@ -19,12 +19,6 @@ export interface Rewritten {
 const AUTHOR_FIELD = /^(resent-)?(from|sender)$/;
 
 export const isEmpty = (table: TableSpec): boolean => table.kind === "inline" && table.entries.length === 0;
-
-/** `a.b.c` has the suffixes `.b.c` and `.c`. */
-export function suffixesOf(host: string): string[] {
-  const labels = host.split(".");
-  return labels.slice(1).map((_, at) => `.${labels.slice(at + 1).join(".")}`);
-}
 
 /** A table's value is a whole address, or `@domain` to keep the name. */
 export function substitute(value: string, local: string): string {

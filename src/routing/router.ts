@@ -57,6 +57,17 @@ export class Router {
     return ((await findAlias(this.#site, part, undefined)) ?? (await this.accountOf(name))) !== undefined;
   }
 
+  /** Whether an address is one of our aliases, and if so whether anybody may see it. Rejects with LookupError. */
+  async aliasVisibility(written: string): Promise<"public" | "private" | undefined> {
+    const { config, tables } = this.#site;
+    const { local = "", domain = config.hostname } = tryParseAddress(written) ?? {};
+    if (![...config.ownDomains, ...config.routing.ownNames].includes(domain.toLowerCase())) return undefined;
+    for (const { table, isPublic } of config.routing.aliases) {
+      if (await tables.first(table, local)) return isPublic ? "public" : "private";
+    }
+    return undefined;
+  }
+
   /** The account that has this mail name. Rejects with LookupError. */
   accountOf(name: string): Promise<Account | undefined> {
     return findMailbox(this.#site, name);

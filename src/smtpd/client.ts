@@ -1,64 +1,89 @@
-/** Who an SMTP client is, going by DNS and the tables and never by its own word. */
+/** Who an SMTP client is, going by its address, DNS and the tables, and never by its own word. */
 
+import { isIP } from "node:net";
 import { isDomain } from "../address/address.ts";
 import { channelNamed, type Config, hasPolicies, type TableSpec } from "../config/model.ts";
+import type { ListenerPolicy } from "../config/smtpd-model.ts";
 import type { Via } from "../message/envelope.ts";
-import type { Reason } from "../message/status.ts";
-import { Router } from "../routing/router.ts";
-import type { Dns } from "../system/dns.ts";
-import { reversedAddress } from "../system/network.ts";
+import { type Dns, LookupError } from "../system/dns.ts";
+import { addressBits, networkTest } from "../system/network.ts";
 import { Tables } from "../tables/tables.ts";
+import type { Intake } from "./intake.ts";
+import type { Ends } from "./proxy.ts";
+
+/** A connection, and the listener that it came to. */
+export interface Arrival extends Ends {
+  policy: ListenerPolicy;
+}
 
 export interface Identity {
   /** The name that its address points to, if that name points back. */
   name?: string | undefined;
   via?: Via | undefined;
-  refusal?: Reason | undefined;
+  /** The channels' policies need its name, and DNS has failed. */
+  isUnknowable?: boolean;
 }
 
-type Lookups = { config: Config; dns: Dns; tables: Tables; router: Router };
+/** What a client on a Unix socket counts as. */
+export const LOCAL_SOCKET = "127.0.0.1";
 
 const MOST_NAMES = 5;
 
+export const isInNetworks = ({ remoteAddress, policy }: Arrival, config: Config): boolean =>
+  networkTest(policy.networks ?? config.networks)(remoteAddress || LOCAL_SOCKET);
+
 async function confirmedName(address: string, dns: Dns): Promise<string | undefined> {
   for (const name of (await dns.pointers(address)).filter(isDomain).slice(0, MOST_NAMES)) {
-    if ((await dns.addresses(name)).some((each) => reversedAddress(each) === reversedAddress(address))) {
-      return name;
-    }
+    if ((await dns.addresses(name)).some((each) => addressBits(each) === addressBits(address))) return name;
   }
   return undefined;
 }
 
-async function isIn(table: TableSpec | undefined, keys: string[], tables: Tables): Promise<boolean> {
-  for (const key of table?.kind === "rbl" ? keys.slice(-1) : keys) {
-    if (table && (await tables.first(table, key))) return true;
-  }
+/** By any of its names, or by its address. */
+export async function listsClient(
+  table: TableSpec,
+  address: string,
+  names: (string | undefined)[],
+  tables: Tables,
+): Promise<boolean> {
+  const keys = table.kind === "rbl" ? [address] : new Set([...names, `[${address}]`, address]);
+  for (const key of keys) if (key !== undefined && (await tables.first(table, key))) return true;
   return false;
 }
 
-/** Asks DNS only if some setting needs the answer. Rejects with LookupError if a rule cannot do without it. */
-export async function identifyClient(
-  address: string,
-  { config, dns, tables, router }: Lookups,
-): Promise<Identity> {
-  const { clientChannels, refusedClients } = config.authorization;
+async function viaOf(
+  { remoteAddress, policy }: Arrival,
+  name: string | undefined,
+  { config, tables, router }: Intake,
+): Promise<Via> {
+  const address = remoteAddress || LOCAL_SOCKET;
+  const host = (name && (await router.officialName(name))) ?? name ?? `[${address}]`;
+  const channels = policy.channel === undefined ? config.authorization.clientChannels : [policy.channel];
+  for (const channel of channels.slice(0, -1)) {
+    const table = channelNamed(config, channel)?.table;
+    if (table && (await listsClient(table, address, [host, name], tables))) return { channel, host };
+  }
+  return { channel: channels.at(-1) ?? "smtp", host };
+}
+
+/** Asks DNS only if some setting has a use for the answer. */
+export async function identifyClient(arrival: Arrival, intake: Intake): Promise<Identity> {
+  const { config, dns } = intake;
+  const { remoteAddress, policy } = arrival;
   const isPoliced = hasPolicies(config);
-  const needsName = isPoliced || refusedClients.some(({ kind }) => kind !== "rbl");
-  const asking = needsName || config.lookUpClients ? confirmedName(address, dns) : undefined;
-  const name = await (needsName ? asking : asking?.catch(() => undefined));
-  const host = (name && isPoliced ? await router.officialName(name) : undefined) ?? name ?? `[${address}]`;
-  const keys = [...new Set([host, name ?? host, `[${address}]`, address])];
-  for (const table of refusedClients) {
-    if (!(await isIn(table, keys, tables))) continue;
-    const why =
-      table.kind === "rbl" ? `: it is listed in ${table.zone}${table.link ? `; see ${table.link}` : ""}` : "";
-    return { name, refusal: { status: "5.7.1", text: `mail from ${name ?? address} is refused${why}` } };
+  const isScreened =
+    config.milters.length > 0 ||
+    config.access.clients ||
+    config.authorization.refusedClients.some(({ kind }) => kind !== "rbl");
+  const wantsName = isPoliced || config.lookUpClients || (policy.isFiltered && isScreened);
+  try {
+    const name = wantsName && isIP(remoteAddress) ? await confirmedName(remoteAddress, dns) : undefined;
+    return {
+      name,
+      via: isPoliced || policy.channel !== undefined ? await viaOf(arrival, name, intake) : undefined,
+    };
+  } catch (error) {
+    if (!(error instanceof LookupError)) throw error;
+    return { isUnknowable: isPoliced };
   }
-  if (!isPoliced) return { name };
-  for (const channel of clientChannels.slice(0, -1)) {
-    if (await isIn(channelNamed(config, channel)?.table, keys, tables)) {
-      return { name, via: { channel, host } };
-    }
-  }
-  return { name, via: { channel: clientChannels.at(-1) ?? "smtp", host } };
 }

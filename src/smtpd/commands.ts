@@ -1,7 +1,10 @@
 /** The arguments of MAIL and RCPT (RFC 5321 §4.1.2), read from the raw bytes. Throws BadCommand. */
 
+import { isUtf8 } from "node:buffer";
 import { AddressError, formatAddress, isDomain, parseAddress } from "../address/address.ts";
+import { asciiDomain, isAscii } from "../address/international.ts";
 import { decodeXtext, type MailOptions, parseNotify, parseReturnContent } from "../message/envelope.ts";
+import { toBytes } from "../message/lines.ts";
 import type { Submitted } from "../submit/recipients.ts";
 import { type Reply, reply } from "./reply.ts";
 
@@ -18,16 +21,22 @@ export interface Mail {
   sender: string;
   size: number;
   options: MailOptions;
+  /** As they were sent. */
+  parameters: string[];
 }
 
 const LONGEST_PATH = 900;
-const PATH = /^ *(?:<((?:"(?:[^"\\]|\\.)*"|[^">])*)>|([^ <>]+))(?: +(.*))?$/s;
+// Devices send a display name, a second pair of brackets, or no brackets at all.
+const PATH =
+  /^\s*(?:(?:"[^"]*"\s*|[^<>"=@]*)<((?:"(?:[^"\\]|\\.)*"|<[^<>]*>|[^"<>])*)>|([^\s<>]+))(?:\s+(.*))?$/s;
 
 class Parameters {
+  readonly written: string[];
   readonly #values = new Map<string, string>();
 
   constructor(text: string, known: readonly string[]) {
-    for (const pair of text.split(" ").filter((each) => each !== "")) {
+    this.written = text.split(/[ \t]+/).filter((each) => each !== "");
+    for (const pair of this.written) {
       const [name = "", ...value] = pair.split("=");
       const key = name.toUpperCase();
       if (!known.includes(key)) throw new BadCommand(555, "5.5.4", `unknown parameter ${name}`); // §4.1.1.11
@@ -44,20 +53,31 @@ class Parameters {
   }
 }
 
+/** RFC 6531 §3.3. UTF-8 is taken from clients that forget to say SMTPUTF8, too. */
+export function utf8Line(line: string): string {
+  if (isAscii(line)) return line;
+  if (!isUtf8(toBytes(line))) throw new BadCommand(553, "5.6.7", "addresses must be ASCII or UTF-8");
+  return toBytes(line).toString();
+}
+
 function split(line: string, verb: string, known: readonly string[]): [path: string, parameters: Parameters] {
-  const match = line.slice(0, verb.length).toUpperCase() === verb ? PATH.exec(line.slice(verb.length)) : null;
+  const start = /^\w+ \w+ *:/.exec(line)?.[0] ?? "";
+  const match =
+    start.replace(/ *:/, ":").toUpperCase() === verb ? PATH.exec(utf8Line(line.slice(start.length))) : null;
   if (!match) throw new BadCommand(501, "5.5.4", `syntax: ${verb}<address>`);
   return [match[1] ?? match[2] ?? "", new Parameters(match[3] ?? "", known)];
 }
 
 /** `bareDomain` is given to an address that has none. */
 function mailbox(path: string, status: string, bareDomain?: string): string {
-  if (/[\x80-\xff]/.test(path)) throw new BadCommand(553, "5.6.7", "addresses must be ASCII"); // RFC 6531 §3.5
   try {
     if (path.length > LONGEST_PATH) throw new AddressError("it is too long");
+    if (/[\x80-\x9f\u2028\u2029]/.test(path)) throw new AddressError("it holds a control character");
     const { local, domain = bareDomain } = parseAddress(path);
     const name = domain?.replace(/(?<=.)\.$/, "");
-    if (name !== undefined && !isDomain(name)) throw new AddressError(`${name} is not a domain name`);
+    if (name !== undefined && !isDomain(asciiDomain(name))) {
+      throw new AddressError(`${name} is not a domain name`);
+    }
     return formatAddress({ route: [], local, domain: name }); // §4.1.1.3: a source route is ignored
   } catch (error) {
     if (error instanceof AddressError) {
@@ -67,8 +87,10 @@ function mailbox(path: string, status: string, bareDomain?: string): string {
   }
 }
 
-export function parseMail(line: string, origin: string): Mail {
-  const [path, parameters] = split(line, "MAIL FROM:", ["SIZE", "BODY", "RET", "ENVID", "AUTH"]);
+export function parseMail(line: string, origin: string, isSecure: boolean): Mail {
+  const known = ["SIZE", "BODY", "RET", "ENVID", "AUTH", "SMTPUTF8", ...(isSecure ? ["REQUIRETLS"] : [])];
+  const [path, parameters] = split(line, "MAIL FROM:", known);
+  const flag = (key: string): true | undefined => parameters.read(key, (text) => text === "" || undefined);
   // What the text really holds is found out as it arrives.
   parameters.read("BODY", (text) => /^(7BIT|8BITMIME)$/i.exec(text)?.[0]);
   return {
@@ -77,17 +99,32 @@ export function parseMail(line: string, origin: string): Mail {
     options: {
       returnContent: parameters.read("RET", parseReturnContent),
       envelopeId: parameters.read("ENVID", decodeXtext),
+      smtpUtf8: flag("SMTPUTF8"),
+      requireTls: flag("REQUIRETLS"),
     },
+    parameters: parameters.written,
   };
 }
 
-export function parseRcpt(line: string): Submitted {
+export function parseRcpt(line: string): Submitted & { parameters: string[] } {
   const [path, parameters] = split(line, "RCPT TO:", ["NOTIFY", "ORCPT"]);
   return {
     address: mailbox(path, "5.1.3"),
     notify: parameters.read("NOTIFY", parseNotify),
     originalRecipient: parameters.read("ORCPT", (text) =>
-      /^[\w-]+;./.test(text) ? decodeXtext(text) : undefined,
+      // RFC 6533 §3: an address of the type utf-8 may be sent as it is.
+      /^utf-8;[^\p{C}]+$/iu.test(text) && !isAscii(text)
+        ? text
+        : /^[\w-]+;./.test(text)
+          ? decodeXtext(text)
+          : undefined,
     ),
+    parameters: parameters.written,
   };
+}
+
+/** RFC 3030 §2. Undefined if the line is not a BDAT that can be understood. */
+export function parseBdat(line: string): { size: number; isLast: boolean } | undefined {
+  const [, size, last] = /^\s*BDAT\s+(\d{1,15})(\s+LAST)?\s*$/i.exec(line) ?? [];
+  return size === undefined ? undefined : { size: Number(size), isLast: last !== undefined };
 }

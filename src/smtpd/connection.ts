@@ -3,36 +3,46 @@
  * Every override of its internals is here or in input.ts, and has a test on the wire.
  */
 
-import type { Socket } from "node:net";
+import { Socket } from "node:net";
+import { TLSSocket } from "node:tls";
 import type { SMTPServer } from "smtp-server";
 import { SMTPConnection } from "smtp-server/lib/smtp-connection.js";
-import { BadCommand } from "./commands.ts";
-import { ClientGone, SmtpInput } from "./input.ts";
+import { toBytes } from "../message/lines.ts";
+import { ChunkedText } from "./chunking.ts";
+import { BadCommand, parseBdat } from "./commands.ts";
+import { ClientGone, SmtpInput, TextBrokenOff, TooSlow } from "./input.ts";
+import type { Intake } from "./intake.ts";
 import { formatReply, type Reply, reply } from "./reply.ts";
-import { type Intake, Session } from "./session.ts";
-
-const VERBS = ["HELO", "EHLO", "MAIL", "RCPT", "DATA", "RSET", "NOOP", "VRFY", "HELP", "QUIT"];
-const MOST_MISTAKES = 20;
+import { Session } from "./session.ts";
 
 /** For the replies that smtp-server makes itself. */
 const STATUSES: Record<number, string> = { 421: "4.7.0", 500: "5.5.2", 501: "5.5.4", 503: "5.5.1" };
 
+/** A stranger may send this many that get no mail anywhere; after that, each is a mistake. */
+const MOST_IDLE_COMMANDS = 100;
+
+const TOO_SLOW = reply(421, "4.4.2", "you are sending too slowly");
+
 type Done = () => void;
+type Handler = (line: string) => Reply | Reply[] | Promise<Reply | Reply[]>;
 
 /** Emits "over" when nothing more will be said. */
 export class Connection extends SMTPConnection {
+  readonly #session: Session;
   readonly #intake: () => Intake;
-  readonly #offersTls: boolean;
-  #session: Session;
+  readonly #verbs: string[];
+  #greeted: Promise<void> | undefined;
   #output = "";
   #mistakes = 0;
+  #commands = 0;
   #dismissed = false;
 
-  constructor(server: SMTPServer, socket: Socket, intake: () => Intake, offersTls: boolean) {
+  constructor(server: SMTPServer, socket: Socket, session: Session, intake: () => Intake) {
     super(server, socket, { id: "-" });
+    this.#session = session;
     this.#intake = intake;
-    this.#offersTls = offersTls;
-    this.#session = this.#newSession();
+    this.#verbs = session.verbs;
+    this.needsUpgrade = session.policy.tls === "implicit";
     this.on("error", () => this._socket.destroy());
   }
 
@@ -40,8 +50,11 @@ export class Connection extends SMTPConnection {
   override init(): void {
     this._setListeners(() => {
       this._ready = true;
-      this._resetSession();
-      this.#reply(this.#session.greeting());
+      this.hostNameAppearsAs = "-"; // lets MAIL through with no HELO, as scripts expect
+      this._handlerPending = true;
+      this.#greeted = this.#answer(() => this.#session.greeting()).then(
+        () => void (this._handlerPending = false),
+      );
     });
   }
 
@@ -58,26 +71,37 @@ export class Connection extends SMTPConnection {
     return input;
   }
 
-  /** Called at the start and after STARTTLS, which must forget all that was said (RFC 3207 §4.2). */
+  /** Called when TLS has begun. */
   override _resetSession(): void {
-    super._resetSession();
-    this.#session = this.#newSession();
-    this.hostNameAppearsAs = "-"; // lets MAIL through with no HELO, as scripts expect
+    const socket = this._socket;
+    if (socket instanceof TLSSocket) {
+      this.#session.secured({
+        version: socket.getProtocol() ?? "TLS",
+        cipher: socket.getCipher().standardName,
+      });
+    }
+    this.hostNameAppearsAs = "-";
   }
 
   override _isSupported(verb: string): boolean {
-    return VERBS.includes(verb) || (verb === "STARTTLS" && this.#offersTls);
+    return this.#verbs.includes(verb);
+  }
+
+  override _getHandler(verb: string): ReturnType<SMTPConnection["_getHandler"]> {
+    const handler = this.#handler(verb);
+    if (!handler) return super._getHandler(verb);
+    return (line: Buffer, done: Done) => void this.#answer(() => handler(line.toString("latin1"))).then(done);
   }
 
   /** smtp-server calls this with the TLS socket, which we get to see nowhere else during the handshake. */
   override _armTimeout(socket = this._socket): void {
-    super._armTimeout(socket);
+    socket.setTimeout(Math.min(this.#intake().config.limits.idle, 2 ** 31 - 1), () => this._onTimeout());
     if (this._upgrading) socket.once("end", () => this._upgrading && socket.destroy());
   }
 
   override _onTimeout(): void {
     if (this._closing || this._upgrading) this._socket.destroy();
-    else if (this._handlerPending && !this.#input()?.isWaiting) this._armTimeout();
+    else if (this._handlerPending && !this.#input.isWaiting) this._armTimeout();
     else this.#reply(reply(421, "4.4.2", "timed out waiting for you"));
   }
 
@@ -101,95 +125,131 @@ export class Connection extends SMTPConnection {
     this.emit("over");
   }
 
-  override handler_HELO(line: Buffer, done: Done): void {
-    this.#answer(done, () => this.#session.hello(line.toString("latin1")));
+  /** One that has ended, if the connection has. */
+  get #input(): SmtpInput {
+    return this._parser instanceof SmtpInput ? this._parser : new SmtpInput().end();
   }
 
-  override handler_EHLO(line: Buffer, done: Done): void {
-    this.handler_HELO(line, done);
-  }
-
-  override handler_MAIL(line: Buffer, done: Done): void {
-    this.#answer(done, () => this.#session.mail(line.toString("latin1")));
-  }
-
-  override handler_RCPT(line: Buffer, done: Done): void {
-    this.#answer(done, () => this.#session.rcpt(line.toString("latin1")));
-  }
-
-  override handler_RSET(_line: Buffer, done: Done): void {
-    this.#answer(done, () => this.#session.reset());
-  }
-
-  override handler_VRFY(_line: Buffer, done: Done): void {
-    this.#answer(done, () => reply(252, "2.0.0", "send some mail and see")); // RFC 5321 §7.3
-  }
-
-  override handler_HELP(_line: Buffer, done: Done): void {
-    this.#answer(done, () => reply(214, "2.0.0", `commands: ${VERBS.join(" ")}`));
-  }
-
-  override handler_DATA(line: Buffer, done: Done): void {
-    this.#answer(done, async () => {
-      if (line.toString("latin1").trim().length > 4) return reply(501, "5.5.4", "syntax: DATA");
-      const goAhead = this.#session.data();
-      const input = this.#input();
-      if (goAhead.code !== 354 || !input) return goAhead;
-      this.#reply(goAhead);
-      const verdict = await this.#session.text(input.beginText());
-      await input.finishText();
-      if (verdict.code === 250) this.#mistakes = 0;
-      return verdict;
-    });
-  }
-
-  #input(): SmtpInput | undefined {
-    return this._parser instanceof SmtpInput ? this._parser : undefined;
-  }
-
-  #newSession(): Session {
-    return new Session(
-      this.#intake,
-      this.remoteAddress,
-      this.secure ? "active" : this.#offersTls ? "offered" : "none",
-    );
-  }
-
-  async #converse(input: SmtpInput): Promise<void> {
-    try {
-      for (let line = await input.readCommand(); line; line = await input.readCommand()) {
-        const command = line;
-        await new Promise<void>((done) => this._onCommand(command, done));
-        if (this.#dismissed) this.dismiss();
-        else if (this.#mistakes >= MOST_MISTAKES) this.#reply(reply(421, "4.7.0", "too many errors"));
-      }
-      // The client has finished sending. If our input was retired by STARTTLS instead, all goes on.
-      if (this._parser === input) this.close();
-    } catch {
-      this.#reply(reply(421, "4.5.0", "the command is too long"));
+  /** STARTTLS, NOOP and QUIT are left to smtp-server. */
+  #handler(verb: string): Handler | undefined {
+    const session = this.#session;
+    switch (verb) {
+      case "HELO":
+      case "EHLO":
+      case "LHLO":
+        return (line) => session.hello(line);
+      case "AUTH":
+        return (line) => session.auth(line, (prompt) => this.#challenge(prompt));
+      case "MAIL":
+        return (line) => session.mail(line);
+      case "RCPT":
+        return (line) => session.rcpt(line);
+      case "DATA":
+        return (line) => this.#data(line);
+      case "BDAT":
+        return (line) => this.#bdat(line);
+      case "RSET":
+        return () => session.reset();
+      case "VRFY":
+      case "EXPN":
+      case "ETRN":
+        return (line) => session.inquire(verb, line);
+      case "HELP":
+        return () => reply(214, "2.0.0", `commands: ${this.#verbs.join(" ")}`);
+      default:
+        return undefined;
     }
   }
 
-  #answer(done: Done, respond: () => Reply | Promise<Reply>): void {
-    const answered = async (): Promise<void> => {
-      try {
-        this.#reply(await respond());
-      } catch (error) {
-        if (error instanceof BadCommand) return this.#reply(error.reply);
-        if (error instanceof ClientGone) return this.close();
-        this.#intake().log.error({ client: this.remoteAddress, err: error }, "an SMTP session failed");
+  async #challenge(prompt: Reply): Promise<string> {
+    this.#reply(prompt);
+    const line = await this.#input.readCommand().catch(() => undefined);
+    if (!line) throw new ClientGone();
+    return line.toString("latin1");
+  }
+
+  async #data(line: string): Promise<Reply | Reply[]> {
+    if (line.trim().length > 4) return reply(501, "5.5.4", "syntax: DATA");
+    const [objection, count, input] = [
+      this.#session.refusalOfText(),
+      this.#session.finalReplies,
+      this.#input,
+    ];
+    if (objection) return objection;
+    this.#reply(reply(354, undefined, "end with <CRLF>.<CRLF>"));
+    const verdict = await this.#session.text(input.beginText());
+    await input.finishText();
+    return this.#verdicts(verdict, count);
+  }
+
+  async #bdat(line: string): Promise<Reply | Reply[]> {
+    const chunk = parseBdat(line);
+    // With no count, there is no telling where the next command begins.
+    if (!chunk) return reply(421, "4.5.4", "syntax: BDAT size [LAST]");
+    const text = new ChunkedText(chunk, this.#input, (answer) => this.#reply(answer));
+    const count = this.#session.finalReplies;
+    const verdict = this.#session.refusalOfText() ?? (await this.#session.text(text.read()));
+    await text.finishChunk();
+    return this.#verdicts(verdict, text.isLast ? count : 1);
+  }
+
+  #verdicts(verdict: Reply, count: number): Reply[] {
+    if (verdict.code === 250) this.#mistakes = this.#commands = 0;
+    return Array.from({ length: count }, () => verdict);
+  }
+
+  async #converse(input: SmtpInput): Promise<void> {
+    const { limits } = this.#intake().config;
+    input.pace = limits;
+    try {
+      for (let line = await input.readCommand(); line; line = await input.readCommand()) {
+        await this.#greeted;
+        if (this._closing) return;
+        const command = line
+          .toString("latin1")
+          .replace(/^[ \t]*(\S+)[ \t]*/, "$1 ")
+          .replace(/ $/, "");
+        await new Promise<void>((done) => this._onCommand(toBytes(command), done));
+        const isIdle = !/^(RCPT|BDAT)/i.test(command) && ++this.#commands > MOST_IDLE_COMMANDS;
+        if (isIdle && !this.#session.isTrusted) this.#mistakes++;
+        if (this.#dismissed) this.dismiss();
+        else if (this.#mistakes >= limits.errors) this.#reply(reply(421, "4.7.0", "too many errors"));
+      }
+      // The client has finished sending. If our input was retired by STARTTLS instead, all goes on.
+      if (this._parser === input) await this.#greeted?.then(() => this.close());
+    } catch (error) {
+      this.#reply(error instanceof TooSlow ? TOO_SLOW : reply(421, "4.5.0", "the command is too long"));
+    }
+  }
+
+  async #answer(respond: () => ReturnType<Handler>): Promise<void> {
+    try {
+      const answers = [await respond()].flat();
+      for (const [index, answer] of answers.entries()) this.#reply(answer, index > 0);
+    } catch (error) {
+      if (error instanceof BadCommand) this.#reply(error.reply);
+      else if (error instanceof TooSlow) this.#reply(TOO_SLOW);
+      else if (error instanceof ClientGone) this.close();
+      else if (!(error instanceof TextBrokenOff)) {
+        this.#intake().log.error(
+          { client: this.#session.client.address, err: error },
+          "an SMTP session failed",
+        );
         this.#reply(reply(421, "4.3.0", "internal error; try again later"));
       }
-    };
-    void answered().then(done);
+    }
   }
 
   /** RFC 2920 §3.2: the replies to a batch of commands leave in one packet. */
-  #reply(answer: Reply): void {
+  #reply(answer: Reply, isRepeat = false): void {
+    const { code, status } = answer;
     if (this.#output === "") process.nextTick(() => this.#flush());
     this.#output += formatReply(answer);
-    if (answer.code === 500 || answer.code === 501) this.#mistakes++;
-    if (answer.code === 421) this.close();
+    // A stranger who is refused again and again is guessing names. One with a stale list has some luck in between.
+    const isGuess = code >= 500 && !this.#session.isTrusted && this.#session.policy.protocol === "smtp";
+    if (!isRepeat && (code === 500 || code === 501 || isGuess)) this.#mistakes++;
+    if (status === "2.1.5" && this.#commands <= MOST_IDLE_COMMANDS) this.#mistakes = 0;
+    if (code === 421) this.close();
   }
 
   #flush(): void {

@@ -4,9 +4,16 @@
  */
 
 import { SMTPStream } from "smtp-server/lib/smtp-stream.js";
+import type { Limits } from "../config/model.ts";
 import { toBytes, withCrlf } from "../message/lines.ts";
 
-export class ClientGone extends Error {}
+/** The client will not be sending the rest of what it had begun. */
+export class TextBrokenOff extends Error {}
+
+/** For good. */
+export class ClientGone extends TextBrokenOff {}
+
+export class TooSlow extends ClientGone {}
 
 const LONGEST_COMMAND = 16_384;
 const LONGEST_HELD_LINE = 65_536;
@@ -26,6 +33,10 @@ export class SmtpInput extends SMTPStream {
   #askForMore: (() => void) | undefined;
   #wake: (() => void) | undefined;
   #inText: "no" | "at-line-start" | "in-line" = "no";
+
+  /** Milliseconds of the client's allowance that it has used on this command or text. */
+  #debt = 0;
+  pace: Pick<Limits, "idle" | "dataRate"> = { idle: Infinity, dataRate: 1 };
 
   constructor() {
     super();
@@ -50,6 +61,7 @@ export class SmtpInput extends SMTPStream {
 
   /** The next line without its end; undefined when there will be no more. Throws RangeError if endless. */
   async readCommand(): Promise<Buffer | undefined> {
+    this.#debt = 0;
     while (!this.isClosed) {
       const end = this.#unread.indexOf("\n");
       if ((end < 0 ? this.#unread.length : end) > LONGEST_COMMAND) {
@@ -73,6 +85,19 @@ export class SmtpInput extends SMTPStream {
       return value ? { value } : { value, done: true };
     };
     return { [Symbol.asyncIterator]: () => ({ next }) };
+  }
+
+  /** Up to `most` bytes, as they come. Throws ClientGone if none does. */
+  async readBytes(most: number): Promise<Buffer> {
+    while (this.#unread === "") if (!(await this.#readMore())) throw new ClientGone();
+    const bytes = toBytes(this.#unread.slice(0, most));
+    this.#unread = this.#unread.slice(most);
+    return bytes;
+  }
+
+  /** So that readCommand gives it again. */
+  putBack(line: string): void {
+    this.#unread = `${line}\r\n${this.#unread}`;
   }
 
   /** Skips whatever of the text was not wanted, so that none of it is taken for commands. */
@@ -102,6 +127,8 @@ export class SmtpInput extends SMTPStream {
 
   async #readMore(): Promise<boolean> {
     if (this.#ended || this.isClosed) return false;
+    if (this.#debt > this.pace.idle) throw new TooSlow();
+    const [since, had] = [performance.now(), this.#unread.length];
     await new Promise<void>((resolve) => {
       const ask = this.#askForMore;
       this.#askForMore = undefined;
@@ -109,6 +136,8 @@ export class SmtpInput extends SMTPStream {
       ask?.();
     });
     this.#wake = undefined;
+    const earned = ((this.#unread.length - had) * 1000) / this.pace.dataRate;
+    this.#debt = Math.max(this.#debt + performance.now() - since - earned, 0);
     return true;
   }
 

@@ -25,12 +25,20 @@ const CODES: Record<string, number> = {
   "5.4.6": 554,
   "5.5.1": 503,
   "5.5.2": 501,
+  "5.6.0": 554,
   "5.6.7": 553,
   "5.7.1": 554,
 };
 
-export function refusal(reason: Reason): Reply {
-  return reply(CODES[reason.status] ?? (isTemporary(reason) ? 451 : 550), reason.status, reason.text);
+/** Which of our files is unreadable is for the log, and not for the client. */
+export const LOOKUP_FAILED: Reason = { status: "4.4.3", text: "a lookup failed; try again later" };
+
+export function refusal(reason: Reason & { code?: number | undefined }): Reply {
+  return reply(
+    reason.code ?? CODES[reason.status] ?? (isTemporary(reason) ? 451 : 550),
+    reason.status,
+    reason.text,
+  );
 }
 
 /** RFC 5321 §4.2: printable ASCII, and §4.5.3.1.5: at most 512 bytes a line. */

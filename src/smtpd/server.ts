@@ -1,57 +1,141 @@
 /** Takes connections and holds SMTP conversations on them, up to a limit. */
 
-import type { Socket } from "node:net";
+import { X509Certificate } from "node:crypto";
+import { isIP, Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
+import { createSecureContext, type SecureContext } from "node:tls";
 import { SMTPServer } from "smtp-server";
+import { isDomain } from "../address/address.ts";
+import type { ListenerPolicy } from "../config/smtpd-model.ts";
+import { errorText } from "../system/errors.ts";
+import { networkTest } from "../system/network.ts";
+import { type Arrival, isInNetworks, LOCAL_SOCKET } from "./client.ts";
 import { Connection } from "./connection.ts";
+import type { Intake } from "./intake.ts";
+import { readProxyHeader } from "./proxy.ts";
 import { formatReply, reply } from "./reply.ts";
-import type { Intake } from "./session.ts";
+import { Session } from "./session.ts";
+import { neighbourhood, Tallies } from "./tally.ts";
 
 export interface Credentials {
   key: string;
   cert: string;
 }
 
-const CLIENT_TIMEOUT = 5 * 60_000; // RFC 5321 §4.5.3.2.7
+const MIN_VERSION = "TLSv1.2"; // RFC 8996
+
+const plain = (address = ""): string => address.replace(/^::ffff:(?=.*\.)/i, "");
 
 export class SmtpServer {
   readonly #intake: () => Intake;
-  readonly #library = new SMTPServer({ logger: false, socketTimeout: CLIENT_TIMEOUT, minVersion: "TLSv1.2" });
+  readonly #library = new SMTPServer({ logger: false, authOptional: true, minVersion: MIN_VERSION });
+  readonly #tallies = new Tallies();
   readonly #open = new Map<Connection, Promise<void>>();
+  /** Connections by neighbourhood; under "" are all of them. */
+  readonly #present = new Map<string, number>();
   #hasCredentials = false;
+  #isStopping = false;
 
   constructor(intake: () => Intake) {
     this.#intake = intake;
   }
 
-  /** Without our own, STARTTLS is not offered: smtp-server would use a key that everybody has. */
-  useCredentials(credentials: Credentials | undefined): void {
-    if (credentials) this.#library.updateSecureContext(credentials);
-    this.#hasCredentials = credentials !== undefined;
+  /** The first is for clients that ask for none of the others' names. With none there is no TLS: smtp-server would use a key that everybody has. */
+  useCredentials(all: Credentials[]): void {
+    const [usual] = all;
+    this.#hasCredentials = usual !== undefined;
+    if (!usual) return;
+    const named = all.map(
+      (each) =>
+        [new X509Certificate(each.cert), createSecureContext({ ...each, minVersion: MIN_VERSION })] as const,
+    );
+    // RFC 6066 §3
+    const SNICallback = (name: string, answer: (error: null, context?: SecureContext) => void): void =>
+      answer(
+        null,
+        isDomain(name) ? named.find(([certificate]) => certificate.checkHost(name))?.[1] : undefined,
+      );
+    this.#library.updateSecureContext({ ...usual, SNICallback });
   }
 
   /** The socket must allow half-open use. Resolves when the conversation is over. */
-  accept(socket: Socket, startTls: boolean): Promise<void> {
+  async accept(socket: Socket, listener: ListenerPolicy): Promise<void> {
     const { config, log } = this.#intake();
-    if (this.#open.size >= config.limits.connections) {
-      log.warn({ client: socket.remoteAddress }, "too many connections");
-      socket.on("error", () => {});
-      socket.end(formatReply(reply(421, "4.3.2", "too many connections; try again later")), () =>
-        socket.destroy(),
-      );
-      return Promise.resolve();
-    }
-    const connection = new Connection(this.#library, socket, this.#intake, startTls && this.#hasCredentials);
-    const over = new Promise<void>((resolve) => connection.once("over", resolve));
-    this.#open.set(connection, over);
-    connection.init();
-    return over.then(() => void this.#open.delete(connection));
+    socket.on("error", () => {});
+    const policy =
+      this.#hasCredentials || listener.tls !== "offered" ? listener : { ...listener, tls: "none" as const };
+    if (!this.#hasCredentials && policy.tls !== "none") return void socket.destroy();
+    await this.#counted("", config.limits.connections, socket, async () => {
+      try {
+        const arrival = await this.#arrival(socket, policy);
+        const isExempt = !isIP(arrival.remoteAddress) || isInNetworks(arrival, config);
+        const converse = (): Promise<void> => this.#converse(socket, arrival);
+        await (isExempt
+          ? converse()
+          : this.#counted(
+              neighbourhood(arrival.remoteAddress),
+              config.limits.clientConnections,
+              socket,
+              converse,
+            ));
+      } catch (error) {
+        log.warn({ client: socket.remoteAddress, reason: errorText(error) }, "dropped a connection");
+        socket.destroy();
+      }
+    });
   }
 
   /** Idle clients are sent away at once; those in mid-message get `grace` milliseconds. */
   async stop(grace: number): Promise<void> {
+    this.#isStopping = true;
     for (const connection of this.#open.keys()) connection.dismiss();
     await Promise.race([Promise.all(this.#open.values()), sleep(grace, undefined, { ref: false })]);
     for (const connection of this.#open.keys()) connection.close();
+  }
+
+  async #arrival(socket: Socket, policy: ListenerPolicy): Promise<Arrival> {
+    const own = {
+      remoteAddress: plain(socket.remoteAddress),
+      remotePort: socket.remotePort ?? 0,
+      localAddress: plain(socket.localAddress),
+    };
+    if (!networkTest(policy.proxies)(own.remoteAddress || LOCAL_SOCKET)) return { ...own, policy };
+    const told = await readProxyHeader(socket);
+    // Whoever is behind a proxy that will not say does not get the proxy's own rights.
+    return told
+      ? { ...told, remoteAddress: plain(told.remoteAddress), policy }
+      : { ...own, policy: { ...policy, networks: [] } };
+  }
+
+  async #counted(key: string, limit: number, socket: Socket, serve: () => Promise<void>): Promise<void> {
+    const change = (by: number): void => {
+      const count = (this.#present.get(key) ?? 0) + by;
+      if (count === 0) this.#present.delete(key);
+      else this.#present.set(key, count);
+    };
+    if ((this.#present.get(key) ?? 0) >= limit) {
+      const whose = key === "" ? "" : " from your address";
+      this.#intake().log.warn({ client: socket.remoteAddress, limit }, "too many connections");
+      return void socket.end(
+        formatReply(
+          reply(421, key === "" ? "4.3.2" : "4.7.0", `too many connections${whose}; try again later`),
+        ),
+        () => socket.destroy(),
+      );
+    }
+    change(1);
+    await serve().finally(() => change(-1));
+  }
+
+  async #converse(socket: Socket, arrival: Arrival): Promise<void> {
+    if (socket.destroyed || this.#isStopping) return void socket.destroy();
+    const session = new Session(this.#intake, arrival, this.#tallies);
+    const connection = new Connection(this.#library, socket, session, this.#intake);
+    const over = new Promise<void>((resolve) => connection.once("over", resolve));
+    this.#open.set(connection, over);
+    connection.init();
+    await over;
+    this.#open.delete(connection);
+    session.close();
   }
 }

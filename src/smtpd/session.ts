@@ -1,191 +1,253 @@
-/** The state of one SMTP conversation, and the answer to each command. It touches no socket. */
+/** The state of one SMTP or LMTP conversation, and the answer to each command. It touches no socket. */
 
 import type { Config } from "../config/model.ts";
-import { isTemporary, MailError, type Reason } from "../message/status.ts";
-import type { Router } from "../routing/router.ts";
-import type { Routed } from "../submit/recipients.ts";
-import { tooLarge, withinSize } from "../submit/size-limit.ts";
-import type { Submission } from "../submit/submit.ts";
-import { type Dns, LookupError } from "../system/dns.ts";
-import { errorCode, errorText } from "../system/errors.ts";
-import type { Log } from "../system/log.ts";
-import { Tables } from "../tables/tables.ts";
-import { identifyClient, type Identity } from "./client.ts";
-import { type Mail, parseMail, parseRcpt } from "./commands.ts";
-import { ClientGone } from "./input.ts";
-import { refusal, type Reply, reply } from "./reply.ts";
-
-/** The rest of the system, as the SMTP server sees it. */
-export interface Intake {
-  config: Config;
-  router: Router;
-  tables: Tables;
-  dns: Dns;
-  log: Pick<Log, "info" | "warn" | "error">;
-  authorizationLog: Pick<Log, "info">;
-  mayRelay(client: string): boolean;
-  /** Why no mail should be taken just now, if so. */
-  shortage(): Reason | undefined;
-  /** Resolves to the queue id once the message is safe on disk. */
-  submit(submission: Submission): Promise<string>;
-}
-
-interface Transaction extends Mail {
-  /** As it was at MAIL, so that a reload never falls inside a message. */
-  intake: Intake;
-  mayRelay: boolean;
-  identity: Identity;
-  recipients: Routed[];
-}
+import type { ListenerPolicy } from "../config/smtpd-model.ts";
+import { isTemporary } from "../message/status.ts";
+import { tooLarge } from "../submit/size-limit.ts";
+import type { Chunks } from "../system/durable.ts";
+import { type Arrival, identifyClient, type Identity, isInNetworks } from "./client.ts";
+import { parseMail } from "./commands.ts";
+import { FilterChain } from "./filter-chain.ts";
+import type { Client, Objection } from "./filter.ts";
+import { etrn, expn, vrfy } from "./inquiries.ts";
+import type { Intake } from "./intake.ts";
+import { type Challenge, logIn, MECHANISMS } from "./login/auth.ts";
+import { refusal, reply, type Reply } from "./reply.ts";
+import { neighbourhood, Tallies } from "./tally.ts";
+import { type Circumstances, refused, Transaction } from "./transaction.ts";
 
 const OK = reply(250, "2.0.0", "ok");
-const DISK_FULL = ["ENOSPC", "EDQUOT", "EFBIG", "SQLITE_FULL"];
+const MAIL_FIRST = reply(503, "5.5.1", "MAIL comes first");
 
 export class Session {
+  readonly policy: ListenerPolicy;
+  readonly client: Client;
   readonly #intake: () => Intake;
-  readonly #client: string;
-  readonly #tls: "active" | "offered" | "none";
-  #helo = "unknown";
-  #extended = false;
-  #identity: Identity | undefined;
+  readonly #arrival: Arrival;
+  readonly #tallies: Tallies;
+  #filters: FilterChain | undefined;
+  #identity: Identity = {};
+  /** A filter has objected to the connection itself. */
+  #ban: Objection | undefined;
+  #protocol = "SMTP";
   #transaction: Transaction | undefined;
+  #isClosed = false;
 
-  constructor(intake: () => Intake, client: string, tls: "active" | "offered" | "none") {
+  constructor(intake: () => Intake, arrival: Arrival, tallies: Tallies) {
+    const { remoteAddress: address, remotePort: port, localAddress, policy } = arrival;
     this.#intake = intake;
-    this.#client = client;
-    this.#tls = tls;
+    this.#arrival = arrival;
+    this.#tallies = tallies;
+    this.policy = policy;
+    const inNetworks = isInNetworks(arrival, intake().config);
+    this.client = {
+      address,
+      port,
+      localAddress,
+      inNetworks,
+      name: undefined,
+      helo: undefined,
+      tls: undefined,
+      login: undefined,
+    };
   }
 
-  greeting(): Reply {
-    return reply(220, undefined, `${this.#intake().config.machineName} ESMTP mmdf`);
+  get isTrusted(): boolean {
+    return this.client.inNetworks || this.client.login !== undefined;
   }
 
-  hello(line: string): Reply {
-    const [verb = "", name] = line.trim().split(/\s+/);
-    if (name === undefined) return reply(501, "5.5.4", `syntax: ${verb.toUpperCase()} hostname`);
-    this.#helo = name.slice(0, 255);
-    this.#extended = verb.toUpperCase() === "EHLO";
+  /** The commands that mean something on this listener. */
+  get verbs(): string[] {
+    const { protocol, tls, login } = this.policy;
+    return [
+      ...(protocol === "lmtp" ? ["LHLO"] : ["HELO", "EHLO", "ETRN"]), // RFC 2033 §4.1
+      ...(tls === "none" ? [] : ["STARTTLS"]),
+      ...(login === "off" ? [] : ["AUTH"]),
+      ..."MAIL RCPT DATA BDAT RSET NOOP VRFY EXPN HELP QUIT".split(" "),
+    ];
+  }
+
+  /** How many replies the end of a text gets (RFC 2033 §4.2). */
+  get finalReplies(): number {
+    return this.policy.protocol === "lmtp" ? this.#transaction?.recipients.length || 1 : 1;
+  }
+
+  async greeting(): Promise<Reply> {
+    const intake = this.#intake();
+    this.#identity = await identifyClient(this.#arrival, intake);
+    this.client.name = this.#identity.name;
+    if (!this.#isClosed) this.#filters = new FilterChain(this.client, this.policy, this.#intake);
+    this.#ban = await this.#filters?.ask((filter) => filter.connect?.());
+    if (this.#ban) return { ...this.#refused({}, this.#ban), code: isTemporary(this.#ban) ? 421 : 554 }; // RFC 5321 §3.1
+    return reply(
+      220,
+      undefined,
+      `${intake.config.machineName} ${this.policy.protocol === "lmtp" ? "LMTP" : "ESMTP"} mmdf`,
+    );
+  }
+
+  /** RFC 3207 §4.2: all that was said in the clear is forgotten. */
+  secured(tls: NonNullable<Client["tls"]>): void {
+    this.reset();
+    Object.assign(this.client, { tls, helo: undefined });
+    this.#protocol = "SMTP";
+  }
+
+  async hello(line: string): Promise<Reply> {
+    const [written = "", name] = line.trim().split(/\s+/);
+    const verb = written.toUpperCase();
+    if (name === undefined) return reply(501, "5.5.4", `syntax: ${verb} hostname`);
     this.reset(); // RFC 5321 §4.1.4
-
-    const { machineName, limits } = this.#intake().config;
-    const extensions = ["PIPELINING", `SIZE ${limits.messageSize}`, "8BITMIME", "ENHANCEDSTATUSCODES", "DSN"];
-    if (this.#tls === "offered") extensions.push("STARTTLS");
-    return reply(250, undefined, machineName, ...(this.#extended ? extensions : []));
+    const helo = (this.client.helo = name.slice(0, 255));
+    this.#protocol = verb === "HELO" ? "SMTP" : verb === "EHLO" ? "ESMTP" : "LMTP";
+    // It stays, since MAIL is let through with no greeting at all.
+    this.#ban ??= await this.#filters?.ask((filter) => filter.helo?.(helo));
+    if (this.#ban) return this.#refused({}, this.#ban);
+    return reply(
+      250,
+      undefined,
+      this.#intake().config.machineName,
+      ...(verb === "HELO" ? [] : this.#extensions()),
+    );
   }
 
-  reset(): Reply {
-    this.#transaction = undefined;
-    return OK;
+  async auth(line: string, challenge: Challenge): Promise<Reply> {
+    if (!this.client.tls) return reply(538, "5.7.11", "STARTTLS comes first"); // RFC 4954 §6
+    if (this.client.login || this.#transaction) {
+      return reply(503, "5.5.1", "not twice, and not within a message");
+    } // §4
+    return logIn(line, challenge, this.client, this.#intake(), this.#tallies);
   }
 
   async mail(line: string): Promise<Reply> {
-    if (this.#transaction) return reply(503, "5.5.1", "a sender is already given; RSET first");
+    const { client, policy } = this;
+    const filters = this.#filters;
+    if (this.#transaction || !filters) return reply(503, "5.5.1", "a sender is already given; RSET first");
+    if (policy.tls === "required" && !client.tls) return reply(530, "5.7.0", "STARTTLS comes first"); // RFC 3207 §4
+    if (policy.login === "required" && !client.login) return reply(530, "5.7.0", "AUTH comes first"); // RFC 4954 §6
     const intake = this.#intake();
-    const { origin, limits } = intake.config;
-    const mail = parseMail(line, origin);
-    if (mail.size > limits.messageSize) return refusal(tooLarge(limits.messageSize).reason); // RFC 1870 §6.1
-    const identity = await this.#identify(intake);
-    const objection = intake.shortage() ?? identity.refusal;
-    if (objection) {
-      const details = {
-        client: this.#client,
-        from: mail.sender,
-        status: objection.status,
-        reason: objection.text,
-      };
-      if (isTemporary(objection)) intake.log.warn(details, "refused for now");
-      else intake.authorizationLog.info(details, "refused");
-      return refusal(objection);
-    }
-    this.#transaction = {
-      ...mail,
+    const { config } = intake;
+    const mail = parseMail(line, config.origin, client.tls !== undefined);
+    const { sender: from, size, parameters } = mail;
+    if (size > config.limits.messageSize) return refusal(tooLarge(config.limits.messageSize).reason); // RFC 1870 §6.1
+    client.inNetworks = isInNetworks(this.#arrival, config);
+    const objection =
+      this.#ban ?? intake.shortage() ?? (await this.#checkIdentity(intake)) ?? this.#checkRate(config);
+    if (objection) return this.#refused({ from }, objection);
+    const filtered = await filters.ask((filter) => filter.mail?.({ address: from, parameters }));
+    if (filtered) return (filters.abort(), this.#refused({ from }, filtered));
+    this.#transaction = new Transaction(mail, {
       intake,
-      identity,
-      mayRelay: intake.mayRelay(this.#client),
-      recipients: [],
-    };
+      client,
+      filters,
+      origin: this.#origin(),
+      isFiltered: policy.isFiltered,
+    });
     return reply(250, "2.1.0", "ok");
   }
 
   async rcpt(line: string): Promise<Reply> {
-    if (!this.#transaction) return reply(503, "5.5.1", "MAIL comes first");
-    const { intake, sender, mayRelay, identity, recipients } = this.#transaction;
-    const recipient = parseRcpt(line);
-    // RFC 5321 §4.5.3.1.10: the client sends the rest in another transaction.
-    if (recipients.length >= intake.config.limits.recipients) {
-      return reply(452, "4.5.3", "too many recipients");
-    }
+    return this.#transaction?.rcpt(line) ?? MAIL_FIRST;
+  }
 
-    const routing = await intake.router.route(recipient.address, { mayRelay, sender, via: identity.via });
-    if (routing.verdict === "OK" || (routing.verdict === "NS" && intake.config.routing.delays)) {
-      recipients.push({ ...recipient, routing });
-      return reply(250, "2.1.5", "ok");
+  /** Why no text may be sent just now, if so. */
+  refusalOfText(): Reply | undefined {
+    if (!this.#transaction) return MAIL_FIRST;
+    if (this.#transaction.recipients.length > 0) return undefined;
+    return reply(this.policy.protocol === "lmtp" ? 503 : 554, "5.5.1", "no valid recipients");
+  }
+
+  async text(text: Chunks): Promise<Reply> {
+    try {
+      return (await this.#transaction?.text(text)) ?? MAIL_FIRST;
+    } finally {
+      this.reset();
     }
-    const { status, text } = routing.reason;
-    const details = {
-      client: this.#client,
-      helo: this.#helo,
-      from: sender,
-      to: recipient.address,
-      status,
-      reason: text,
+  }
+
+  async inquire(verb: "VRFY" | "EXPN" | "ETRN", line: string): Promise<Reply> {
+    if (this.#ban) return refusal(this.#ban);
+    if (this.policy.login === "required" && !this.client.login) {
+      return reply(530, "5.7.0", "AUTH comes first");
+    }
+    if (verb !== "ETRN") return (verb === "VRFY" ? vrfy : expn)(line, this.isTrusted, this.#intake());
+    if (this.#transaction) return reply(503, "5.5.1", "not within a message"); // RFC 1985 §5
+    return etrn(line, this.isTrusted, this.#intake(), this.#tallies);
+  }
+
+  reset(): Reply {
+    if (this.#transaction) this.#filters?.abort();
+    this.#transaction = undefined;
+    return OK;
+  }
+
+  close(): void {
+    this.#isClosed = true;
+    this.#filters?.close();
+  }
+
+  #extensions(): string[] {
+    const { verbs, client } = this;
+    const { limits, vrfy: verifies, expn: expands } = this.#intake().config;
+    const offers: Record<string, unknown> = {
+      ETRN: verbs.includes("ETRN"),
+      VRFY: verifies !== "nobody",
+      EXPN: expands !== "nobody",
+      STARTTLS: verbs.includes("STARTTLS") && !client.tls,
+      REQUIRETLS: client.tls, // RFC 8689 §4.1
+      [`AUTH ${MECHANISMS}`]: verbs.includes("AUTH") && client.tls && !client.login,
     };
-    if (routing.verdict === "NS") intake.log.warn(details, "refused for now");
-    else (routing.verdict === "NAUTH" ? intake.authorizationLog : intake.log).info(details, "refused");
-    // Which of our files is unreadable is for the log, not for the client.
-    const told = routing.verdict === "NS" ? "a lookup failed; try again later" : text;
-    return refusal({ status, text: `<${recipient.address}>: ${told}` });
+    const always = [
+      "PIPELINING",
+      `SIZE ${limits.messageSize}`,
+      "8BITMIME",
+      "ENHANCEDSTATUSCODES",
+      "DSN",
+      "SMTPUTF8",
+      "CHUNKING",
+    ];
+    return [...always, ...Object.keys(offers).filter((name) => offers[name])];
   }
 
-  async #identify(intake: Intake): Promise<Identity> {
-    try {
-      return (this.#identity ??= await identifyClient(this.#client, intake));
-    } catch (error) {
-      if (!(error instanceof LookupError)) throw error;
-      return { refusal: { status: "4.4.3", text: "cannot look up who you are; try again later" } };
+  async #checkIdentity(intake: Intake): Promise<Objection | undefined> {
+    if (this.#identity.isUnknowable) this.#identity = await identifyClient(this.#arrival, intake);
+    return this.#identity.isUnknowable
+      ? { status: "4.4.3", text: "cannot look up who you are; try again later" }
+      : undefined;
+  }
+
+  /** Counts the message, if there is room for it. */
+  #checkRate({ limits: { messageRate, clientMessageRate } }: Config): Objection | undefined {
+    const { address, login, inNetworks } = this.client;
+    const { messages } = this.#tallies;
+    const own = login ? `login ${login.name}` : inNetworks ? undefined : `from ${neighbourhood(address)}`;
+    const counted = [
+      ["all", messageRate] as const,
+      ...(own === undefined ? [] : [[own, clientMessageRate] as const]),
+    ].filter(([, limit]) => limit);
+    if (counted.some(([key, limit = Infinity]) => messages.count(key) >= limit)) {
+      return { code: 450, status: "4.7.1", text: "too many messages in a minute; try again later" };
     }
+    for (const [key] of counted) messages.add(key);
+    return undefined;
   }
 
-  /** 354 if the text may be sent. */
-  data(): Reply {
-    if (!this.#transaction) return reply(503, "5.5.1", "MAIL comes first");
-    if (this.#transaction.recipients.length === 0) return reply(554, "5.5.1", "no valid recipients");
-    return reply(354, undefined, "end with <CRLF>.<CRLF>");
+  #origin(): Circumstances["origin"] {
+    const { address, helo = "unknown", tls, login } = this.client;
+    return {
+      kind: "smtp",
+      client: address,
+      name: this.#identity.name,
+      via: this.#identity.via,
+      helo,
+      protocol: this.policy.protocol === "lmtp" ? "LMTP" : this.#protocol,
+      trusted: this.isTrusted,
+      login: login?.name,
+      tls: tls && `${tls.version} ${tls.cipher}`,
+    };
   }
 
-  async text(text: AsyncIterable<Buffer>): Promise<Reply> {
-    if (!this.#transaction) return this.data();
-    const { intake, sender, options, recipients, mayRelay, identity } = this.#transaction;
-    this.reset();
-    const client = this.#client;
-    const protocol = this.#tls === "active" ? "ESMTPS" : this.#extended ? "ESMTP" : "SMTP"; // RFC 3848
-    try {
-      const id = await intake.submit({
-        sender,
-        recipients,
-        options,
-        origin: {
-          kind: "smtp",
-          client,
-          helo: this.#helo,
-          protocol,
-          trusted: mayRelay,
-          name: identity.name,
-          via: identity.via,
-        },
-        text: withinSize(text, intake.config.limits.messageSize),
-      });
-      return reply(250, "2.0.0", `ok: queued as ${id}`);
-    } catch (error) {
-      if (error instanceof ClientGone) throw error;
-      if (error instanceof MailError) {
-        intake.log.info({ client, from: sender, status: error.status, reason: error.message }, "refused");
-        return refusal(error.reason);
-      }
-      intake.log.error({ client, from: sender, reason: errorText(error) }, "cannot queue");
-      return DISK_FULL.includes(errorCode(error) ?? "")
-        ? reply(452, "4.3.1", "no room for the message; try again later")
-        : reply(451, "4.3.0", "cannot queue the message; try again later");
-    }
+  #refused(envelope: { from?: string }, objection: Objection): Reply {
+    return refused(this.#intake(), this.client, envelope, objection);
   }
 }

@@ -31,6 +31,7 @@ export function nameOn(via: Via | undefined, config: Config): string {
 
 function fromClause(origin: Origin): string | undefined {
   if (origin.kind === "smtp") {
+    if (origin.client === "") return `${traceWord(origin.helo)} (a local socket)`;
     const literal = `[${origin.client.includes(":") ? "IPv6:" : ""}${origin.client}]`;
     return `${traceWord(origin.helo)} (${origin.name === undefined ? "" : `${traceWord(origin.name)} `}${literal})`;
   }
@@ -48,10 +49,11 @@ function received({ id, arrivedAt, origin }: Envelope, recipients: string[], con
     return field("Received", `by ${config.machineName} (${comment})\r\n\tid ${id}; ${date}`);
   }
   const protocol = "protocol" in origin && origin.protocol ? ` with ${traceWord(origin.protocol)}` : "";
+  const tls = origin.kind === "smtp" && origin.tls ? `\r\n\t(${origin.tls})` : "";
   const only = recipients.length === 1 ? `\r\n\tfor <${utf8Bytes(recipients.join())}>` : "";
   return field(
     "Received",
-    `from ${from}\r\n\tby ${nameOn(origin.via, config)} (${comment})${protocol} id ${id}${only}; ${date}`,
+    `from ${from}\r\n\tby ${nameOn(origin.via, config)} (${comment})${protocol} id ${id}${tls}${only}; ${date}`,
   );
 }
 

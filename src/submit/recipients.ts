@@ -75,3 +75,15 @@ export function queuedRecipients(
   }
   return [...recipients.values()];
 }
+
+/** For a message that goes back to its sender untried. */
+export function refusedRecipients(submitted: Submitted[], refusal: Reason): Queued[] {
+  return submitted.map(({ address, notify }) => ({
+    channel: "",
+    nextHop: "",
+    address,
+    submitted: address,
+    notify,
+    refusal,
+  }));
+}

@@ -15,3 +15,19 @@ export async function* withinSize(chunks: Chunks, limit: number): AsyncGenerator
     yield chunk;
   }
 }
+
+/** The limit does not count a line's CRLF. */
+export async function* withinLineLength(chunks: Chunks, limit: number): AsyncGenerator<Buffer> {
+  let length = 0;
+  for await (const chunk of chunks) {
+    for (let start = 0; start < chunk.length;) {
+      const end = chunk.indexOf(0x0a, start) + 1;
+      length += (end || chunk.length) - start;
+      if (length > limit + 2) {
+        throw new MailError("5.6.0", `a line is longer than the limit of ${limit} bytes`);
+      }
+      [start, length] = end ? [end, 0] : [chunk.length, length];
+    }
+    yield chunk;
+  }
+}

@@ -60,7 +60,13 @@ export async function confirmVia(
 /** `login` is who submitted it on this host, if anybody. */
 export function sourceOf(origin: Origin, sender: string, login?: string): Source {
   const mayRelay = origin.kind !== "smtp" || origin.trusted;
-  return { mayRelay, sender, isForeign: !isOurs(origin), via: origin.via, login };
+  return {
+    mayRelay,
+    sender,
+    isForeign: !isOurs(origin),
+    via: origin.via,
+    login: origin.kind === "smtp" ? origin.login : origin.via ? undefined : login,
+  };
 }
 
 /** For asking what would happen to mail from the caller, or from somebody else. */

@@ -11,16 +11,18 @@ import type { MailOptions, Origin } from "../message/envelope.ts";
 import { formatHeader, type ParsedMessage, readHeader } from "../message/header.ts";
 import { concatenate } from "../message/lines.ts";
 import { MailError, type Reason } from "../message/status.ts";
+import { bodyOf, fieldsOf, type Text } from "../message/text.ts";
 import { newId } from "../queue/id.ts";
 import { type Envelope, NEVER, type NewMessage, type Queue } from "../queue/queue.ts";
-import type { Router } from "../routing/router.ts";
-import type { Decision, Routing } from "../routing/types.ts";
+import { fromThisHost, type Router } from "../routing/router.ts";
+import { type Decision, type Recipient, recipientKey, type Routing } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
 import { ownLogin } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { type Author, fixUp } from "./fix-ups.ts";
+import { applyHeaderRules, type Ruling } from "./header-rules.ts";
 import { loopIn } from "./loops.ts";
-import { type Kept, queuedRecipients, type Routed, type Submitted } from "./recipients.ts";
+import { type Kept, queuedRecipients, refusedRecipients, type Routed, type Submitted } from "./recipients.ts";
 import { type Report, routingReports } from "./reports.ts";
 import { sourceOf } from "./source.ts";
 
@@ -42,6 +44,36 @@ export interface Submission extends Author {
   dropped?: { id: string; at: number; submission: string };
   /** It comes from another queue, and is taken as it is. */
   moved?: { warned: boolean } | undefined;
+  /** Shown the text as it would be queued. It may throw, to refuse the message. */
+  inspect?: ((id: string, text: Text) => Promise<Inspected>) | undefined;
+  /** It has passed the header rules, and been archived, on its first way through. */
+  isUnfiltered?: boolean | undefined;
+  /** It is a copy of a message that was queued before. */
+  isAgain?: boolean | undefined;
+}
+
+export interface Inspected extends Pick<Submission, "sender" | "recipients"> {
+  text: Text;
+  /** Why it is to be held. */
+  hold: string | undefined;
+}
+
+/** A message whose header has been read and completed. */
+interface Draft extends Ruling {
+  envelope: Envelope;
+  body: Chunks;
+}
+
+const isNew = ({ origin, moved }: Submission): boolean =>
+  (origin.kind === "smtp" || origin.kind === "local") && !moved;
+
+const isFreshNotice = ({ origin, isAgain }: Submission): boolean =>
+  origin.kind === "notice" && origin.to === "sender" && !isAgain;
+
+/** A client that is still connected is told at once. */
+function refusing(origin: Origin, reason: Reason | undefined): Reason | undefined {
+  if (reason && origin.kind === "smtp") throw new MailError(reason.status, reason.text);
+  return reason;
 }
 
 export interface Prepared extends NewMessage {
@@ -77,7 +109,7 @@ export class Submitter {
 
   /** All but the commit, for a caller that must commit the message together with something else. */
   async prepare(submission: Submission): Promise<Prepared> {
-    const { sender, origin, options, dropped, moved } = submission;
+    const { sender, origin, options, dropped, inspect } = submission;
     const envelope = {
       id: dropped?.id ?? newId(),
       arrivedAt: dropped?.at ?? Date.now(),
@@ -85,63 +117,30 @@ export class Submitter {
       origin,
       options,
     };
-    const routed = await this.#route(submission);
-    // What we wrote or accepted ourselves has our own fields on top, and is not cut short for that.
-    const isFromOutside = (origin.kind === "smtp" || origin.kind === "local") && !moved;
-    const parsed = await readHeader(
-      submission.text,
-      isFromOutside ? this.#config.limits.headerSize : Infinity,
-    );
-    const refusal = submission.refusal ?? (moved ? undefined : this.#objection(parsed, origin));
-    if (refusal && origin.kind === "smtp") throw new MailError(refusal.status, refusal.text);
-
-    const addresses = routed.map(({ address }) => address);
-    const routings = refusal ? [] : routed.map(({ routing }) => routing);
-    const reports = await this.#prepareReports(envelope, routings);
-    const header = formatHeader(
-      moved ? parsed.fields : fixUp(parsed.fields, envelope, addresses, submission, this.#config),
-    );
-    const text = await this.#queue.storeText(envelope.id, concatenate(header, parsed.body), header.length);
-    const recipients: NewMessage["recipients"] = refusal
-      ? routed.map(({ address, notify }) => ({
-          channel: "",
-          nextHop: "",
-          address,
-          submitted: address,
-          notify,
-          refusal,
-        }))
-      : queuedRecipients(routed, envelope, submission.verp);
-    for (const recipient of recipients) {
-      if (this.#channel(recipient.channel)?.onDemand) recipient.dueAt = NEVER;
+    const draft = await this.#read(submission, envelope);
+    if (!inspect) return this.#finish(draft, submission);
+    // Filters read the text more than once, and may give back another.
+    const header = formatHeader(draft.fields);
+    const spooled = await this.#queue.storeText(newId(), concatenate(header, draft.body), header.length);
+    try {
+      const { text, recipients, hold, ...changed } = await inspect(envelope.id, spooled);
+      const inspected = {
+        envelope: { ...envelope, ...changed },
+        fields: await fieldsOf(text),
+        body: bodyOf(text),
+        hold,
+      };
+      return await this.#finish(inspected, { ...submission, recipients });
+    } finally {
+      await this.#queue.discardText(spooled);
     }
-    const patience = recipients.reduce(
-      (least, { channel }) => Math.min(least, this.#patience(channel)),
-      Infinity,
-    );
-    const steps = routed.flatMap(({ address, routing }) => [
-      { text: address, depth: 0 },
-      ...routing.steps.map((step) => ({ ...step, depth: step.depth + 1 })),
-    ]);
-    const isBig = recipients.length > (this.#config.notices.listSize ?? Infinity) && !moved;
-    return {
-      ...envelope,
-      options: isBig ? { ...options, returnContent: options.returnContent ?? "headers" } : options,
-      warned: moved?.warned ?? isBig,
-      text,
-      recipients,
-      steps,
-      reviewAt: envelope.arrivedAt + patience,
-      submission: dropped?.submission,
-      decisions: routings.flatMap(({ decisions = [] }) => decisions),
-      reports,
-    };
   }
 
   /** Logs a message that has been committed. */
-  announce({ id, sender, origin, text, recipients, decisions, reports }: Prepared): void {
+  announce({ id, sender, origin, text, recipients, hold, decisions, reports }: Prepared): void {
     const { log, authorizationLog } = this.#logs;
     log.basic({ id, from: sender, size: text.size, recipients: recipients.length, origin }, "queued");
+    if (hold !== undefined) log.notice({ id, reason: hold }, "hold");
     for (const { address, refusal } of recipients) {
       if (refusal) {
         log.info({ id, to: address, status: refusal.status, reason: refusal.text }, "failed");
@@ -154,6 +153,72 @@ export class Submitter {
       );
     }
     for (const report of reports) this.announce(report);
+  }
+
+  async #read(submission: Submission, envelope: Envelope): Promise<Draft> {
+    const { origin, recipients, text, moved } = submission;
+    // What we wrote or accepted ourselves has our own fields on top, and is not cut short for that.
+    const parsed = await readHeader(text, isNew(submission) ? this.#config.limits.headerSize : Infinity);
+    if (moved) return { ...parsed, envelope };
+    const refusal = refusing(origin, submission.refusal ?? this.#objection(parsed, origin));
+    const addresses = recipients.map(({ address }) => address);
+    return {
+      envelope,
+      fields: fixUp(parsed.fields, envelope, addresses, submission, this.#config),
+      body: parsed.body,
+      refusal,
+    };
+  }
+
+  async #finish({ envelope, body, ...draft }: Draft, submission: Submission): Promise<Prepared> {
+    const { id, origin, options, arrivedAt } = envelope;
+    const { moved, verp, dropped } = submission;
+    const isScreened = isNew(submission) && !submission.isUnfiltered;
+    const ruling = isScreened ? applyHeaderRules(draft.fields, origin, this.#config) : draft;
+    const refusal = draft.refusal ?? refusing(origin, ruling.refusal);
+    const routed = await this.#route(submission, envelope);
+    const routings = refusal ? [] : routed.map(({ routing }) => routing);
+    const recipients = refusal
+      ? refusedRecipients(routed, refusal)
+      : queuedRecipients(routed, envelope, verp);
+    const isBig = recipients.length > (this.#config.notices.listSize ?? Infinity) && !moved;
+    if (!refusal && (isScreened || isFreshNotice(submission))) {
+      recipients.push(...(await this.#archiveCopies(envelope, recipients)));
+    }
+    for (const recipient of recipients) {
+      if (this.#channel(recipient.channel)?.onDemand) recipient.dueAt = NEVER;
+    }
+    const reports = await this.#prepareReports(envelope, routings);
+    const header = formatHeader(ruling.fields);
+    return {
+      ...envelope,
+      options: isBig ? { ...options, returnContent: options.returnContent ?? "headers" } : options,
+      warned: moved?.warned ?? isBig,
+      hold: draft.hold ?? ruling.hold,
+      text: await this.#queue.storeText(id, concatenate(header, body), header.length),
+      recipients,
+      steps: routed.flatMap(({ address, routing }) => [
+        { text: address, depth: 0 },
+        ...routing.steps.map((step) => ({ ...step, depth: step.depth + 1 })),
+      ]),
+      reviewAt:
+        arrivedAt +
+        recipients.reduce((least, { channel }) => Math.min(least, this.#patience(channel)), Infinity),
+      submission: dropped?.submission,
+      decisions: routings.flatMap(({ decisions = [] }) => decisions),
+      reports,
+    };
+  }
+
+  /** The sender never hears of these, whatever becomes of them. */
+  async #archiveCopies(envelope: Envelope, others: Recipient[]): Promise<NewMessage["recipients"]> {
+    const { archive: address, user = ownLogin() } = this.#config;
+    if (address === undefined) return [];
+    const routing = await this.#router.route(address, { ...fromThisHost(""), login: user });
+    const taken = new Set(others.map(recipientKey));
+    return queuedRecipients([{ address, notify: [], routing }], envelope, undefined).filter(
+      (each) => !taken.has(recipientKey(each)),
+    );
   }
 
   async #prepareReports(envelope: Envelope, routings: Routing[]): Promise<Prepared[]> {
@@ -169,7 +234,7 @@ export class Submitter {
     return Promise.all((await routingReports(envelope, routings, this.#config)).map(prepare));
   }
 
-  async #route({ recipients, sender, origin, login }: Submission): Promise<Routed[]> {
+  async #route({ recipients, login }: Submission, { sender, origin }: Envelope): Promise<Routed[]> {
     if (recipients.length === 0) throw new MailError("5.5.1", "the message has no recipients");
     const source = sourceOf(
       origin,

@@ -36,6 +36,12 @@ export function reversedAddress(address: string): string {
   return (isIPv6(address) ? hexDigits(address).split("") : address.split(".")).reverse().join(".");
 }
 
+/** "4/" or "6/", and then each bit as a digit. */
+export function addressBits(address: string): string {
+  const bytes = isIPv6(address) ? Buffer.from(hexDigits(address), "hex") : address.split(".").map(Number);
+  return `${isIP(address)}/${[...bytes].map((byte) => byte.toString(2).padStart(8, "0")).join("")}`;
+}
+
 /** Where an address's PTR record is (RFC 1035 §3.5). */
 export const reverseName = (address: string): string =>
   `${reversedAddress(address)}.${isIPv6(address) ? "ip6" : "in-addr"}.arpa`;
@@ -55,8 +61,15 @@ export function parseNetwork(text: string): Network | undefined {
   return isIP(address) && network.prefix <= longest ? network : undefined;
 }
 
+const networkTests = new WeakMap<readonly Network[], (address: string) => boolean>();
+
 export function networkTest(networks: readonly Network[]): (address: string) => boolean {
+  const made = networkTests.get(networks);
+  if (made) return made;
   const list = new BlockList();
   for (const { address, prefix } of networks) list.addSubnet(address, prefix, family(address));
-  return (address) => isIP(address) !== 0 && list.check(address, family(address));
+  const test = (address: string): boolean =>
+    networks.length > 0 && isIP(address) !== 0 && list.check(address, family(address));
+  networkTests.set(networks, test);
+  return test;
 }

@@ -1,6 +1,7 @@
 /** The two syntaxes of table files: MMDF's, and that of /etc/aliases. */
 
 import { skipEnclosed } from "../address/tokens.ts";
+import { accessKey } from "../config/access.ts";
 import type { Diagnostics } from "../config/diagnostics.ts";
 import type { TableEntry } from "../config/model.ts";
 
@@ -59,4 +60,18 @@ export function parseAliases(file: string, text: string, diagnostics: Diagnostic
     if (key?.includes("@")) diagnostics.warning(place, `"${key}" never matches: an alias has no domain`);
   }
   return [...entries.values()];
+}
+
+/** A key, white space and a value, as in Postfix's tables. An indented line continues the value. */
+export function parseAccessTable(file: string, text: string): TableEntry[] {
+  const entries: TableEntry[] = [];
+  for (const [index, line] of text.split("\n").entries()) {
+    const [, indent, first, rest = ""] = /^(\s*)([^\s#]\S*)\s*(.*)$/.exec(line.trimEnd()) ?? [];
+    const open = entries.at(-1);
+    if (first === undefined) continue;
+    // But a line that could stand alone was surely meant to.
+    if (indent && open && !/[@:]|\w\.\w/.test(first)) open.value = `${open.value} ${line.trim()}`.trim();
+    else entries.push({ key: accessKey(first), value: rest, place: { file, line: index + 1 } });
+  }
+  return entries;
 }

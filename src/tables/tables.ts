@@ -7,12 +7,12 @@ import { isIP } from "node:net";
 import { Diagnostics, formatPlace } from "../config/diagnostics.ts";
 import type { TableEntry, TableSpec } from "../config/model.ts";
 import { type Dns, LookupError } from "../system/dns.ts";
-import { errorCause } from "../system/errors.ts";
+import { errorCause, errorText } from "../system/errors.ts";
 import { parseEndpoint, reversedAddress } from "../system/network.ts";
 import { posixPattern } from "../system/posix.ts";
 import { fileStamp, readPlainFile } from "../system/text-file.ts";
 import { withEdits } from "./edits.ts";
-import { parseAliases, parseMmdfTable } from "./syntax.ts";
+import { parseAccessTable, parseAliases, parseMmdfTable } from "./syntax.ts";
 
 type Index = (key: string) => readonly TableEntry[];
 type ListedTable = Exclude<TableSpec, { kind: "dns" | "rbl" }>;
@@ -37,6 +37,7 @@ export function readEntries(table: ListedTable, diagnostics: Diagnostics): Table
   const { name, file } = table;
   const entries = reading(file, () => {
     if (table.kind === "aliases") return parseAliases(file, readPlainFile(file), diagnostics);
+    if (table.kind === "access") return parseAccessTable(file, readPlainFile(file));
     if (fileStamp(file) !== "") return parseMmdfTable(file, readPlainFile(file));
     diagnostics.warning(table.place, `table "${name}" is empty: there is no file ${file}`);
     return [];
@@ -99,6 +100,14 @@ export class Tables {
     return isListed(table) ? this.#index(table)(key) : [];
   }
 
+  /** The entry for the first of these keys that has one. */
+  mostSpecific(table: TableSpec | undefined, keys: readonly string[]): TableEntry | undefined {
+    if (!table || !isListed(table)) return undefined;
+    const index = this.#index(table);
+    for (const key of keys) if (index(key)[0]) return index(key)[0];
+    return undefined;
+  }
+
   async first(table: TableSpec, key: string): Promise<TableEntry | undefined> {
     return (await this.lookup(table, key))[0];
   }
@@ -124,5 +133,15 @@ export class Tables {
     const index = table.kind === "regexp" ? byPattern(entries, table.options) : byKey(entries);
     this.#loaded.set(table, { stamp, index });
     return index;
+  }
+}
+
+/** The same, with any failure as a diagnostic. */
+export function auditTable(table: TableSpec, diagnostics: Diagnostics): TableEntry[] {
+  try {
+    return isListed(table) ? readEntries(table, diagnostics) : [];
+  } catch (error) {
+    diagnostics.error(table.place, errorText(error));
+    return [];
   }
 }

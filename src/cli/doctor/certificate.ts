@@ -30,12 +30,16 @@ export async function checkCertificate(patient: Patient, domains: readonly strin
   const file = config.tls.certificate;
   if (secrets[file] === undefined) return [fault(`it cannot be checked without ${file}`)];
   const certificate = new X509Certificate(secrets[file]);
+  const others = config.tls.others
+    .flatMap((each) => secrets[each.certificate] ?? [])
+    .map((pem) => new X509Certificate(pem));
   const wanted = names.length > 0 ? names : [config.machineName];
   const missing = wanted.filter(
-    (name) => certificate.checkHost(name, { partialWildcards: false }) === undefined,
+    (name) => ![certificate, ...others].some((each) => each.checkHost(name, { partialWildcards: false })),
   );
   return [
     checkDates(certificate, file),
+    ...others.map((each, index) => checkDates(each, config.tls?.others[index]?.certificate ?? "")),
     missing.length === 0
       ? ok(`it is for ${wanted.join(", ")}`)
       : fault(

@@ -62,7 +62,7 @@ async function checkExchanger({ dns, config }: Patient, domain: string, host: st
 }
 
 function checkListening({ listen }: Config): Finding[] {
-  if (listen.some(({ host, port }) => port === 25 && !isLoopback(host))) return [];
+  if (listen.some((each) => "port" in each && each.port === 25 && !isLoopback(each.host))) return [];
   return [warning("mmdf is not set to listen on port 25 of a public address", 'listen: ["0.0.0.0:25"]')];
 }
 

@@ -8,7 +8,7 @@ export const SYNONYMS: Readonly<Record<string, string>> = { MLOCHOST: "MLNAME", 
 export const IN_EFFECT: readonly string[] = [
   "MLNAME MLDOMAIN MLOCMACHINE MSIG MLOGIN MSUPPORT ORPHANAGE DEADLETTER MTBLDIR MLOGDIR MQUEDIR MDFLCHAN",
   "MDLVRDIR MMBXNAME MMBXPROT TAGCHARS MMAILID MMAXHOPS MWARNTIME MFAILTIME MSGSIZELIMIT UUNAME UUXSTR",
-  "MCMDDIR MDBM MLISTSIZE MADDID MADDIPNAME AUTHREQUEST MVALIDCHN",
+  "MCMDDIR MDBM MLISTSIZE MADDID MADDIPNAME MXUSENS AUTHREQUEST MVALIDCHN",
   "MDLV MMAXMBSZ MMBXPREF MMBXSUFF MLCKTYPE MLCKDIR",
   "MTBL ALIAS MDMN MCHN MMSGLOG MCHANLOG AUTHLOG",
 ].flatMap((line) => line.split(" "));
@@ -21,7 +21,7 @@ export const WITHOUT_EFFECT: ReadonlyMap<string, string> = new Map([
   ...each("MSLEEP MMAXSORT", "mail is delivered as soon as it is due, oldest first, with no sweeps"),
   ...each("MADDIPADDR", "Received always has the client's address, as RFC 5321 demands"),
   ...each("ACCEPT8BITMIME DSN", "the extension is always offered"),
-  ...each("MXUSENS", "mail whose best MX is this host is returned as a loop"),
+
   ...each("NIQUEDIR", "there is no NIFTP channel"),
   ...each(
     "PHLOG DPORT DPRT D_PORT PORT DLINE DLIN D_LINE LINE DACCT DACCOUNT ACCT DEFTRAN DBAD DBADIN DBADOUT",

@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Surroundings } from "./channels.ts";
 import { localChannelSettings } from "./local.ts";
-import type { Parameters } from "./parameters.ts";
+import { decimal, type Parameters } from "./parameters.ts";
 
 function uuxCommand(site: Surroundings): string[] | undefined {
   const [program, ...args] = site.valueOf("UUXSTR")?.trim().split(/\s+/) ?? [];
@@ -25,7 +25,11 @@ export function programSettings(
     case "local":
       return localChannelSettings(site);
     case "smtp":
-      return { relay, hello: confstr ?? ownName };
+      return {
+        relay,
+        hello: confstr ?? ownName,
+        directIfBestMx: decimal(site.valueOf("MXUSENS") ?? "") ? "true" : undefined,
+      };
     case "uucp": {
       const name = site.valueOf("UUNAME") || given.last("lname") || site.names.name;
       return { relay, name, uux: uuxCommand(site), classic: "true" };

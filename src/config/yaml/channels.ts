@@ -14,6 +14,7 @@ import {
 import type { TailorChannel } from "../tailor/site.ts";
 import { isOwnName, layered, type Layers, logSettings } from "./layers.ts";
 import { type ChannelEntry, COMMON_CHANNEL_KEYS } from "./schema.ts";
+import { accessTable } from "./smtpd.ts";
 import { NamedTables } from "./tables.ts";
 
 const sameName = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase();
@@ -128,6 +129,7 @@ export function buildChannels(
       longestRest: entry?.longestRest ?? inherited.longestRest,
       inbound: entry?.inbound ?? false,
       onDemand: entry?.onDemand ?? false,
+      knownRecipients: accessTable(layers, entry?.knownRecipients, "channels", name ?? "", "knownRecipients"),
       log: logSettings(layers, layered(defaults.log, inherited.log), entry?.log),
       place: name === undefined ? inherited.place : layers.document.placeOf(["channels", name]),
     };

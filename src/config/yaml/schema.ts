@@ -4,6 +4,7 @@ import { z } from "zod";
 import type { LogLevel } from "../../system/log.ts";
 import { mailauthShape } from "./mailauth-schema.ts";
 import { rulesShape, senderPattern } from "./rules-schema.ts";
+import { smtpdLimitsShape, smtpdShape } from "./smtpd-schema.ts";
 import { aliasTable, channelTablesShape, tablesShape } from "./tables-schema.ts";
 import * as is from "./values.ts";
 
@@ -41,11 +42,6 @@ const log = z
   })
   .partial();
 
-const listener = z.strictObject({
-  address: is.listenAddress,
-  starttls: is.flag.optional().describe("Offer STARTTLS here. Default: true, if tls is set"),
-});
-
 const commonChannel = z.object({
   program: z.string(),
   domains: is
@@ -59,6 +55,10 @@ const commonChannel = z.object({
   inbound: is.flag
     .optional()
     .describe("Anybody may send to its domains, as through a gateway. Default: false"),
+  knownRecipients: z
+    .union([is.path, z.array(z.string())])
+    .optional()
+    .describe("The addresses that exist in its domains: a file, or a list. Default: all"),
   onDemand: is.flag.optional().describe("Its mail waits for a flush of the queue. Default: false"),
   retry: retry.optional().describe("Overrides the top-level retry"),
   log: log.optional().describe("Overrides log.channel"),
@@ -80,7 +80,10 @@ const site = z
     ),
     user: is.login.describe("The daemon's account; selects system mode"),
     accounts: z
-      .union([z.literal("system"), is.listOf(is.matching("an account name", /^\w[\w.+'-]*$/, "integer"))])
+      .union([
+        z.literal("system"),
+        is.listOf(is.matching("an account name", /^[\w\p{L}][\w\p{L}\p{M}.+'-]*$/u, "integer")),
+      ])
       .describe('Who has a mailbox: a list of names, or "system"'),
     aliases: is
       .listOf(z.union([is.path, aliasTable]))
@@ -90,13 +93,7 @@ const site = z
     tags: is
       .matching("characters such as + or -", /^[-+=_.#$&*?^~{}]*$/)
       .describe("What begins a tag. Default: +"),
-    listen: is
-      .listOf(
-        z.union([is.listenAddress.transform((address) => ({ address, starttls: undefined })), listener]),
-      )
-      .describe("Where to accept SMTP. Default: 127.0.0.1:2525; port 25 in system mode"),
-    networks: is.listOf(is.network).describe("Clients that may relay. Default: loopback"),
-    tls: z.strictObject({ key: is.path, certificate: is.path }).describe("PEM files for STARTTLS"),
+    ...smtpdShape,
     dns: z.strictObject({
       servers: is.listOf(is.nameServer).optional().describe("Default: the system's"),
       dnssec: is.flag
@@ -115,6 +112,7 @@ const site = z
         freeSpace: is.size.describe("With less on the queue's disk, SMTP clients are told to come back"),
         load: is.count.describe("Above this load average, likewise"),
         connections: is.count.describe("SMTP clients at once. Default: 1000"),
+        ...smtpdLimitsShape,
       })
       .partial(),
     log: log.extend({

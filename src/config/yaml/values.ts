@@ -6,7 +6,9 @@
 import { isIP } from "node:net";
 import { z } from "zod";
 import { isDomain } from "../../address/address.ts";
+import { asciiDomain } from "../../address/international.ts";
 import { parseEndpoint, parseNetwork } from "../../system/network.ts";
+import type { ListenAddress } from "../smtpd-model.ts";
 
 type Value<T> = z.ZodType<T, string>;
 
@@ -66,23 +68,30 @@ export const path = matching("a path, written out with no ~", /^[^~\0][^\0]*$/);
 export const login = matching("a login", /^\w[\w.-]*$/);
 
 export const domain = value("a domain name", (written) => {
-  const name = written.replace(/\.$/, "");
+  const name = asciiDomain(written.replace(/\.$/, ""));
   return isDomain(name) ? name : undefined;
 });
 
 export const domainPattern = value("a domain, or .domain for the names below it", (written) => {
-  const pattern = written.replace(/\.$/, "").toLowerCase();
+  const pattern = written
+    .replace(/\.$/, "")
+    .replace(/[^.].*/, asciiDomain)
+    .toLowerCase();
   return isDomain(pattern.replace(/^\./, "")) ? pattern : undefined;
 });
 
 export const endpoint = value("a host or host:port", parseEndpoint);
 
-export const listenAddress = value('an IP address and a port, such as "127.0.0.1:2525"', (written) => {
-  const parsed = parseEndpoint(written.replace(/^localhost:/i, "127.0.0.1:"));
-  return parsed?.port !== undefined && isIP(parsed.host)
-    ? { host: parsed.host, port: parsed.port }
-    : undefined;
-});
+export const socketAddress = value(
+  'an IP address and a port, such as "127.0.0.1:2525", or the path of a socket',
+  (written): ListenAddress | undefined => {
+    if (/^\.{0,2}\/./.test(written)) return { path: written };
+    const parsed = parseEndpoint(written.replace(/^localhost:/i, "127.0.0.1:"));
+    return parsed?.port !== undefined && isIP(parsed.host)
+      ? { host: parsed.host, port: parsed.port }
+      : undefined;
+  },
+);
 
 export const nameServer = value("an IP address, with a port if it is not 53", (written) => {
   const parsed = parseEndpoint(written);

@@ -128,7 +128,9 @@ export function convertTailor(config: Config, written: Yaml): string {
     mailIds: changes({ logins: routing.mailIds, names: routing.mailNames }),
     authorization: {
       ...changes(authorization),
-      refusedClients: authorization.refusedClients.map(({ name }) => name),
+      refusedClients: authorization.refusedClients
+        .filter((each) => config.tables.includes(each))
+        .map(({ name }) => name),
     },
     localChannel: routing.localChannel,
     channels: new Map(channels.map((each) => [each.name, channel(each, entryFor(each.name), config)])),

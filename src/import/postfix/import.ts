@@ -14,11 +14,11 @@ import { readMasterCf, type Services } from "./master-cf.ts";
 import { carryRewriting } from "./rewriting.ts";
 
 const REASONS: [RegExp, string][] = [
-  [/^smtpd_sasl_/, "clients cannot log in to mmdf"],
-  [/milter|content_filter|_checks$/, "mmdf has no filters, so mail passes unchecked"],
+  [/^smtpd_sasl_/, 'set "logins" yourself; it can ask Dovecot'],
+  [/milter|content_filter|_checks$/, 'mail passes unchecked until you set "milters" or "headerRules"'],
   [/^virtual_(mailbox|transport|[ug]id)/, "mmdf has no virtual mailboxes, and does not take these domains"],
   [/^mailbox_(command|transport)/, "mmdf writes the mailbox itself"],
-  [/^relay_recipient_maps$/, "mmdf takes any name in an inbound domain, and returns unknown ones later"],
+  [/^relay_recipient_maps$/, 'any name is taken until you give the channel "knownRecipients"'],
   [/^smtp_sasl_password_maps$/, "smtp_sasl_auth_enable is off"],
   [/^smtp_tls_wrappermode$/, "mmdf starts TLS at once on port 465, and only there"],
   [/^smtpd_tls_(cert_file|key_file|chain_files)$/, "Postfix does not use it"],

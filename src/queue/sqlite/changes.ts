@@ -85,6 +85,14 @@ export class Changes {
       if (refusal) this.#giveUp(id, position, "failed", refusal);
       else this.due.push([destination, dueAt]);
     }
+    if (message.hold !== undefined) {
+      const reason = JSON.stringify({ status: "4.7.1", text: `held: ${message.hold}` } satisfies Reason);
+      this.#sql.run(
+        "UPDATE recipients SET state = 'held', reason = ? WHERE message = ? AND +state = 'waiting'",
+        reason,
+        id,
+      );
+    }
     for (const report of message.reports ?? []) this.add(report);
   }
 

@@ -1,0 +1,112 @@
+/** The filter for access tables and block lists. It refuses at RCPT, so that the log shows the whole envelope. */
+
+import { ACCESS_ACTIONS, type AccessAction, addressKeys, clientKeys, parseAction } from "../config/access.ts";
+import { formatPlace } from "../config/diagnostics.ts";
+import type { TableEntry, TableSpec } from "../config/model.ts";
+import { LookupError } from "../system/dns.ts";
+import { listsClient } from "./client.ts";
+import type { Client, Decision, Filter, Objection } from "./filter.ts";
+import type { Intake } from "./intake.ts";
+
+const REFUSALS = { client: "your host", sender: "this sender", recipient: "this recipient" };
+
+type Finding = AccessAction & { about: keyof typeof REFUSALS; entry: TableEntry };
+
+function objectionOf({ kind, about, code, status, text }: Finding): Objection | undefined {
+  if (kind === "refuse") {
+    return { code, status: status ?? "5.7.1", text: text || `${REFUSALS[about]} is refused` };
+  }
+  if (kind === "defer") {
+    return {
+      code: code ?? 450,
+      status: status ?? "4.7.1",
+      text: text || `${REFUSALS[about]} must try again later`,
+    };
+  }
+  return undefined;
+}
+
+export function accessFilter(client: Readonly<Client>, { config, tables, log }: Intake): Filter {
+  const { access, authorization, routing } = config;
+  let ofMessage: (Finding | undefined)[] = [];
+  const ofRecipients = new Map<string, Finding | undefined>();
+  let listing: Promise<Objection | undefined> | undefined;
+
+  function find(about: Finding["about"], keys: string[]): Finding | undefined {
+    const entry = tables.mostSpecific(access[`${about}s`], keys);
+    const action = entry && parseAction(entry.value);
+    if (entry && !action) throw new LookupError(`${formatPlace(entry.place)}: expected ${ACCESS_ACTIONS}`);
+    return action && { ...action, about, entry };
+  }
+
+  async function listedIn(table: TableSpec): Promise<Objection | undefined> {
+    const { address, name } = client;
+    try {
+      if (!(await listsClient(table, address, [name], tables))) return undefined;
+    } catch (error) {
+      if (!(error instanceof LookupError) || table.kind !== "rbl") throw error;
+      // A list that is out of service must not stop everybody's mail.
+      return log.warn({ client: address, reason: error.message }, "a block list does not answer");
+    }
+    const why =
+      table.kind === "rbl" ? `: it is listed in ${table.zone}${table.link ? `; see ${table.link}` : ""}` : "";
+    return { status: "5.7.1", text: `mail from ${name ?? address} is refused${why}` };
+  }
+
+  async function listed(): Promise<Objection | undefined> {
+    const asked = authorization.refusedClients.filter(({ kind }) => kind !== "rbl" || !client.inNetworks);
+    return (await Promise.all(asked.map(listedIn))).find((objection) => objection);
+  }
+
+  return {
+    async mail({ address }) {
+      ofRecipients.clear();
+      const ofClient = client.login ? undefined : find("client", clientKeys(client.address, client.name));
+      ofMessage = [ofClient, find("sender", addressKeys(address, routing.tagCharacters))];
+      return undefined;
+    },
+
+    async rcpt({ address }) {
+      const own = find(
+        "recipient",
+        addressKeys(address.includes("@") ? address : `${address}@${config.origin}`, routing.tagCharacters),
+      );
+      const stated = [...ofMessage, own]
+        .map((each) => each && objectionOf(each))
+        .find((objection) => objection);
+      // RFC 5321 §4.5.1: the listed must be able to write to the postmaster. A sender's "allow" does not count, being anybody's to claim.
+      const isExempt =
+        client.login ||
+        ofMessage[0]?.kind === "allow" ||
+        own?.kind === "allow" ||
+        /^postmaster(@|$)/i.test(address);
+      const objection = stated ?? (isExempt ? undefined : await (listing ??= listed()));
+      if (!objection) ofRecipients.set(address, own);
+      return objection;
+    },
+
+    async message({ recipients }): Promise<Decision> {
+      const describe = ({ about, text, entry }: Finding): string =>
+        text || `its ${about} is listed at ${formatPlace(entry.place)}`;
+      const all = [...ofMessage, ...recipients.map((each) => ofRecipients.get(each))];
+      const kept = ofMessage.some((each) => each?.kind === "discard")
+        ? []
+        : recipients.filter((each) => ofRecipients.get(each)?.kind !== "discard");
+      const [discarding, holding] = ["discard", "hold"].map((kind) =>
+        all.find((each) => each?.kind === kind),
+      );
+      if (discarding && kept.length === 0) return { kind: "discard", why: describe(discarding) };
+      if (discarding) {
+        log.info(
+          {
+            client: client.address,
+            to: recipients.filter((each) => !kept.includes(each)).join(),
+            reason: describe(discarding),
+          },
+          "discarded",
+        );
+      }
+      return { kind: "accept", recipients: kept, hold: holding && describe(holding) };
+    },
+  };
+}

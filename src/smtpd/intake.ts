@@ -1,0 +1,24 @@
+/** The rest of the system, as the SMTP server sees it. */
+
+import type { Config } from "../config/model.ts";
+import type { Reason } from "../message/status.ts";
+import { Router } from "../routing/router.ts";
+import type { Submission } from "../submit/submit.ts";
+import type { Dns } from "../system/dns.ts";
+import type { Log } from "../system/log.ts";
+import { Tables } from "../tables/tables.ts";
+
+export interface Intake {
+  config: Config;
+  router: Router;
+  tables: Tables;
+  dns: Dns;
+  log: Pick<Log, "info" | "notice" | "warn" | "error">;
+  authorizationLog: Pick<Log, "info">;
+  /** Why no mail should be taken just now, if so. */
+  shortage(): Reason | undefined;
+  /** Resolves to the queue id once the message is safe on disk. */
+  submit(submission: Submission): Promise<string>;
+  /** Makes a domain's mail due now, and says how many recipients that is. */
+  flush(domain: string): Promise<number>;
+}

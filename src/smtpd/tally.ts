@@ -1,0 +1,41 @@
+/** Counts what each client has done lately. */
+
+import { addressBits } from "../system/network.ts";
+
+/** One host may well have a whole IPv6 subnet to itself (RFC 4291 §2.5.1). */
+export const neighbourhood = (address: string): string =>
+  address.includes(":") ? addressBits(address).slice(0, 66) : address;
+
+export class Tally {
+  readonly #period: number;
+  /** Oldest first, so that those whose period is over are found at the front. */
+  readonly #counts = new Map<string, { since: number; count: number }>();
+
+  /** A key's count goes back to nothing this long after its first. */
+  constructor(period: number) {
+    this.#period = period;
+  }
+
+  count(key: string): number {
+    const now = performance.now();
+    for (const [old, { since }] of this.#counts) {
+      if (now - since < this.#period) break;
+      this.#counts.delete(old);
+    }
+    return this.#counts.get(key)?.count ?? 0;
+  }
+
+  add(key: string): void {
+    const count = this.count(key) + 1;
+    this.#counts.set(key, { since: this.#counts.get(key)?.since ?? performance.now(), count });
+  }
+}
+
+/** What outlasts a connection, and a reload. */
+export class Tallies {
+  readonly messages = new Tally(60_000);
+  readonly loginFailures = new Tally(10 * 60_000);
+  readonly flushes = new Tally(10_000);
+  /** By neighbourhood, the last login in line. */
+  readonly loginTurns = new Map<string, Promise<unknown>>();
+}
