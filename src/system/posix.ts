@@ -12,6 +12,9 @@ import koffi from "koffi";
 const F_OFD_SETLK = 37;
 const F_WRLCK = 1;
 const F_UNLCK = 2;
+const LOCK_EX = 2;
+const LOCK_NB = 4;
+const LOCK_UN = 8;
 const PR_SET_PDEATHSIG = 1;
 const AF_UNIX = 1;
 const SOCK_DGRAM = 2;
@@ -33,6 +36,7 @@ koffi.struct("passwd", {
 
 const libc = koffi.load(null);
 const fcntl = libc.func("int fcntl(int fd, int command, void *lock)");
+const flock = libc.func("int flock(int fd, int operation)");
 const getsockopt = libc.func("int getsockopt(int fd, int level, int name, void *value, void *size)");
 const strerror = libc.func("const char *strerror(int errno)");
 const socket = libc.func("int socket(int domain, int type, int protocol)");
@@ -75,6 +79,14 @@ export function tryLock(fd: number): boolean {
   const errno = koffi.errno();
   if (errno === EAGAIN || errno === EACCES) return false;
   throw failure("fcntl", errno);
+}
+
+/** The lock of flock(2), which knows nothing of fcntl's. Undefined if somebody has it; else how to give it back. */
+export function tryFlock(fd: number): (() => void) | undefined {
+  if (flock(fd, LOCK_EX | LOCK_NB) === 0) return () => void flock(fd, LOCK_UN);
+  const errno = koffi.errno();
+  if (errno === EAGAIN) return undefined;
+  throw failure("flock", errno);
 }
 
 /** Has the kernel signal this process when its parent dies. That works even if it is stopped or stuck. */

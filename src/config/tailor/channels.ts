@@ -29,6 +29,8 @@ export interface Surroundings {
   valueOf(keyword: string): string | undefined;
   /** All its values. */
   valuesOf(keyword: string): string[];
+  /** Where it stands. */
+  placeOf(keyword: string): Place;
   /** MLNAME and MLDOMAIN. */
   names: { name: string; domain: string };
   commandDirectory: string | undefined;

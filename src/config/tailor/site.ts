@@ -106,6 +106,7 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
   const site = {
     valueOf,
     valuesOf,
+    placeOf: (keyword: string) => lastEntry(keyword)?.place ?? { file },
     names,
     commandDirectory,
     tables,
