@@ -1,4 +1,4 @@
-/** Delivers to an account, as its .forward says, or to a file or command that an alias names. */
+/** Delivers to an account, as its .forward and its rules say, or to a file or command that an alias names. */
 
 import { tryParseAddress } from "../../src/address/address.ts";
 import type {
@@ -18,6 +18,7 @@ import { forwardSteps, type Step } from "./forward.ts";
 import { formatOf } from "./mailbox.ts";
 import { isDeadLetter, type LocalSettings } from "./program.ts";
 import { Progress } from "./progress.ts";
+import { filter } from "./rule-steps.ts";
 import { delivered, type Errand, outcomeOfError, takeStep } from "./steps.ts";
 
 /** The queue's word is not enough to run a command: the alias must still say so, in a file that is fit to. */
@@ -74,6 +75,11 @@ async function takeSteps(
       };
       return delivered(`forwarded to ${step.addresses.join(", ")}`);
     }
+    // If an append was begun, the rules have had their turn, and half an entry may need cutting off.
+    if (step.kind === "mailbox" && progress.underWay(step) === undefined) {
+      const outcome = await filter(errand, takeOnce, (text) => delivery.note(text));
+      if (outcome) return outcome;
+    }
     function saveCheckpoint(checkpoint: string): Promise<void> {
       progress.mark(step, checkpoint);
       return save();
@@ -81,16 +87,24 @@ async function takeSteps(
     return takeStep(step, { ...errand, checkpoint: progress.underWay(step), saveCheckpoint });
   }
 
-  const outcomes: Outcome[] = [];
-  for (const step of steps) {
+  async function takeOnce(step: Step): Promise<Outcome> {
     const earlier = progress.finished(step);
     const outcome = earlier ?? (await take(step).catch(outcomeOfError));
-    outcomes.push(outcome);
-    if (earlier || outcome.kind === "deferred") continue;
+    if (earlier || outcome.kind === "deferred") return outcome;
     progress.mark(step, outcome.reason);
     if (step !== steps.at(-1)) await save().catch(() => {}); // the outcome carries it too
+    return outcome;
   }
+
+  const outcomes: Outcome[] = [];
+  for (const step of steps) outcomes.push(await takeOnce(step));
   return { ...overall(outcomes), followOn, checkpoint: progress.checkpoint };
+}
+
+/** `user|command`, which only MMDF's alias tables have, is a rule on its own. */
+function stepFor(target: Target, { account }: DeliveryRecipient): Step {
+  if (target.kind !== "pipe" || account === undefined) return target;
+  return { kind: "rule", name: target.alias, action: "pipe", result: "A", argument: target.command };
 }
 
 export function open(settings: LocalSettings, context: ChannelContext): Channel {
@@ -106,13 +120,22 @@ export function open(settings: LocalSettings, context: ChannelContext): Channel 
     const errand = { settings, context, account, tag: "", letter: { sender, deliveredTo, text }, signal };
 
     if (target && (account || login === undefined)) {
-      return takeSteps([await confirmed(recipient, target, context)], delivery, errand);
+      const step = stepFor(await confirmed(recipient, target, context), recipient);
+      return takeSteps([step], delivery, { ...errand, address: target.alias });
+    }
+    const [own, { localChannel }] = [context.channel.name, config.routing];
+    if (login === undefined && own !== localChannel) {
+      throw new MailError(
+        "4.3.5",
+        `channel ${own} has the program local, but only channel ${localChannel} reaches accounts; make ${delivery.nextHop} a name of this host, or give ${own} another program`,
+      );
     }
     // It existed when the message was accepted, and may only be missing by mistake.
     if (!account) throw new MailError("4.1.1", `there is no account ${login ?? address}`);
-    const tag = splitLocalPart(tryParseAddress(address)?.local ?? "", config.routing.tagCharacters).suffix;
+    const local = tryParseAddress(address)?.local ?? "";
+    const tag = splitLocalPart(local, config.routing.tagCharacters).suffix;
     const steps = await forwardSteps({ account, tag, deliveredTo, delivery, context });
-    return takeSteps(steps, delivery, { ...errand, tag });
+    return takeSteps(steps, delivery, { ...errand, address: local, tag });
   }
 
   return {

@@ -11,11 +11,14 @@ import { type Member, sendmailMembers } from "../../src/routing/members.ts";
 import type { Account } from "../../src/tables/accounts.ts";
 import { withoutComment } from "../../src/tables/syntax.ts";
 import { readForwardFile } from "./forward-file.ts";
+import type { Action } from "./rules.ts";
 
 export type Step =
   | { kind: "mailbox" }
   | { kind: "file"; path: string }
   | { kind: "pipe"; command: string }
+  /** `name` tells it from the other rules, wherever in its file it is moved. */
+  | ({ kind: "rule"; name: string } & Action)
   | { kind: "forward"; addresses: string[] };
 
 export interface Forwarding {

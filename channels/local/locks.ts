@@ -1,24 +1,27 @@
 /**
- * Opens a mailbox file with both of the locks that mail readers use: fcntl, then BOX.lock.
- * Readers take the two in either order, so we never wait while holding one.
+ * Opens a mailbox file with all the locks that its readers use: as a rule fcntl, then BOX.lock.
+ * Readers take them in any order, so we never wait while holding one.
  */
 
-import { constants, lstatSync } from "node:fs";
+import { constants, lstatSync, type Stats } from "node:fs";
 import { open } from "node:fs/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Spool } from "../../src/deliver/channel.ts";
 import { MailError } from "../../src/message/status.ts";
 import type { OpenFile } from "../../src/system/descriptor.ts";
-import { takeDotLock } from "../../src/system/dot-lock.ts";
+import { type Release, takeAll } from "../../src/system/dot-lock.ts";
+import { makeDirectory } from "../../src/system/durable.ts";
 import { errorCode } from "../../src/system/errors.ts";
-import { tryLock } from "../../src/system/posix.ts";
+import { tryFlock, tryLock, unlock } from "../../src/system/posix.ts";
+import { type Locking, takeLck, takeNamedLocks, USUAL_LOCKING } from "./lock-kinds.ts";
 
 export interface MailFile {
   path: string;
   mode: number;
   /** Who must own it, if that matters. */
   owner?: number | undefined;
-  /** Creates it and takes its dot lock, where we may not. */
+  locking?: Locking | undefined;
+  /** Creates it and takes the locks that are named after it, where we may not. */
   spool?: Spool | undefined;
   signal: AbortSignal;
 }
@@ -47,15 +50,30 @@ async function openMailbox({ path, mode, spool }: MailFile): Promise<OpenFile> {
   }
 }
 
+function takeInodeLocks(fd: number, status: Stats, locking: Locking): Release | undefined {
+  const locks = [
+    { kind: "fcntl", take: () => (tryLock(fd) ? () => unlock(fd) : undefined) },
+    { kind: "flock", take: () => tryFlock(fd) },
+    { kind: "lck", take: () => takeLck(status, locking) },
+  ] as const;
+  return takeAll(locks.filter(({ kind }) => locking.kinds.includes(kind)).map(({ take }) => take));
+}
+
 async function tryOpenLocked(mailFile: MailFile): Promise<LockedFile | undefined> {
-  const { path, owner, spool } = mailFile;
+  const { path, owner, spool, locking = USUAL_LOCKING } = mailFile;
+  if (locking.kinds.includes("lck")) await makeDirectory(locking.directory);
   const file = await openMailbox(mailFile);
-  let releaseDotLock: (() => unknown) | undefined;
+  let releaseInode: Release | undefined;
+  let releaseName: (() => unknown) | undefined;
   const release = async (): Promise<void> => {
     try {
-      await releaseDotLock?.();
+      await releaseName?.();
     } finally {
-      await file.close();
+      try {
+        releaseInode?.();
+      } finally {
+        await file.close();
+      }
     }
   };
   try {
@@ -65,11 +83,12 @@ async function tryOpenLocked(mailFile: MailFile): Promise<LockedFile | undefined
     if (owner !== undefined && opened.uid !== owner) {
       throw new MailError("4.2.0", `${path} belongs to somebody else`);
     }
-    if (tryLock(file.fd)) releaseDotLock = spool ? await spool.lock() : takeDotLock(path);
+    releaseInode = takeInodeLocks(file.fd, opened, locking);
+    if (releaseInode) releaseName = spool ? await spool.lock() : takeNamedLocks(path, locking);
     // A reader may have renamed a new file into place since we opened this one. For root's, the keeper has looked.
     const isCurrent = (): boolean =>
       spool?.file !== undefined || lstatSync(path, { throwIfNoEntry: false })?.ino === opened.ino;
-    if (releaseDotLock && isCurrent()) return { file, release };
+    if (releaseName && isCurrent()) return { file, release };
   } catch (error) {
     await release();
     throw error;

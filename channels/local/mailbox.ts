@@ -6,18 +6,25 @@ import { join, resolve } from "node:path";
 import type { Config } from "../../src/config/model.ts";
 import { fillTemplate } from "../../src/config/yaml/values.ts";
 import type { Account } from "../../src/tables/accounts.ts";
+import { type Locking, USUAL_LOCKING } from "./lock-kinds.ts";
 import type { LocalSettings } from "./program.ts";
 
 export interface Mailbox {
   path: string;
   format: "maildir" | "mbox" | "mmdf";
   mode: number;
+  locking: Locking;
   /** In a directory that has a name for each user: this user's, which is the mailbox or leads to it. */
   share: string | undefined;
 }
 
 export const formatOf = ({ format }: LocalSettings, config: Config): Mailbox["format"] =>
   format ?? (config.user === undefined ? "maildir" : "mbox");
+
+export const lockingOf = ({ locks, lockDirectory }: LocalSettings, config: Config): Locking => ({
+  kinds: locks ?? USUAL_LOCKING.kinds,
+  directory: resolve(config.directory, lockDirectory ?? USUAL_LOCKING.directory),
+});
 
 export function mailboxOf(settings: LocalSettings, config: Config, { login, home }: Account): Mailbox {
   const isSystemWide = config.user !== undefined && config.accounts === "system";
@@ -29,6 +36,7 @@ export function mailboxOf(settings: LocalSettings, config: Config, { login, home
     path: fill(template),
     format: formatOf(settings, config),
     mode: settings.mode ?? 0o600,
+    locking: lockingOf(settings, config),
     share: share && fill(share),
   };
 }

@@ -1,12 +1,24 @@
 /** Maildir delivery: the message is written and synced in tmp/, and appears in new/ whole. */
 
 import { existsSync, lstatSync } from "node:fs";
-import { rename, rm } from "node:fs/promises";
+import { lstat, readdir, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { type Chunks, createFile, makeDirectory, syncDirectory } from "../../src/system/durable.ts";
 import { coalesced } from "../../src/message/lines.ts";
 import { MailError } from "../../src/message/status.ts";
+import { ignoring } from "../../src/system/errors.ts";
 import { maildirName } from "./mailbox.ts";
+
+/** Of the messages in it, leaving out its folders. */
+export async function maildirSize(maildir: string): Promise<number> {
+  let size = 0;
+  for (const part of [join(maildir, "new"), join(maildir, "cur")]) {
+    for (const name of (await readdir(part).catch(ignoring("ENOENT"))) ?? []) {
+      size += (await lstat(join(part, name)).catch(ignoring("ENOENT")))?.size ?? 0;
+    }
+  }
+  return size;
+}
 
 /** Returns the message's path. */
 export async function deliverToMaildir(

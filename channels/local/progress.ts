@@ -36,9 +36,11 @@ export class Progress {
   }
 
   mark(step: Step, mark: Mark): void {
+    // There may be hundreds of rules, and nobody reads their reasons again.
+    const kept = step.kind === "rule" ? 0 : 150;
     this.#marks[keyOf(step)] =
       typeof mark === "string"
         ? mark
-        : { status: mark.status, text: (mark.discreet ?? mark.text).slice(0, 150) };
+        : { status: mark.status, text: (mark.discreet ?? mark.text).slice(0, kept) };
   }
 }

@@ -1,7 +1,8 @@
-/** Carries out one step of a local delivery: the mailbox, a file or a command. */
+/** Carries out one step of a local delivery: the mailbox, a file, a command or a rule. */
 
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
+import type { Quota } from "../../src/config/tailor/local.ts";
 import {
   type ChannelContext,
   deferred,
@@ -18,14 +19,19 @@ import { deliverToCommand } from "../pipe/command.ts";
 import { appendToFile } from "./append.ts";
 import { fileEntry, type Letter, plainEntry } from "./formats.ts";
 import type { Step } from "./forward.ts";
-import { formatOf, type Mailbox, mailboxOf } from "./mailbox.ts";
-import { deliverToMaildir } from "./maildir.ts";
+import { formatOf, lockingOf, type Mailbox, mailboxOf } from "./mailbox.ts";
+import { deliverToMaildir, maildirSize } from "./maildir.ts";
 import type { LocalSettings } from "./program.ts";
+import { checkQuota, quotaFor } from "./quota.ts";
+import { runRuleCommand } from "./rule-command.ts";
+import type { Action } from "./rules.ts";
 
 export interface Errand {
   settings: LocalSettings;
   context: ChannelContext;
   account: Account | undefined;
+  /** With its tag, and without a domain. */
+  address: string;
   tag: string;
   letter: Letter;
   signal: AbortSignal;
@@ -48,10 +54,13 @@ export function outcomeOfError(error: unknown): Outcome {
 }
 
 async function store(
-  { path, format, mode, share }: Mailbox,
+  { path, format, mode, locking, share }: Mailbox,
   errand: Errand,
-  spool?: Spool,
-  owner?: number,
+  {
+    spool,
+    owner,
+    quota,
+  }: { spool?: Spool | undefined; owner?: number | undefined; quota?: Quota | undefined } = {},
 ): Promise<Outcome> {
   const { letter, signal, checkpoint, saveCheckpoint } = errand;
   if (path === "/dev/null") return delivered("discarded, as configured");
@@ -63,6 +72,9 @@ async function store(
       format,
       mode,
       owner,
+      locking,
+      quota,
+      delimiters: errand.settings,
       spool: keeper,
       letter,
       signal,
@@ -76,6 +88,7 @@ async function store(
     await spool.file.sync();
     return delivered(`stored as ${await spool.publish()}`);
   }
+  if (quota) await checkQuota(quota, await maildirSize(path), plainEntry(letter));
   if (!existsSync(path)) await spool?.create();
   return delivered(`stored as ${await deliverToMaildir(path, plainEntry(letter), mode, owner)}`);
 }
@@ -98,9 +111,23 @@ function run(command: string, { settings, context, account, tag, letter, signal 
   return deliverToCommand({ ...job, timeout: settings.timeout, signal, handover: "final" }, context.config);
 }
 
+async function obey({ action, argument }: Action, errand: Errand): Promise<Outcome> {
+  const { settings, context, account } = errand;
+  if (action === "destroy") return delivered("destroyed");
+  if (action === "file") return takeStep({ kind: "file", path: argument }, errand);
+  if (!account) throw new Error("a rule needs an account");
+  return runRuleCommand({ ...errand, account, command: argument, timeout: settings.timeout }, context.config);
+}
+
 export async function takeStep(step: Exclude<Step, { kind: "forward" }>, errand: Errand): Promise<Outcome> {
   const { settings, account, context } = errand;
   if (step.kind === "pipe") return run(step.command, errand);
+  if (step.kind === "rule") {
+    const outcome = await obey(step, errand).catch(outcomeOfError);
+    // An R rule gets one try, unless it is we who cut that short.
+    const isSpent = step.result === "R" && outcome.kind === "deferred" && !errand.signal.aborted;
+    return isSpent ? failed("5.3.0", outcome.reason.text) : outcome;
+  }
   if (step.kind === "file") {
     const format = step.path.endsWith("/")
       ? "maildir"
@@ -112,6 +139,7 @@ export async function takeStep(step: Exclude<Step, { kind: "forward" }>, errand:
         path: resolve(account?.home ?? "/", step.path),
         format,
         mode: settings.mode ?? 0o600,
+        locking: lockingOf(settings, context.config),
         share: undefined,
       },
       errand,
@@ -119,6 +147,9 @@ export async function takeStep(step: Exclude<Step, { kind: "forward" }>, errand:
   }
   if (!account) throw new Error("a mailbox needs an account");
   const mailbox = mailboxOf(settings, context.config, account);
+  const name = errand.address.slice(0, errand.address.length - errand.tag.length);
+  const quota = await quotaFor([name, account.login], settings.quota, context);
   // Where others can create files, one of them may have got there first.
-  return store(mailbox, errand, context.spool, mailbox.share === undefined ? undefined : account.uid);
+  const owner = mailbox.share === undefined ? undefined : account.uid;
+  return store(mailbox, errand, { spool: context.spool, owner, quota });
 }

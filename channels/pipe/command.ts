@@ -45,10 +45,17 @@ export interface Job extends Pick<Command, "argv" | "input" | "signal"> {
   environment?: Record<string, string>;
   /** It gets no PATH. */
   isBare?: boolean;
+  /** What an exit status other than 0 means, if not what sysexits.h says. */
+  statusOf?: (exitStatus: number) => string;
   handover: "final" | "silent";
 }
 
-function describe(ending: Ending, name: string, timeout: number): [status: string, text: string] {
+function describe(
+  ending: Ending,
+  name: string,
+  timeout: number,
+  { statusOf }: Job,
+): [status: string, text: string] {
   switch (ending.kind) {
     case "not-started":
       return ["4.3.5", `cannot run ${name}: ${ending.cause}`];
@@ -58,17 +65,19 @@ function describe(ending: Ending, name: string, timeout: number): [status: strin
       return ["4.3.0", `${name} was killed by ${ending.signal}`];
     case "exited": {
       if (ending.status === 0) return ["2.0.0", `given to ${name}`];
-      const [status = "4.3.0", meaning] = STATUSES[ending.status] ?? [];
+      const [status = "4.3.0", meaning] = statusOf
+        ? [statusOf(ending.status)]
+        : (STATUSES[ending.status] ?? []);
       return [status, `${name} ended with status ${ending.status}${meaning ? ` (${meaning})` : ""}`];
     }
   }
 }
 
-function outcomeOf(ending: Ending, name: string, timeout: number, handover: Job["handover"]): Outcome {
-  const [status, text] = describe(ending, name, timeout);
+function outcomeOf(ending: Ending, name: string, timeout: number, job: Job): Outcome {
+  const [status, text] = describe(ending, name, timeout, job);
   const said = oneLine(ending.output);
   const reason = said === "" ? { status, text } : { status, text: `${text}: ${said}`, discreet: text };
-  if (status.startsWith("2")) return { kind: "delivered", reason, handover };
+  if (status.startsWith("2")) return { kind: "delivered", reason, handover: job.handover };
   return isTemporary(reason) ? { kind: "deferred", reason, scope: "recipient" } : { kind: "failed", reason };
 }
 
@@ -80,7 +89,7 @@ export async function deliverToCommand(job: Job, config: Config): Promise<Outcom
     directory: job.directory ?? config.directory,
     environment: { ...(!job.isBare && { PATH: SEARCH_PATH }), ...job.environment },
   });
-  return outcomeOf(ending, job.name ?? basename(job.argv[0] ?? ""), timeout, job.handover);
+  return outcomeOf(ending, job.name ?? basename(job.argv[0] ?? ""), timeout, job);
 }
 
 /** `"-x"@host` is the same mailbox as `-x@host`, and no program takes it for a flag. */

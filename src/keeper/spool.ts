@@ -1,6 +1,6 @@
 /**
  * What a worker cannot do for its own mailbox, because the directory is root's: create it and take
- * its dot lock. Root's mailbox is also opened here, so that no delivery runs as root.
+ * its lock files. Root's mailbox is also opened here, so that no delivery runs as root.
  * Every path comes from the configuration and the account; none from a child.
  */
 
@@ -19,8 +19,8 @@ import {
   statSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
+import { takeNamedLocks } from "../../channels/local/lock-kinds.ts";
 import { maildirName, type Mailbox } from "../../channels/local/mailbox.ts";
-import { takeDotLock } from "../system/dot-lock.ts";
 import { notRoots } from "../system/ownership.ts";
 import type { SystemUser } from "../system/posix.ts";
 import type { FromWorker } from "./protocol.ts";
@@ -44,6 +44,13 @@ function provide(directory: string): boolean {
   return notRoots(directory) === undefined;
 }
 
+/** Every user's worker makes its LCK files there. */
+function provideLockDirectory(directory: string): void {
+  if (lstatSync(directory, { throwIfNoEntry: false }) || !provide(dirname(directory))) return;
+  mkdirSync(directory);
+  withFile(openSync(directory, O_RDONLY | O_DIRECTORY | O_NOFOLLOW), (fd) => fchmodSync(fd, 0o1777));
+}
+
 export class Spool {
   readonly #mailbox: Mailbox;
   readonly #user: SystemUser;
@@ -53,6 +60,7 @@ export class Spool {
 
   /** Undefined if the user can manage alone. */
   static of(mailbox: Mailbox, user: SystemUser): Spool | undefined {
+    if (mailbox.locking.kinds.includes("lck")) provideLockDirectory(mailbox.locking.directory);
     if (mailbox.path === "/dev/null") return undefined;
     if (user.uid === 0) return new Spool(mailbox, user);
     if (mailbox.share === undefined) return undefined;
@@ -120,12 +128,12 @@ export class Spool {
   }
 
   #lock(): boolean {
-    const { path, share, format } = this.#mailbox;
+    const { path, share, format, locking } = this.#mailbox;
     // Below its share the path is the user's to rearrange, and root must not follow it there.
     if (format === "maildir" || (share !== path && this.#user.uid !== 0)) {
       throw new Error("that lock is not the keeper's");
     }
-    this.#unlock ??= takeDotLock(path);
+    this.#unlock ??= takeNamedLocks(path, locking);
     if (
       this.#unlock &&
       this.#inode !== undefined &&

@@ -1,5 +1,6 @@
-/** The file NAME.lock, by which mail programs tell each other to keep off a mailbox. */
+/** Lock files, such as NAME.lock, by which mail programs tell each other to keep off a mailbox. */
 
+import { randomUUID } from "node:crypto";
 import {
   closeSync,
   constants,
@@ -8,11 +9,20 @@ import {
   openSync,
   readSync,
   rmSync,
+  unlinkSync,
   writeFileSync,
 } from "node:fs";
 import { errorCode } from "./errors.ts";
 
-const STALE_AFTER = 5 * 60_000;
+export interface LockFile {
+  path: string;
+  staleAfter: number;
+  /** Every mmdf takes one and the same fcntl lock before this one, and the caller has it. */
+  isGuarded: boolean;
+}
+
+export type Release = () => void;
+
 const OUR_MARK = " mmdf\n";
 
 function bearsOurMark(lock: string): boolean {
@@ -28,37 +38,61 @@ function bearsOurMark(lock: string): boolean {
   }
 }
 
-function isStale(lock: string): boolean {
-  const status = lstatSync(lock, { throwIfNoEntry: false });
-  // The caller holds the fcntl lock, which any living mmdf would have taken before this one.
-  return (
-    status !== undefined &&
-    (Date.now() - status.mtimeMs > STALE_AFTER || (status.isFile() && bearsOurMark(lock)))
-  );
+function isStale({ path, staleAfter, isGuarded }: LockFile): boolean {
+  const status = lstatSync(path, { throwIfNoEntry: false });
+  if (!status) return false;
+  // A living mmdf would still have the fcntl lock.
+  return Date.now() - status.mtimeMs > staleAfter || (isGuarded && status.isFile() && bearsOurMark(path));
 }
 
-/** Undefined if somebody has it; else how to give it back. Take the mailbox's fcntl lock first. */
-export function takeDotLock(mailbox: string): (() => void) | undefined {
-  const lock = `${mailbox}.lock`;
-  const draft = `${lock}.mmdf`;
-  const remove = (): void => rmSync(lock, { force: true });
+/** False if it is somebody else's, in a directory such as /tmp. */
+function removeStale(path: string): boolean {
   try {
-    if (isStale(lock)) remove();
+    unlinkSync(path);
+  } catch (error) {
+    if (errorCode(error) === "EPERM") return false;
+    if (errorCode(error) !== "ENOENT") throw error;
+  }
+  return true;
+}
+
+/** Undefined if somebody has it; else how to give it back. */
+export function takeLockFile(lock: LockFile): Release | undefined {
+  const { path, isGuarded } = lock;
+  const draft = `${path}.${isGuarded ? "mmdf" : randomUUID().slice(0, 8)}`;
+  try {
+    if (isStale(lock) && !removeStale(path)) return undefined;
     // By a link, so that we cannot die between making the lock and marking it.
     rmSync(draft, { force: true });
     writeFileSync(draft, `${process.pid}${OUR_MARK}`, { flag: "wx", mode: 0o644 });
     try {
-      linkSync(draft, lock);
+      linkSync(draft, path);
     } finally {
       rmSync(draft, { force: true });
     }
-    return remove;
+    return () => rmSync(path, { force: true });
   } catch (error) {
     const code = errorCode(error);
     if (code === "EEXIST") return undefined;
     // Where we may not create files, we can still respect the lock of a reader that may.
-    if (code === "EACCES") return lstatSync(lock, { throwIfNoEntry: false }) ? undefined : () => {};
+    if (code === "EACCES") return lstatSync(path, { throwIfNoEntry: false }) ? undefined : () => {};
 
     throw error;
+  }
+}
+
+/** Takes every lock or none, since other programs take them in other orders. */
+export function takeAll(locks: (() => Release | undefined)[]): Release | undefined {
+  const held: Release[] = [];
+  const release = (): void => held.toReversed().forEach((each) => each());
+  try {
+    for (const take of locks) {
+      const taken = take();
+      if (!taken) return undefined;
+      held.push(taken);
+    }
+    return release;
+  } finally {
+    if (held.length < locks.length) release();
   }
 }

@@ -23,7 +23,8 @@ export type ToWorker = { job: number } & (
 );
 
 const text = z.string().max(10_000);
-const checkpoint = z.string().max(20_000);
+// Room for every rule of two filter files.
+const checkpoint = z.string().max(100_000);
 const reason = (classes: string): z.ZodType<Reason> =>
   z.object({
     status: z.string().regex(new RegExp(`^[${classes}](\\.\\d{1,3}){2}$`)),

@@ -1,0 +1,84 @@
+/** The syntax of a .maildelivery file: one rule a line, `field pattern action result string`. */
+
+import { isUtf8 } from "node:buffer";
+import { formatPlace, type Place } from "../../src/config/diagnostics.ts";
+import { toBytes, utf8Bytes } from "../../src/message/lines.ts";
+import { didYouMean, oneLine } from "../../src/system/words.ts";
+
+export interface Action {
+  action: "file" | "pipe" | "destroy";
+  /** "A" delivers; "?" delivers unless something has; the outcome of "R" is ignored. */
+  result: "A" | "?" | "R";
+  /** A path, or a command before its substitutions. */
+  argument: string;
+}
+
+export interface Rule extends Action {
+  /** These two are in lower case. */
+  field: string;
+  pattern: string;
+  place: Place;
+}
+
+/** Each rule that has run takes room in the checkpoint, whose size worker/protocol.ts limits. */
+const MOST_RULES = 500;
+
+const ACTIONS = new Map<string, Action["action"]>([
+  ["file", "file"],
+  [">", "file"],
+  ["pipe", "pipe"],
+  ["|", "pipe"],
+  ["qpipe", "pipe"],
+  ["^", "pipe"],
+  ["destroy", "destroy"],
+]);
+
+/** A string of bytes (see message/lines.ts) as UTF-8, or else as Latin-1. */
+export const realText = (bytes: string): string =>
+  isUtf8(toBytes(bytes)) ? toBytes(bytes).toString() : bytes;
+
+/** A field and what ends it. A quote that is not closed runs to the end of the line. */
+const FIELD = /(?!$)((?:\\.?|"(?:\\.?|[^"\\])*"?|[^ \t,"\\])*)[ \t]*,?[ \t]*/gsy;
+
+function unquoted(written: string): string {
+  const bytes = written.replace(/\\([0-7]{1,3})|\\(.)|"/gs, (_, octal?: string, literal?: string) =>
+    octal === undefined ? (literal ?? "") : String.fromCharCode(parseInt(octal, 8) & 0xff),
+  );
+  return realText(bytes);
+}
+
+/** A rule, or why the line is none. */
+function parseRule(line: string, place: Place): Rule | string {
+  const fields = [...utf8Bytes(line.trim()).matchAll(FIELD)].map(([, written = ""]) => unquoted(written));
+  const [field = "", pattern = "", verb = "", result] = fields.map((each) => each.toLowerCase());
+  if (result === undefined) return "it has fewer than four fields";
+  const action = ACTIONS.get(verb);
+  if (!action) {
+    return `"${oneLine(verb, 40)}" is not an action${didYouMean(verb, ["file", "pipe", "destroy"])}`;
+  }
+  const argument = action === "destroy" ? "" : fields.slice(4, action === "file" ? 5 : undefined).join(" ");
+  // An empty command would succeed, and the message would be gone.
+  if (action !== "destroy" && argument.trim() === "") {
+    return `it names no ${action === "file" ? "file" : "command"}`;
+  }
+  if (argument.includes("\0")) return "it holds a NUL";
+  const letter = result.startsWith("a") ? "A" : result.startsWith("?") ? "?" : "R";
+  return { field, pattern, action, result: letter, argument, place };
+}
+
+/** A line that makes no sense is left out, and `note` is told why. */
+export function parseRules(file: string, text: string, note: (text: string) => void): Rule[] {
+  const rules: Rule[] = [];
+  for (const [index, line] of text.split("\n").entries()) {
+    if (/^\s*(#|$)/.test(line)) continue;
+    const place = { file, line: index + 1 };
+    if (rules.length === MOST_RULES) {
+      note(`${formatPlace(place)}: ignoring all but the first ${MOST_RULES} rules`);
+      break;
+    }
+    const rule = parseRule(line, place);
+    if (typeof rule === "string") note(`${formatPlace(place)}: ignoring this line: ${rule}`);
+    else rules.push(rule);
+  }
+  return rules;
+}

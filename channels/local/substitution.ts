@@ -1,0 +1,92 @@
+/**
+ * `$(sender)` and its kin in a rule's command.
+ *
+ * A value never enters the script. The shell gets it as an argument, and the script only refers to
+ * it, so no mistake about the user's quotes can turn it into code.
+ */
+
+import { quote, tryParseAddress } from "../../src/address/address.ts";
+import { oneLine } from "../../src/system/words.ts";
+import { inert } from "../pipe/command.ts";
+import { deliveredFields, type Letter, plainEntry, sizeOf } from "./formats.ts";
+import { realText } from "./rules.ts";
+
+const NAMES = ["sender", "address", "size", "reply-to", "info"] as const;
+
+type Name = (typeof NAMES)[number];
+export type Values = Record<Name, string>;
+
+const variableFor = (name: Name): string => `mmdf_${name.replace("-", "_")}`;
+
+/** One line, which no program takes for a flag. As an address it means the same. */
+function harmless(text: string): string {
+  const line = oneLine(text);
+  if (!line.startsWith("-")) return line;
+  return tryParseAddress(line) ? inert(line) : quote(line);
+}
+
+export async function valuesFor(letter: Letter, address: string): Promise<Values> {
+  const fields = await deliveredFields(letter);
+  const valueOf = (wanted: string): string =>
+    oneLine(realText(fields.find(({ name }) => name === wanted)?.raw.replace(/^[^:]*:|\r\n/g, "") ?? ""));
+  return {
+    sender: harmless(letter.sender),
+    address: harmless(address),
+    size: String(await sizeOf(plainEntry(letter))),
+    "reply-to": harmless(valueOf("reply-to") || valueOf("from")),
+    info: "m",
+  };
+}
+
+/** `render` is given each name, and the script so far. Whatever else begins with `$` vanishes. */
+function substitute(command: string, render: (name: Name, before: string) => string): string {
+  let script = "";
+  for (const [text, written] of command.matchAll(/\$\(([^)]*)\)?|\$.?|[^$]+/gs)) {
+    const name = NAMES.find((each) => each === written?.toLowerCase());
+    if (name) script += render(name, script);
+    else if (text === "$$") script += "$";
+    else if (!text.startsWith("$")) script += text;
+  }
+  return script;
+}
+
+/** The quotes and brackets that are open at the end of a script, innermost last; then a backslash, if one is. */
+function openAtEnd(script: string): string[] {
+  const open: string[] = [];
+  for (let at = 0; at < script.length; at++) {
+    const [char, inner] = [script.charAt(at), open.at(-1)];
+    if (inner === "'") {
+      if (char === "'") open.pop();
+    } else if (char === "\\") {
+      if (++at === script.length) open.push(char);
+    } else if (char === '"' || char === "`") {
+      if (inner === char) open.pop();
+      else open.push(char);
+    } else if (char === "(") {
+      if (inner !== '"' || script[at - 1] === "$") open.push(script[at + 1] === "(" ? "((" : "(");
+    } else if (char === ")" && inner?.startsWith("(")) open.pop();
+    else if (char === "'" && inner !== '"') open.push(char);
+  }
+  return open;
+}
+
+function reference(name: Name, before: string): string {
+  const open = openAtEnd(before);
+  // In arithmetic, bash would evaluate the value.
+  if (open.includes("((")) return name === "size" ? `\${${variableFor(name)}}` : "0";
+  // This form is one word, neither split nor globbed, both inside double quotes and outside.
+  const word = `\${${variableFor(name)}+"$${variableFor(name)}"}`;
+  // A backslash is given a line end to escape, and both disappear.
+  return open.at(-1) === "'" ? `'${word}'` : open.at(-1) === "\\" ? `\n${word}` : word;
+}
+
+/** `prelude` is run first. */
+export function shellCommand(command: string, values: Values, prelude = ""): string[] {
+  const assignments = NAMES.map((name, index) => `${variableFor(name)}=$${index + 1}`).join(" ");
+  const script = `${assignments}; set --\n${prelude}\n${substitute(command, reference)}`;
+  return ["/bin/sh", "-c", script, "sh", ...NAMES.map((name) => values[name])];
+}
+
+/** For people to read, and never for a shell. */
+export const shownCommand = (command: string, values: Values): string =>
+  substitute(command, (name) => values[name]);
