@@ -13,6 +13,7 @@ import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
 import { addDkimCommand } from "./dkim.ts";
 import { addConfigCommands } from "./import.ts";
+import { addFilterCommand } from "./filter.ts";
 import { listQueue } from "./mailq.ts";
 import { addPostfixCommands } from "./postfix.ts";
 import { importQueue, type OldQueuePlaces } from "./queue-import.ts";
@@ -146,6 +147,7 @@ function buildProgram(finish: (status: number) => void): Command {
     );
   addDkimCommand(program, file);
   addUserCommands(program, config);
+  addFilterCommand(program, config);
   addPostfixCommands(program, file, finish);
   addSetupCommands(program, flag);
   addConfigCommands(program, file);
