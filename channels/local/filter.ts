@@ -8,7 +8,7 @@ import type { Account } from "../../src/tables/accounts.ts";
 import { deliveredFields, type Letter } from "./formats.ts";
 import { readForwardFile } from "./forward-file.ts";
 import type { LocalSettings } from "./program.ts";
-import { parseRules, realText, type Rule } from "./rules.ts";
+import { folded, parseRules, realText, type Rule } from "./rules.ts";
 
 export interface RuleFile {
   path: string;
@@ -50,10 +50,10 @@ export function* readRules(files: RuleFile[], note: (text: string) => void): Gen
 async function searchedLines({ letter, address }: Filtering): Promise<Map<string, string[]>> {
   const lines = new Map<string, string[]>();
   for (const { name, raw } of await deliveredFields(letter)) {
-    const value = realText(raw.slice(raw.indexOf(":") + 1)).toLowerCase();
+    const value = folded(realText(raw.slice(raw.indexOf(":") + 1)));
     if (!lines.get(name)?.push(value)) lines.set(name, [value]);
   }
-  return lines.set("source", [letter.sender.toLowerCase()]).set("addr", [address.toLowerCase()]);
+  return lines.set("source", [folded(letter.sender)]).set("addr", [folded(address)]);
 }
 
 function verdictOn(

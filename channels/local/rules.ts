@@ -14,7 +14,7 @@ export interface Action {
 }
 
 export interface Rule extends Action {
-  /** These two are in lower case. */
+  /** These two are folded. */
   field: string;
   pattern: string;
   place: Place;
@@ -37,6 +37,9 @@ const ACTIONS = new Map<string, Action["action"]>([
 export const realText = (bytes: string): string =>
   isUtf8(toBytes(bytes)) ? toBytes(bytes).toString() : bytes;
 
+/** Neither case counts, nor how an accent is composed. */
+export const folded = (text: string): string => text.toLowerCase().normalize();
+
 /** A field and what ends it. A quote that is not closed runs to the end of the line. */
 const FIELD = /(?!$)((?:\\.?|"(?:\\.?|[^"\\])*"?|[^ \t,"\\])*)[ \t]*,?[ \t]*/gsy;
 
@@ -50,7 +53,7 @@ function unquoted(written: string): string {
 /** A rule, or why the line is none. */
 function parseRule(line: string, place: Place): Rule | string {
   const fields = [...utf8Bytes(line.trim()).matchAll(FIELD)].map(([, written = ""]) => unquoted(written));
-  const [field = "", pattern = "", verb = "", result] = fields.map((each) => each.toLowerCase());
+  const [field = "", pattern = "", verb = "", result] = fields.map(folded);
   if (result === undefined) return "it has fewer than four fields";
   const action = ACTIONS.get(verb);
   if (!action) {

@@ -126,7 +126,7 @@ test("failing commands, broken lines and unsafe files all leave the message in t
 
 test("a command gets the message and its values", async () => {
   const command = String.raw`"cat > in; printf '%s\\n' $(sender) $(address) $(size) '$(reply-to)' $$USER > out"`;
-  const site = await Site.start({}, { [RULES]: `subject grüß pipe A ${command}` });
+  const site = await Site.start({}, { [RULES]: `subject gru\u0308ß pipe A ${command}` });
   await site.send(
     ["ann+`id`"],
     "Subject: GR\xc3\x9c\xc3\x9f\nFrom: O'Hara <o@far.test>\n\nFrom here\n",
