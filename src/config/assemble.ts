@@ -169,6 +169,7 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     commandDirectory: settings.commandDirectory
       ? resolve(directory, settings.commandDirectory)
       : tailor?.commandDirectory,
+    logDirectory: tailor?.logDirectory,
     addMessageId: settings.addMessageId ?? tailor?.addMessageId ?? false,
     lookUpClients: settings.lookUpClients ?? tailor?.lookUpClients ?? false,
     tables: tables.all,

@@ -239,6 +239,8 @@ export interface Config extends SmtpdConfig, MailauthConfig {
   trustedUsers: string[];
   /** Where `setup` puts the classic commands. */
   commandDirectory: string | undefined;
+  /** MLOGDIR, which `setup` creates. Until it exists, the logs have no files. */
+  logDirectory: string | undefined;
   /** Relayed mail, and that of `submit`, gets a missing Message-ID too. */
   addMessageId: boolean;
   /** Ask DNS for each SMTP client's name, even if no rule needs it. */

@@ -23,8 +23,9 @@ const LINKS = [
 ];
 
 /** It names Node outright, because cron and PHP may call sendmail with no PATH. */
-function launcher(node: string, main: string): string {
-  return `#!${node}\n// ${MARK}\nrequire(${JSON.stringify(main)}).main(process.argv[1], process.argv.slice(2));\n`;
+export function launcher(node: string, main: string, config?: string): string {
+  const choice = config === undefined ? "" : `process.env.MMDF_CONFIG = ${JSON.stringify(config)};\n`;
+  return `#!${node}\n// ${MARK}\n${choice}require(${JSON.stringify(main)}).main(process.argv[1], process.argv.slice(2));\n`;
 }
 
 /** A distribution's package has places of its own. */

@@ -34,6 +34,7 @@ export interface TailorSite {
   tableEdits: string;
   authorization: Overrides<Authorization>;
   commandDirectory: string | undefined;
+  logDirectory: string;
   addMessageId: boolean;
   lookUpClients: boolean;
   listSize: number;
@@ -155,6 +156,7 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
       refusedClients: tables.rejects,
     },
     commandDirectory,
+    logDirectory,
     addMessageId: positive("MADDID") !== undefined,
     lookUpClients: positive("MADDIPNAME") !== undefined,
     listSize: positive("MLISTSIZE") ?? 12,
