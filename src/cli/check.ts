@@ -1,4 +1,4 @@
-/** `mmdf check` and `newaliases`. */
+/** `mmdf check` and `newaliases`, and the audit that checkup shares. */
 
 import { resolve } from "node:path";
 import { programs } from "../../channels/index.ts";
@@ -12,13 +12,16 @@ import { plural } from "../system/words.ts";
 import { auditTable } from "../tables/tables.ts";
 import { printLines } from "./output.ts";
 
-const byPlace = (a: Diagnostic, b: Diagnostic): number =>
+export const byPlace = (a: Diagnostic, b: Diagnostic): number =>
   a.file.localeCompare(b.file) || (a.line ?? 0) - (b.line ?? 0);
 
 const statusOf = ({ errors }: Diagnostics): number => (errors.length > 0 ? Exit.config : Exit.ok);
 
-export async function check(file: string | undefined): Promise<number> {
-  const diagnostics = new Diagnostics();
+/** Adds all that is wrong with a site to `diagnostics`. Undefined if its configuration does not load. */
+export async function examine(
+  file: string | undefined,
+  diagnostics: Diagnostics,
+): Promise<Config | undefined> {
   const config = loadConfig(file, programs, diagnostics);
   if (config) await audit(config, diagnostics);
   if (config) readSecrets(config, diagnostics);
@@ -27,7 +30,12 @@ export async function check(file: string | undefined): Promise<number> {
     await auditAliases(config, router, diagnostics);
     await auditRules(config, router, diagnostics);
   }
+  return config;
+}
 
+export async function check(file: string | undefined): Promise<number> {
+  const diagnostics = new Diagnostics();
+  await examine(file, diagnostics);
   const count = (severity: string): string =>
     plural(diagnostics.all.filter((each) => each.severity === severity).length, severity);
   const total = `${file ?? "no configuration file, so the defaults"}: ${count("error")}, ${count("warning")}`;

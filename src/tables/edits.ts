@@ -3,8 +3,11 @@
  * over the text files, until dbmbuild discards them.
  */
 
+import { rename, rm } from "node:fs/promises";
+import { dirname } from "node:path";
 import { z } from "zod";
 import type { TableEntry } from "../config/model.ts";
+import { createFile, syncDirectory } from "../system/durable.ts";
 import { fileStamp, readPlainFile } from "../system/text-file.ts";
 
 /** By table, then by key, both in lower case: the values that take the place of the file's. */
@@ -26,11 +29,26 @@ export function readEdits(file: string): Edits {
   return edits;
 }
 
-export function formatEdits(edits: Edits): string {
+function formatEdits(edits: Edits): string {
   const list = [...edits].flatMap(([table, keys]) =>
     [...keys].map(([key, values]) => ({ table, key, values })),
   );
   return `${JSON.stringify({ format: 1, edits: list } satisfies z.input<typeof stored>, null, 1)}\n`;
+}
+
+/** MDBM: what the classic commands call the database. */
+export const databaseName = (file: string): string => file.replace(/\.edits$/, "");
+
+/** A reader sees the old edits or the new. The caller keeps other writers out. With none, there is no file. */
+export async function writeEdits(file: string, edits: Edits): Promise<void> {
+  const draft = `${file}.new`;
+  await rm(draft, { force: true });
+  if ([...edits.values()].some((keys) => keys.size > 0)) {
+    // Every user's commands route for themselves, and so must read it.
+    await createFile(draft, [Buffer.from(formatEdits(edits))], 0o644);
+    await rename(draft, file);
+  } else await rm(file, { force: true });
+  await syncDirectory(dirname(file));
 }
 
 export function withEdits(entries: TableEntry[], table: string, file: string): TableEntry[] {

@@ -1,6 +1,6 @@
 /** What a classic command is made of. */
 
-import { CommandError, Exit } from "../../system/errors.ts";
+import { CommandError, errorText, Exit } from "../../system/errors.ts";
 import { oneLine } from "../../system/words.ts";
 
 export interface Invocation {
@@ -57,4 +57,20 @@ export function splitFlags(
     }
   }
   return { flags, operands };
+}
+
+/** For a command that has a classic status for bad usage. */
+export function withUsageStatus<T>(classicStatus: number, parse: () => T): T {
+  try {
+    return parse();
+  } catch (error) {
+    throw new ClassicError(Exit.usage, classicStatus, errorText(error));
+  }
+}
+
+/** For a command that takes nothing else. */
+export function onlyFlags(args: readonly string[], switches: string, withValue = ""): Map<string, string> {
+  const { flags, operands } = splitFlags(args, switches, withValue);
+  if (operands.length === 0) return flags;
+  throw new CommandError(Exit.usage, `unexpected argument ${oneLine(operands.join(" "))}`);
 }

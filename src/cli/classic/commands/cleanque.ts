@@ -2,10 +2,9 @@
 
 import { openDoor } from "../../../library/door.ts";
 import { CommandError, Exit } from "../../../system/errors.ts";
-import { oneLine } from "../../../system/words.ts";
 import { printLines } from "../../output.ts";
 import { progressLine, queueRun } from "../../queue-run.ts";
-import { type Invocation, splitFlags } from "../command.ts";
+import { type Invocation, onlyFlags } from "../command.ts";
 
 export const HELP = `Usage: mmdf cleanque [-w]
 
@@ -19,10 +18,7 @@ Example:
 `;
 
 export async function run({ args, file }: Invocation): Promise<void> {
-  const { flags, operands } = splitFlags(args, "w");
-  if (operands.length > 0) {
-    throw new CommandError(Exit.usage, `unexpected argument ${oneLine(operands.join(" "))}`);
-  }
+  const flags = onlyFlags(args, "w");
   const { config, caller } = await openDoor(file);
   if (!caller.isOperator) {
     throw new CommandError(Exit.noPermission, "only the administrator may clean the queue");
