@@ -1,0 +1,88 @@
+/** v6mail as a reader. Nothing changes before the last answer, and mail leaves the mailbox only once ~/mbox is synced. */
+
+import { statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { type FileFormat, separatorAfter } from "../../../channels/local/formats.ts";
+import type { Mailbox } from "../../../channels/local/mailbox.ts";
+import type { Door } from "../../library/door.ts";
+import { concatenate, pieces, toBytes } from "../../message/lines.ts";
+import type { OpenFile } from "../../system/descriptor.ts";
+import { syncDirectory, writeAll } from "../../system/durable.ts";
+import { CommandError, Exit } from "../../system/errors.ts";
+import { ownHome } from "../../system/identity.ts";
+import { plural } from "../../system/words.ts";
+import { accountFinder } from "../../tables/accounts.ts";
+import { printLines } from "../output.ts";
+import { Dialogue } from "./dialogue.ts";
+import { DELIMITER, formatIn, openInbox, type Stored, withMailFile } from "./inbox.ts";
+import { localMailbox } from "./mailboxes.ts";
+
+async function show(message: Stored): Promise<void> {
+  for await (const { text } of pieces(message())) {
+    await printLines(toBytes(text).toString().replaceAll("\t", " ".repeat(8)).replace(/\n$/, "").split("\n"));
+  }
+}
+
+async function endEntry(file: OpenFile, format: FileFormat): Promise<void> {
+  const start = Math.max((await file.stat()).size - 8, 0);
+  const { buffer, bytesRead } = await file.read(Buffer.alloc(8), 0, 8, start);
+  await writeAll(file, concatenate(separatorAfter(format, buffer.toString("latin1", 0, bytesRead))));
+}
+
+async function append(file: OpenFile, path: string, format: FileFormat, messages: Stored[]): Promise<void> {
+  const { size } = await file.stat();
+  if (size > 0 && (await formatIn(file)) !== format) {
+    throw new CommandError(
+      Exit.dataError,
+      `${path} is not of the format ${format}; your mail is left where it was`,
+    );
+  }
+  try {
+    await endEntry(file, format);
+    for (const message of messages) {
+      await writeAll(file, concatenate(format === "mmdf" ? DELIMITER : "", message()));
+      await endEntry(file, format);
+    }
+    await file.sync();
+    await syncDirectory(dirname(path));
+  } catch (error) {
+    await file.truncate(size);
+    throw error;
+  }
+}
+
+async function ownMailbox({ config, caller }: Door): Promise<Mailbox> {
+  const account = await accountFinder(config)(caller.login);
+  const mailbox = account && localMailbox(config, account);
+  if (!mailbox) throw new CommandError(Exit.noUser, `${caller.login} has no mailbox here`);
+  return mailbox;
+}
+
+/** `always` answers for every message. */
+export async function readMail(door: Door, always: "y" | "n" | undefined): Promise<void> {
+  const mailbox = await ownMailbox(door);
+  if (!statSync(mailbox.path, { throwIfNoEntry: false })) return printLines(["No mail."]);
+  const inbox = openInbox(mailbox);
+  const { format } = inbox;
+  const path = join(ownHome(), "mbox");
+  if (path === mailbox.path) {
+    throw new CommandError(Exit.config, `${path} is your mailbox, so mail cannot be saved there`);
+  }
+
+  const kept: Stored[] = [];
+  async function save(): Promise<void> {
+    if (kept.length === 0) return;
+    await withMailFile({ ...mailbox, path, mode: 0o600 }, (file) => append(file, path, format, kept));
+  }
+  const dialogue = new Dialogue();
+  let messages = await inbox.next(save);
+  if (messages.length === 0) return printLines(["No mail."]);
+  // -n was not said of mail that has come since.
+  for (let answer = always; messages.length > 0; answer &&= "y", messages = await inbox.next(save)) {
+    for (const message of messages) {
+      await show(message);
+      if (!/^n/i.test(answer ?? (await dialogue.ask("Save?")) ?? "")) kept.push(message);
+    }
+  }
+  if (kept.length > 0) await printLines([`Saved ${plural(kept.length, "message")} in ${path}`]);
+}
