@@ -152,3 +152,13 @@ test.for(["mbox", "maildir"])("v6mail reads what is delivered as %s", async (for
   expect(site.read("mbox")).toContain("one\n\n>From here\n\n");
   expect(format === "mbox" ? site.read(BOX) : readdirSync(site.path(BOX, "new"))).toHaveLength(0);
 });
+
+test("v6mail knows the site's own delimiters", async () => {
+  const site = await ClassicSite.with({}, String.raw`MMBXPREF "\002\002\n"${"\n"}MMBXSUFF "\003\n"`);
+  for (const body of ["one", "two"]) await site.sendmail([ME], `Subject: s\n\n${body}\n`);
+  await site.says(["deliver"]);
+  const delivered = site.read(BOX);
+  expect(delivered).toMatch(/^\x02\x02\n[^]*\x03\n$/);
+  expect(await site.says(["v6mail", "-y"])).toContain("Saved 2 messages");
+  expect([site.read(BOX), site.read("mbox")]).toEqual(["", delivered]);
+});

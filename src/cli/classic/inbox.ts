@@ -15,14 +15,24 @@ import { concatenate, mapPieces, pieces, prefixLines } from "../../message/lines
 import type { OpenFile } from "../../system/descriptor.ts";
 import type { Chunks } from "../../system/durable.ts";
 import { CommandError, Exit, ignoring } from "../../system/errors.ts";
+import type { LocalMailbox } from "./mailboxes.ts";
 
-export const DELIMITER = "\x01\x01\x01\x01\n";
+const DELIMITER = "\x01\x01\x01\x01\n";
 
-/** Reads one message, as a file of the inbox's format holds it, less the delimiters. */
+export interface Layout {
+  format: FileFormat;
+  /** The lines around each message; "" in an mbox. */
+  prefix: string;
+  suffix: string;
+}
+
+const MBOX: Layout = { format: "mbox", prefix: "", suffix: "" };
+
+/** Reads one message, as a file of the inbox's layout holds it, less the delimiters. */
 export type Stored = () => Chunks;
 
 export interface Inbox {
-  format: FileFormat;
+  layout: Layout;
   /**
    * Gives the messages that no earlier call has given. If there are none, it calls `save`, and then
    * removes all the others.
@@ -30,10 +40,11 @@ export interface Inbox {
   next(save: () => Promise<void>): Promise<Stored[]>;
 }
 
-/** Undefined for any other kind of file, and for an empty one. */
-export async function formatIn(file: OpenFile): Promise<FileFormat | undefined> {
-  const start = (await file.read(Buffer.alloc(5), 0, 5, 0)).buffer.toString("latin1");
-  return start === DELIMITER ? "mmdf" : start === "From " ? "mbox" : undefined;
+export async function beginsAs(file: OpenFile, { prefix }: Layout): Promise<boolean> {
+  const start = prefix || "From ";
+  return (
+    (await file.read(Buffer.alloc(start.length), 0, start.length, 0)).buffer.toString("latin1") === start
+  );
 }
 
 export async function withMailFile<T>(mailbox: Mailbox, work: (file: OpenFile) => Promise<T>): Promise<T> {
@@ -55,7 +66,12 @@ async function digest(chunks: Chunks): Promise<string> {
 }
 
 /** The messages between two offsets. */
-async function entriesIn(path: string, format: FileFormat, from: number, to: number): Promise<Stored[]> {
+async function entriesIn(
+  path: string,
+  { format, prefix, suffix }: Layout,
+  from: number,
+  to: number,
+): Promise<Stored[]> {
   const entries: Stored[] = [];
   let [start, at, hasText, followsBlank] = [from, from, false, true];
   function cut(next: number): void {
@@ -66,7 +82,7 @@ async function entriesIn(path: string, format: FileFormat, from: number, to: num
   for await (const { text, continued } of pieces(range(path, from, to))) {
     for (const [index, line] of text.split(/(?<=\n)/).entries()) {
       const isWhole = index > 0 || !continued;
-      const isDelimiter = format === "mmdf" && isWhole && line === DELIMITER;
+      const isDelimiter = isWhole && (line === prefix || line === suffix);
       if (isDelimiter) cut(at + line.length);
       else if (format === "mbox" && followsBlank && line.startsWith("From ")) cut(at);
       followsBlank = isWhole && /^\r?\n$/.test(line);
@@ -78,7 +94,7 @@ async function entriesIn(path: string, format: FileFormat, from: number, to: num
   return entries;
 }
 
-function fileInbox(mailbox: Mailbox, format: FileFormat): Inbox {
+function fileInbox(mailbox: Mailbox, layout: Layout): Inbox {
   const { path } = mailbox;
   let seen: { size: number; digest: string } | undefined;
   async function next(file: OpenFile, save: () => Promise<void>): Promise<Stored[]> {
@@ -89,13 +105,13 @@ function fileInbox(mailbox: Mailbox, format: FileFormat): Inbox {
         `another program has changed ${path}; nothing is saved or discarded`,
       );
     }
-    if (size > 0 && (await formatIn(file)) !== format) {
+    if (size > 0 && !(await beginsAs(file, layout))) {
       throw new CommandError(
         Exit.dataError,
-        `${path} does not begin as a mailbox of the format ${format} does`,
+        `${path} does not begin as a mailbox of the format ${layout.format} does`,
       );
     }
-    const entries = await entriesIn(path, format, seen?.size ?? 0, size);
+    const entries = await entriesIn(path, layout, seen?.size ?? 0, size);
     if (entries.length > 0) seen = { size, digest: await digest(range(path, 0, size)) };
     else if (seen) {
       await save();
@@ -104,7 +120,7 @@ function fileInbox(mailbox: Mailbox, format: FileFormat): Inbox {
     }
     return entries;
   }
-  return { format, next: (save) => withMailFile(mailbox, (file) => next(file, save)) };
+  return { layout, next: (save) => withMailFile(mailbox, (file) => next(file, save)) };
 }
 
 async function* asMboxEntry(path: string): AsyncGenerator<Buffer> {
@@ -131,8 +147,11 @@ function maildirInbox(maildir: string): Inbox {
     for (const path of seen) await rm(path, { force: true });
     return [];
   }
-  return { format: "mbox", next };
+  return { layout: MBOX, next };
 }
 
-export const openInbox = (mailbox: Mailbox): Inbox =>
-  mailbox.format === "maildir" ? maildirInbox(mailbox.path) : fileInbox(mailbox, mailbox.format);
+export function openInbox(mailbox: LocalMailbox): Inbox {
+  const { path, format, prefix = DELIMITER, suffix = DELIMITER } = mailbox;
+  if (format === "maildir") return maildirInbox(path);
+  return fileInbox(mailbox, format === "mbox" ? MBOX : { format, prefix, suffix });
+}

@@ -2,8 +2,7 @@
 
 import { statSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { type FileFormat, separatorAfter } from "../../../channels/local/formats.ts";
-import type { Mailbox } from "../../../channels/local/mailbox.ts";
+import { separatorAfter } from "../../../channels/local/formats.ts";
 import type { Door } from "../../library/door.ts";
 import { concatenate, pieces, toBytes } from "../../message/lines.ts";
 import type { OpenFile } from "../../system/descriptor.ts";
@@ -14,8 +13,8 @@ import { plural } from "../../system/words.ts";
 import { accountFinder } from "../../tables/accounts.ts";
 import { printLines } from "../output.ts";
 import { Dialogue } from "./dialogue.ts";
-import { DELIMITER, formatIn, openInbox, type Stored, withMailFile } from "./inbox.ts";
-import { localMailbox } from "./mailboxes.ts";
+import { beginsAs, type Layout, openInbox, type Stored, withMailFile } from "./inbox.ts";
+import { type LocalMailbox, localMailbox } from "./mailboxes.ts";
 
 async function show(message: Stored): Promise<void> {
   for await (const { text } of pieces(message())) {
@@ -23,25 +22,29 @@ async function show(message: Stored): Promise<void> {
   }
 }
 
-async function endEntry(file: OpenFile, format: FileFormat): Promise<void> {
-  const start = Math.max((await file.stat()).size - 8, 0);
-  const { buffer, bytesRead } = await file.read(Buffer.alloc(8), 0, 8, start);
-  await writeAll(file, concatenate(separatorAfter(format, buffer.toString("latin1", 0, bytesRead))));
+async function endEntry(file: OpenFile, layout: Layout): Promise<void> {
+  const length = layout.suffix.length + 2;
+  const start = Math.max((await file.stat()).size - length, 0);
+  const { buffer, bytesRead } = await file.read(Buffer.alloc(length), 0, length, start);
+  await writeAll(
+    file,
+    concatenate(separatorAfter(layout.format, buffer.toString("latin1", 0, bytesRead), layout)),
+  );
 }
 
-async function append(file: OpenFile, path: string, format: FileFormat, messages: Stored[]): Promise<void> {
+async function append(file: OpenFile, path: string, layout: Layout, messages: Stored[]): Promise<void> {
   const { size } = await file.stat();
-  if (size > 0 && (await formatIn(file)) !== format) {
+  if (size > 0 && !(await beginsAs(file, layout))) {
     throw new CommandError(
       Exit.dataError,
-      `${path} is not of the format ${format}; your mail is left where it was`,
+      `${path} is not of the format ${layout.format}; your mail is left where it was`,
     );
   }
   try {
-    await endEntry(file, format);
+    await endEntry(file, layout);
     for (const message of messages) {
-      await writeAll(file, concatenate(format === "mmdf" ? DELIMITER : "", message()));
-      await endEntry(file, format);
+      await writeAll(file, concatenate(layout.prefix, message()));
+      await endEntry(file, layout);
     }
     await file.sync();
     await syncDirectory(dirname(path));
@@ -51,7 +54,7 @@ async function append(file: OpenFile, path: string, format: FileFormat, messages
   }
 }
 
-async function ownMailbox({ config, caller }: Door): Promise<Mailbox> {
+async function ownMailbox({ config, caller }: Door): Promise<LocalMailbox> {
   const account = await accountFinder(config)(caller.login);
   const mailbox = account && localMailbox(config, account);
   if (!mailbox) throw new CommandError(Exit.noUser, `${caller.login} has no mailbox here`);
@@ -63,7 +66,6 @@ export async function readMail(door: Door, always: "y" | "n" | undefined): Promi
   const mailbox = await ownMailbox(door);
   if (!statSync(mailbox.path, { throwIfNoEntry: false })) return printLines(["No mail."]);
   const inbox = openInbox(mailbox);
-  const { format } = inbox;
   const path = join(ownHome(), "mbox");
   if (path === mailbox.path) {
     throw new CommandError(Exit.config, `${path} is your mailbox, so mail cannot be saved there`);
@@ -72,7 +74,7 @@ export async function readMail(door: Door, always: "y" | "n" | undefined): Promi
   const kept: Stored[] = [];
   async function save(): Promise<void> {
     if (kept.length === 0) return;
-    await withMailFile({ ...mailbox, path, mode: 0o600 }, (file) => append(file, path, format, kept));
+    await withMailFile({ ...mailbox, path, mode: 0o600 }, (file) => append(file, path, inbox.layout, kept));
   }
   const dialogue = new Dialogue();
   let messages = await inbox.next(save);
