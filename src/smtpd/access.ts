@@ -1,8 +1,9 @@
 /** The filter for access tables and block lists. It refuses at RCPT, so that the log shows the whole envelope. */
 
+import { formatAddress, parseAddress } from "../address/address.ts";
 import { ACCESS_ACTIONS, type AccessAction, addressKeys, clientKeys, parseAction } from "../config/access.ts";
 import { formatPlace } from "../config/diagnostics.ts";
-import type { TableEntry, TableSpec } from "../config/model.ts";
+import type { Config, TableEntry, TableSpec } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
 import { listsClient } from "./client.ts";
 import type { Client, Decision, Filter, Objection } from "./filter.ts";
@@ -24,6 +25,20 @@ function objectionOf({ kind, about, code, status, text }: Finding): Objection | 
     };
   }
   return undefined;
+}
+
+/** However a local address is spelt, it is the same to the table. */
+function recipientKeys(written: string, { origin, ownDomains, routing }: Config): string[] {
+  const keys = (address: string): string[] => addressKeys(address, routing.tagCharacters);
+  const { local, domain = origin } = parseAddress(written);
+  const isHere = [...ownDomains, ...routing.ownNames].includes(domain.toLowerCase());
+  const name = local.replace(/^(.*!)?~?|[%@].*/g, "");
+  const spellings = [
+    { local, domain },
+    ...(isHere ? ownDomains.map((each) => ({ local: name, domain: each })) : []),
+  ];
+  const all = spellings.map((each) => keys(formatAddress({ route: [], ...each })));
+  return [...all.flatMap((each) => each.filter((key) => /@./.test(key))), ...(all[0] ?? [])];
 }
 
 export function accessFilter(client: Readonly<Client>, { config, tables, log }: Intake): Filter {
@@ -67,10 +82,7 @@ export function accessFilter(client: Readonly<Client>, { config, tables, log }: 
     },
 
     async rcpt({ address }) {
-      const own = find(
-        "recipient",
-        addressKeys(address.includes("@") ? address : `${address}@${config.origin}`, routing.tagCharacters),
-      );
+      const own = find("recipient", recipientKeys(address, config));
       const stated = [...ofMessage, own]
         .map((each) => each && objectionOf(each))
         .find((objection) => objection);

@@ -42,9 +42,11 @@ export function ownSenders(client: Readonly<Client>, intake: () => Intake): Filt
     mail: ({ address }) => objection(address === "" ? [] : [address]),
     async message({ text }) {
       const fields = client.login ? await fieldsOf(text) : [];
-      const authors = fields
+      const written = fields
         .filter(({ name }) => name === "from")
         .flatMap((each) => splitAddressList(fieldText(each)));
+      // A bare word, such as half of a name with a comma in it, claims no domain.
+      const authors = written.filter((address) => address.includes("@"));
       const refusal = await objection(authors);
       return refusal && { kind: "refuse", objection: refusal };
     },

@@ -109,11 +109,14 @@ export class Site {
     return jsonLines(this.output).filter(({ msg }) => msg === message);
   }
 
+  /** In the order of `listen`. */
+  get ports() {
+    const { listen } = jsonLines(this.output).findLast((line) => line.listen);
+    return listen.map((address) => Number(address.split(":").at(-1)));
+  }
+
   get port() {
-    const [{ listen }] = jsonLines(this.output)
-      .filter((line) => line.listen)
-      .slice(-1);
-    return Number(listen[0].split(":").at(-1));
+    return this.ports[0];
   }
 
   command(args, wrapper: string[] = []) {

@@ -82,8 +82,26 @@ export class Client extends Wire {
     return this.reply();
   }
 
-  async secure() {
-    const socket = connectTls({ socket: this.socket, rejectUnauthorized: false });
+  /** Begins a message afresh, and gives the reply to MAIL if that is a refusal, or else to RCPT. */
+  async offer(recipient, sender = "jo@far.test") {
+    await this.say("RSET");
+    const reply = await this.say(`MAIL FROM:<${sender}>`);
+    return reply.startsWith("250") ? this.say(`RCPT TO:<${recipient}>`) : reply;
+  }
+
+  /** Gives the reply to the EHLO that follows. */
+  async startTls(options = {}) {
+    expect(await this.say("STARTTLS")).toMatch(/^220/);
+    await this.secure(options);
+    return this.say("EHLO client.test");
+  }
+
+  logIn(login, password) {
+    return this.say(`AUTH PLAIN ${Buffer.from(`\0${login}\0${password}`).toString("base64")}`);
+  }
+
+  async secure(options = {}) {
+    const socket = connectTls({ socket: this.socket, rejectUnauthorized: false, ...options });
     this.use(socket);
     await once(socket, "secureConnect");
   }

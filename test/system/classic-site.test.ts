@@ -73,8 +73,9 @@ MTBL listed, type=rbl, domain=bl.test, link="http://bl.test/why", flags=reject\n
       "ppp12.isp.test": ["A 127.0.0.2"],
       "3.0.0.127.bl.test": ["A 127.0.0.2"],
     };
+    site.write({ "mmdf.yaml": site.read("mmdf.yaml").replace("127.0.0.0/8", "127.0.0.1") });
     await site.start();
-    const answer = async (from) => (await site.client(from)).say("MAIL FROM:<jo@elm.test>");
+    const answer = async (from) => (await site.client(from)).offer("ann@oak.test");
     expect(await answer("127.0.0.1")).toMatch(/^250 /);
     expect(await answer("127.0.0.2")).toMatch(/^554 .*ppp12.isp.test is refused/);
     expect(await answer("127.0.0.3")).toMatch(/^554 .*listed in bl.test; see http:\/\/bl.test\/why/);

@@ -1,0 +1,165 @@
+import { describe, expect, test } from "vitest";
+import { always } from "../support/peer.ts";
+import { fieldsOf, Site } from "../support/site.ts";
+
+const STRANGER = "127.0.0.9";
+
+describe("access tables", () => {
+  test("the most specific entry decides, in a map or in a file", async () => {
+    const clients = { "127.0.1.0/24": "refuse not from there", "127.0.1.5": "allow", ".dial.test": "defer" };
+    const senders =
+      "# Postfix's words\nspam.test REJECT\nboss@spam.test OK\n.spam.test 550 5.7.27 no\n  thanks\nnoreply@ DEFER\n";
+    const site = await Site.start(
+      { access: { clients, senders: "senders", recipients: { "bob@oak.test": "refuse" } } },
+      { senders },
+    );
+    site.dns.zone = { "7.0.0.127.in-addr.arpa": ["PTR a.dial.test"], "a.dial.test": ["A 127.0.0.7"] };
+    const offer = async (from, sender = "jo@far.test", to = "ann") =>
+      (await site.client(from)).offer(to, sender);
+    expect(await offer("127.0.1.4")).toBe("554 5.7.1 <ann>: not from there");
+    expect(await offer("127.0.1.5")).toMatch(/^250/);
+    expect(await offer("127.0.1.5", undefined, "u@far.test")).toContain("relaying denied");
+    expect(await offer("127.0.0.7")).toMatch(/^450 4.7.1/);
+    expect(await offer(STRANGER, "x@SPAM.test")).toMatch(/^554/);
+    expect(await offer(STRANGER, "boss+x@spam.test")).toMatch(/^250/);
+    expect(await offer(STRANGER, "x@a.spam.test")).toBe("550 5.7.27 <ann>: no thanks");
+    expect(await offer(STRANGER, "noreply@far.test")).toMatch(/^450/);
+    for (const to of ["bob+x@oak.test", "bob", "bob@localhost", "bob%oak.test@oak.test"]) {
+      expect(await offer(STRANGER, undefined, to)).toMatch(/^554/);
+    }
+
+    site.write({ senders: "far.test REFUZE\n" });
+    expect(await offer(STRANGER)).toMatch(/^451/);
+    expect((await site.run(["check"])).stdout).toContain("senders:1: error: expected a key and then allow");
+  });
+
+  test("may hold a message, or discard it for some", async () => {
+    const site = await Site.start({
+      access: { senders: { "odd.test": "hold look at this" }, recipients: { "bob@": "discard" } },
+    });
+    await site.send(["bob"]);
+    const id = await site.send(["ann", "bob"], undefined, "jo@odd.test");
+    expect(await site.queue()).toMatchObject([
+      { queue_name: "hold", recipients: [{ address: "ann", delay_reason: "held: look at this" }] },
+    ]);
+    await site.run(["queue", "release", id]);
+    await site.drained();
+    expect([site.mail("ann").length, site.mail("bob").length, site.logged("discarded").length]).toEqual([
+      1, 0, 2,
+    ]);
+  });
+});
+
+test("a block list spares the postmaster and our networks, and its failure refuses nobody", async () => {
+  const site = await Site.start({ blockLists: ["bl.test"] });
+  site.dns.zone = {
+    "9.0.0.127.bl.test": ["A 127.0.0.2"],
+    "1.0.0.127.bl.test": ["A 127.0.0.2"],
+    "8.0.0.127.bl.test": "SERVFAIL",
+    "7.0.0.127.bl.test": ["A 127.255.255.254"],
+  };
+  const offer = async (from, to = "ann") => (await (await site.client(from)).offer(to)).slice(0, 3);
+  expect(await offer(STRANGER)).toBe("554");
+  expect([
+    await offer(STRANGER, "postmaster"),
+    await offer("127.0.0.1"),
+    await offer("127.0.0.8"),
+    await offer("127.0.0.7"),
+  ]).toEqual(Array(4).fill("250"));
+});
+
+test("header rules refuse, hold and remove, for SMTP and for sendmail", async () => {
+  const headerRules = [
+    { field: "Subject", matches: "^free m.ney", action: "refuse", text: "no, thank you" },
+    { field: "X-Spam", action: "hold", from: "strangers" },
+    { field: "User-Agent", action: "remove" },
+  ];
+  const site = await Site.start({ headerRules });
+  const client = await site.client(STRANGER);
+  expect(await client.send(["bob"], "Subject: =?utf-8?q?FREE_?=\n =?utf-8?b?bcO2bmV5?=\n\n")).toBe(
+    "554 5.7.1 no, thank you",
+  );
+  expect(await client.send(["bob"], "x-spam: yes\n\n")).toMatch(/^250/);
+  await site.sendmail(["-fann", "bob"], "Subject: free money\n\n");
+  await site.sendmail(["bob"], "X-Spam: yes\nUser-Agent: a\n b\nSubject: kept\n\nUser-Agent: body\n");
+  expect((await site.waitForMail("ann"))[0]).toContain("no, thank you");
+  expect((await site.waitForMail("bob"))[0]).toMatch(/X-Spam: yes\nSubject: kept\n[^]*\nUser-Agent: body\n$/);
+  await expect.poll(() => site.queue()).toMatchObject([{ queue_name: "hold" }]);
+});
+
+test("the archive gets one copy of each message, and senders never hear of it", async () => {
+  const site = await Site.start({ archive: "vault@far.test" }, { aliases: "staff: ann, bob\n" });
+  await site.send(["staff"]);
+  await site.sendmail(["bob", "vault@far.test"]);
+  await site.sendmail(["-fann", "nobody"]);
+  await site.drained();
+  expect(site.peer.received.map(({ text }) => fieldsOf(text, "Subject")[0]).sort()).toEqual([
+    "Not delivered: hello",
+    "hello",
+    "hello",
+    "hello",
+  ]);
+  site.peer.script = always("RCPT", "550 no");
+  await site.send(["bob"]);
+  await site.drained();
+  expect(site.mail("ann")).toHaveLength(2);
+});
+
+describe("as a gateway or backup MX", () => {
+  const inside = (site) => ({
+    channels: {
+      inside: {
+        program: "smtp",
+        port: site.peer.port,
+        domains: "corp.test",
+        inbound: true,
+        knownRecipients: "known",
+      },
+    },
+    retry: { first: "1h", max: "1h" },
+  });
+
+  test("it takes known recipients only, and sends to a better MX when asked by ETRN", async () => {
+    const site = await Site.start(inside, { known: "jo@corp.test OK\nsales@\n" });
+    site.dns.zone = {
+      "corp.test": ["MX 10 mx.corp.test", "MX 20 oak.test"],
+      "mx.corp.test": ["A 127.0.0.1"],
+    };
+    site.peer.script = always("CONNECT", "421 down");
+    const client = await site.client(STRANGER);
+    const codes: string[] = [];
+    for (const name of ["Jo+x", "sales", "postmaster", "al"]) {
+      codes.push((await client.offer(`${name}@corp.test`)).slice(0, 3));
+    }
+    expect(codes).toEqual(["250", "250", "250", "550"]);
+    await client.say("RSET");
+    await client.send(["jo@corp.test"]);
+    await site.deferred();
+
+    site.peer.script = () => undefined;
+    expect(await client.say("ETRN far.test")).toMatch(/^459/);
+    expect(await client.say("ETRN @corp.test")).toMatch(/^250/);
+    await site.peer.wait();
+    expect(await (await site.client()).say("ETRN far.test")).toMatch(/^251/);
+  });
+});
+
+test("VRFY and EXPN tell only those who are to know", async () => {
+  const aliases = ["aliases", { table: "open", public: true }];
+  const files = { aliases: "staff: ann, u@far.test, /tmp/secret\n", open: "club: bob\n" };
+  const site = await Site.start(
+    { vrfy: "networks", expn: "networks", tables: { open: "open" }, aliases },
+    files,
+  );
+  const [ours, stranger] = [await site.client(), await site.client(STRANGER)];
+  expect([await ours.say("VRFY <ann>"), await ours.say("VRFY zed")]).toEqual([
+    "250 2.1.5 <ann@oak.test>",
+    "550 5.1.1 no such user here",
+  ]);
+  expect(await ours.say("EXPN staff")).toBe("250-2.1.5 <ann@oak.test>\n250 2.1.5 <u@far.test>");
+  expect([
+    await stranger.say("VRFY zed"),
+    await stranger.say("EXPN staff"),
+    await stranger.say("EXPN club"),
+  ]).toEqual([expect.stringMatching(/^252/), expect.stringMatching(/^502/), "250 2.1.5 <bob@oak.test>"]);
+});
