@@ -61,7 +61,8 @@ export function accessFilter(client: Readonly<Client>, { config, tables, log }: 
     } catch (error) {
       if (!(error instanceof LookupError) || table.kind !== "rbl") throw error;
       // A list that is out of service must not stop everybody's mail.
-      return log.warn({ client: address, reason: error.message }, "a block list does not answer");
+      log.warn({ client: address, reason: error.message }, "a block list does not answer");
+      return undefined;
     }
     const why =
       table.kind === "rbl" ? `: it is listed in ${table.zone}${table.link ? `; see ${table.link}` : ""}` : "";

@@ -3,11 +3,11 @@
 import { existsSync, statSync } from "node:fs";
 import { type Diagnostic, Diagnostics, formatPlace } from "../../../config/diagnostics.ts";
 import { type Config, logFilesOf, type TableSpec } from "../../../config/model.ts";
-import { auditTable } from "../../../daemon/audit.ts";
 import { CommandError, Exit } from "../../../system/errors.ts";
 import { ownLogin } from "../../../system/identity.ts";
 import { findUser } from "../../../system/posix.ts";
 import { plural, roughDuration } from "../../../system/words.ts";
+import { auditTable } from "../../../tables/tables.ts";
 import { byPlace, examine } from "../../check.ts";
 import { printLines } from "../../output.ts";
 import { type Invocation, onlyFlags } from "../command.ts";
