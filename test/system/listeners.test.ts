@@ -224,8 +224,9 @@ describe("behind a proxy", () => {
         header = Buffer.alloc(0);
       },
     });
+    const secured = client.secure({ socket: joined });
     wire.on("data", (chunk) => joined.push(chunk));
-    await client.secure({ socket: joined });
+    await secured;
     expect(await client.reply()).toMatch(/^220/);
   });
 });

@@ -50,8 +50,8 @@ test("a login is taken only under TLS, and may then relay", async () => {
     "AUTH LOGIN",
   ];
   const codes: string[] = [];
-  for (const line of dialogue) codes.push((await client.say(line)).slice(0, 4));
-  expect(codes.join("")).toBe("504 334 501 501 334 334 235 503 ");
+  for (const line of dialogue) codes.push((await client.say(line)).slice(0, 3));
+  expect(codes.join(" ")).toBe("504 334 501 501 334 334 235 503");
   expect(await client.send(["u@far.test"])).toMatch(/^250/);
   const [{ text }] = await site.peer.wait();
   expect([fieldsOf(text, "Received")[0], fieldsOf(text, "Message-ID").length]).toEqual([
