@@ -82,14 +82,18 @@ export async function* runQueue(
   let wake = (): void => {};
 
   async function begin(message: QueuedMessage, isOffspring: boolean): Promise<void> {
-    const { id, recipients } = message;
+    const { id, arrivedAt, recipients } = message;
     const channels = [
       ...new Set(recipients.filter(({ state }) => state === "waiting").map(({ channel }) => channel)),
     ].filter((name) => {
       const channel = channelNamed(config, name);
       const isWanted =
         (chosen?.includes(name.toLowerCase()) ?? true) || (isOffspring && channel?.mode === "immediate");
-      return isWanted && channel?.mode !== "passive" && mayRun(message, channel);
+      // A passive channel only defers, but mail is neither warned of nor returned without that.
+      const isLeftAlone =
+        channel?.mode === "passive" &&
+        startedAt - arrivedAt < Math.min(channel.retry.warn, channel.retry.fail);
+      return isWanted && !isLeftAlone && mayRun(message, channel);
     });
     if (channels.length === 0 && !mayRun(message, undefined)) return;
     awaited.set(id, channels);
