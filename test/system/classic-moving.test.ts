@@ -1,6 +1,7 @@
 // What real sites bring with them, beyond the tidy cases of classic-site.test.ts.
 
 import { expect, test } from "vitest";
+import { configure } from "../../src/daemon/configure.ts";
 import { classic, oak } from "../support/oak.ts";
 import { fieldsOf } from "../support/site.ts";
 
@@ -15,4 +16,17 @@ test("with no daemon, cleanque returns a passive channel's old mail", async () =
   await classic(site, "cleanque");
   expect(fieldsOf(site.mail("bob").join(), "Subject")).toEqual(["Not delivered: old"]);
   expect(await site.queue()).toEqual([]);
+});
+
+test("SCO's confstr is a list of settings, and does not hold the mail up", async () => {
+  const site = await oak(`MCHN smtp, tbl=schn, confstr="charset=7bit"
+MCHN gate, pgm=smtp, confstr="hostname=gate.test, charset=8bit"
+MCHN uucp, tbl=uchn, confstr="naddrs=5,rewrite=976"\n`);
+  await site.sendmail(["u@elm"]);
+  await classic(site, "deliver");
+  expect(site.peer.recipients).toEqual(["u@elm.test"]);
+  const { channels } = configure(site.path("mmdf.yaml"));
+  const settingsOf = (name) => channels.find((each) => each.name === name)?.settings;
+  expect(["gate", "uucp"].map(settingsOf)).toMatchObject([{ hello: "gate.test" }, { recipients: "5" }]);
+  expect((await site.run(["check"])).stdout).toContain("charset=7bit is accepted and has no effect");
 });

@@ -13,6 +13,24 @@ function uuxCommand(site: Surroundings): string[] | undefined {
   return [existsSync(own) ? own : program, ...args];
 }
 
+/** SCO's form is a list of pairs, such as "hostname=oak.example, charset=7bit". A bare word has the key "". */
+function confstrPairs(confstr: string): Map<string, string> {
+  const pairs = confstr.matchAll(/(?:([^\s,=]+)\s*=\s*)?([^\s,]+)/g);
+  return new Map([...pairs].map(([, key = "", value = ""]) => [key.toLowerCase(), value]));
+}
+
+/** The value of the last of `keys` that confstr has. Whatever else it says gets a note. */
+function fromConfstr(given: Parameters, keys: string[], site: Surroundings): string | undefined {
+  const pairs = [...confstrPairs(given.last("confstr") ?? "")];
+  for (const [key, value] of pairs.filter(([each]) => !keys.includes(each))) {
+    site.diagnostics.note(
+      given.place,
+      `confstr: ${key && `${key}=`}${value} is accepted and has no effect: the program has no such setting`,
+    );
+  }
+  return pairs.findLast(([key]) => keys.includes(key))?.[1];
+}
+
 /** `ownName` is given only if the channel has one of its own. */
 export function programSettings(
   program: string,
@@ -20,22 +38,25 @@ export function programSettings(
   ownName: string | undefined,
   site: Surroundings,
 ): Record<string, unknown> {
-  const [relay, confstr] = [given.last("host") || undefined, given.last("confstr") || undefined];
+  const relay = given.last("host") || undefined;
   switch (program) {
     case "local":
+      fromConfstr(given, [], site);
       return localChannelSettings(site);
     case "smtp":
       return {
         relay,
-        hello: confstr ?? ownName,
+        hello: fromConfstr(given, ["", "hostname"], site) ?? ownName,
         directIfBestMx: decimal(site.valueOf("MXUSENS") ?? "") ? "true" : undefined,
       };
     case "uucp": {
       const name = site.valueOf("UUNAME") || given.last("lname") || site.names.name;
-      return { relay, name, uux: uuxCommand(site), classic: "true" };
+      const most = decimal(fromConfstr(given, ["naddrs"], site) ?? "");
+      const recipients = most > 0 ? String(most) : undefined;
+      return { relay, name, uux: uuxCommand(site), recipients, classic: "true" };
     }
     case "sendprog":
-      return { command: confstr };
+      return { command: given.last("confstr") || undefined };
     default:
       return {};
   }
