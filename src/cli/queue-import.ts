@@ -23,7 +23,7 @@ export interface OldQueuePlaces {
 // So many keys fit into one request.
 const BATCH = 200;
 
-function addressFiles(directory: string): string[] {
+function messageNames(directory: string): string[] {
   try {
     return readdirSync(directory)
       .filter((name) => name.startsWith("msg."))
@@ -64,7 +64,8 @@ export async function importQueue(
 
   // All reading comes first: to open the queue with no daemon running, root gives up its rights.
   const dropped: { name: string; key: string; id: string; warnings: string[] }[] = [];
-  for (const name of addressFiles(addresses)) {
+  messageNames(texts); // were they elsewhere, every message would seem to be finished
+  for (const name of messageNames(addresses)) {
     try {
       const message = await readOldMessage(join(addresses, name), join(texts, name), door);
       if (message) {

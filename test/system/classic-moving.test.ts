@@ -30,3 +30,15 @@ MCHN uucp, tbl=uchn, confstr="naddrs=5,rewrite=976"\n`);
   expect(["gate", "uucp"].map(settingsOf)).toMatchObject([{ hello: "gate.test" }, { recipients: "5" }]);
   expect((await site.run(["check"])).stdout).toContain("charset=7bit is accepted and has no effect");
 });
+
+test("queue import does not take missing texts for finished mail, nor rely on the local channel's program", async () => {
+  const site = await oak("MCHN local, tbl=lchn, pgm=ch_local\n", oldMessage(1, "local, , ann"));
+  const yaml = site.read("mmdf.yaml");
+  site.write({ "mmdf.yaml": JSON.stringify({ ...JSON.parse(yaml), channels: {} }) });
+  const importing = (...flags) => site.run(["queue", "import", site.path("old"), ...flags]);
+  expect(await importing("--texts", "elsewhere")).toMatchObject({ status: 66, stdout: "" });
+  await importing();
+  site.write({ "mmdf.yaml": yaml });
+  await classic(site, "deliver");
+  expect(site.mail("ann")).toHaveLength(1);
+});

@@ -78,7 +78,10 @@ async function recipientOf(
 ): Promise<Recipient> {
   const channel = door.config.channels.find((each) => each.queue.toLowerCase() === queue.toLowerCase());
   if (!channel) warnings.push(`no channel has the queue ${queue}`);
-  if (channel?.program === "local") return localRecipient(channel.name, address, door, warnings);
+  // A site's own local program may yet be changed for ours, which needs the account.
+  if (channel && (channel.program === "local" || channel.name === door.config.routing.localChannel)) {
+    return localRecipient(channel.name, address, door, warnings);
+  }
   return { channel: channel?.name ?? queue, nextHop, address };
 }
 
