@@ -42,3 +42,14 @@ test("queue import does not take missing texts for finished mail, nor rely on th
   await classic(site, "deliver");
   expect(site.mail("ann")).toHaveLength(1);
 });
+
+test("config convert keeps odd channels, and their order", async () => {
+  const site = await oak(`MCHN uucp, tbl=none
+MCHN "x.25+ net", pgm=niftp, tbl=uchn
+MCHN 400, pgm=ean, tbl=uchn
+MCHN delay, pgm=ch_delay
+MCHN later, pgm=delay\n`);
+  await site.run(["config", "convert", "--output", site.path("new.yaml")]);
+  const names = (file) => configure(site.path(file)).channels.map(({ name }) => name);
+  expect(names("new.yaml")).toEqual(names("mmdf.yaml"));
+});

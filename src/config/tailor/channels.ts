@@ -134,7 +134,8 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
   }
   noteIdle(given, diagnostics);
 
-  const program = (given.last("pgm") || name).toLowerCase();
+  // The name is reserved: our own mail waits there for DNS, whatever a site called the program.
+  const program = (/^delay$/i.test(name) ? name : given.last("pgm") || name).toLowerCase();
   const ownLog = given.last("log");
   const level = parseLevel(given.last("level"), place, diagnostics) ?? channelLog.level;
   return {

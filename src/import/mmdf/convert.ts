@@ -44,7 +44,10 @@ function table(spec: TableSpec): unknown {
   return spec.kind === "dns" ? { type: "dns", description } : undefined;
 }
 
-function program({ program: name, settings }: ChannelConfig): Yaml {
+function program({ name: channelName, program: name, settings }: ChannelConfig): Yaml {
+  if (name === "delay" && channelName.toLowerCase() !== name) {
+    return { program: "hold", reason: "only the channel named delay can have that program" };
+  }
   const { error } = programs[name]?.settings.safeParse(settings) ?? {};
   if (programs[name] && !error) return { program: name, ...settings };
   return {
@@ -95,7 +98,7 @@ export function convertTailor(config: Config, written: Yaml): string {
     asMap(
       Object.entries(asMap(writtenChannels)).find(([key]) => key.toLowerCase() === name.toLowerCase())?.[1],
     );
-  const channels = config.channels.filter(({ program: name }) => name !== "delay" || routing.delays);
+  const channels = config.channels.filter(({ name }) => name !== "delay" || routing.delays);
   const settings = {
     hostname: config.hostname,
     ...kept,
