@@ -34,8 +34,11 @@ export function localChannelName({ settings, tailor }: Layers): string {
   return settings.localChannel ?? tailor?.localChannel ?? written ?? "local";
 }
 
-function channelEntries(layers: Layers): [string, ChannelEntry][] {
-  return Object.entries(layers.settings.channels ?? (layers.tailor ? {} : { smtp: { program: "smtp" } }));
+/** In the order of the file, though an object puts a name such as 400 first. */
+function channelEntries({ settings, document, tailor }: Layers): [string, ChannelEntry][] {
+  const lineOf = (name: string): number => document.placeOf(["channels", name]).line ?? 0;
+  const entries = Object.entries(settings.channels ?? (tailor ? {} : { smtp: { program: "smtp" } }));
+  return entries.sort(([a], [b]) => lineOf(a) - lineOf(b));
 }
 
 function inheritedChannels(layers: Layers): TailorChannel[] {
@@ -162,12 +165,14 @@ export function buildRoutes(layers: Layers, hostname: string, diagnostics: Diagn
   const names = new Set<string>();
   for (const [name, entry] of channelEntries(layers)) {
     const path = ["channels", name];
+    // One with a table may come from a tailor file, which allows any name.
+    const isWellNamed = entry.table === undefined ? /^\w[\w.-]*$/.test(name) : name !== VIRTUAL;
     if (sameName(name, "delay") !== (entry.program === "delay")) {
       diagnostics.error(
         document.placeOf(path),
         'the name "delay" and the program delay go only with each other',
       );
-    } else if (!/^\w[\w.-]*$/.test(name) || names.has(name.toLowerCase())) {
+    } else if (!isWellNamed || names.has(name.toLowerCase())) {
       diagnostics.error(document.placeOf(path), `"${name}" is taken, or is not a name of letters and digits`);
     }
     names.add(name.toLowerCase());
