@@ -2,7 +2,7 @@
 
 import { statSync } from "node:fs";
 import { tryParseAddress } from "../address/address.ts";
-import { channelNamed, type Config } from "../config/model.ts";
+import { channelNamed, type Config, hasPolicies } from "../config/model.ts";
 import { isOurs, type Origin, type Via } from "../message/envelope.ts";
 import { MailError } from "../message/status.ts";
 import { Router } from "../routing/router.ts";
@@ -52,7 +52,13 @@ export async function confirmVia(
   if (!caller.isPrivileged && claimed.host !== undefined) {
     throw new MailError("5.7.1", `${caller.login} may not name the source host`);
   }
-  const host = claimed.host ?? relay ?? (table && (await tables.first(table, caller.login))?.value);
+  const ownHost = async (): Promise<string | undefined> =>
+    table && (await tables.first(table, caller.login))?.value;
+  // Or any user could shed their own channel's policy, and have the rights of its host and of any sender.
+  if (!caller.isPrivileged && peerLogin === undefined && hasPolicies(config) && !(await ownHost())) {
+    throw new MailError("5.7.1", `${caller.login} is not a peer on channel ${name}`);
+  }
+  const host = claimed.host ?? relay ?? (await ownHost());
   if (!host) throw new MailError("5.7.1", `channel ${name} knows no host for ${caller.login}; name one`);
   return { channel: name, host };
 }

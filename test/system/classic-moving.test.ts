@@ -2,6 +2,7 @@
 
 import { expect, test } from "vitest";
 import { configure } from "../../src/daemon/configure.ts";
+import { SystemSite } from "../support/machine.ts";
 import { classic, oak } from "../support/oak.ts";
 import { fieldsOf } from "../support/site.ts";
 
@@ -52,4 +53,22 @@ MCHN later, pgm=delay\n`);
   await site.run(["config", "convert", "--output", site.path("new.yaml")]);
   const names = (file) => configure(site.path(file)).channels.map(({ name }) => name);
   expect(names("new.yaml")).toEqual(names("mmdf.yaml"));
+});
+
+test("a user cannot get round a policy by posing as relayed mail", async (context) => {
+  const site = await SystemSite.on(context, {
+    tables: { auth: "/etc/mmdf/auth" },
+    authorization: { users: "auth" },
+    channels: { fax: { program: "hold", domains: "fax.test", host: "fax.test", policy: { out: "block" } } },
+  });
+  site.machine.write({ "etc/mmdf/auth": "ann: send fax\n" });
+  await site.run(["deliver"]);
+  const submit = (user, letters) =>
+    site.machine.try(`/srv/mmdf/bin/mmdf submit ${letters}`, {
+      user,
+      input: "ann@oak.test\nu@fax.test\n!\n\n",
+    });
+  expect((await submit("ann", "-m")).status).toBe(0);
+  expect((await submit("bob", "-m")).stderr).toContain("not authorized");
+  expect((await submit("bob", "-tifax")).stderr).toContain("bob is not a peer on channel fax");
 });
