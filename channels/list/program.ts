@@ -2,7 +2,7 @@
 
 import { z } from "zod";
 import { formatAddress, parseAddress, quoteLocal } from "../../src/address/address.ts";
-import type { Config } from "../../src/config/model.ts";
+import { type Config, hasPolicies } from "../../src/config/model.ts";
 import {
   type Channel,
   type ChannelContext,
@@ -13,6 +13,7 @@ import {
 } from "../../src/deliver/channel.ts";
 import { type Field, field, fieldText } from "../../src/message/header.ts";
 import { fieldsOf } from "../../src/message/text.ts";
+import { splitLocalPart } from "../../src/routing/local-part.ts";
 
 /** RFC 2919 §2: a label of atom characters, in our domain. */
 const listId = (name: string, { hostname }: Config): string =>
@@ -44,7 +45,13 @@ function hasBeenHere(fields: Field[], id: string, deliveredTo: string): boolean 
 function open(_settings: object, context: ChannelContext): Channel {
   const { config, channel } = context;
   async function deliver({ sender, nextHop, recipients: [{ address }], text }: Delivery): Promise<Outcome> {
-    const alias = parseAddress(address).local;
+    const { local } = parseAddress(address);
+    // It would leave with this channel's rights, and not with its sender's.
+    if (/[%!@]/.test(local) && hasPolicies(config)) {
+      return failed("5.7.1", "a list must be a name on this host");
+    }
+    const untagged = splitLocalPart(local, config.routing.tagCharacters).name;
+    const alias = (await context.router.knows(local)) ? local : untagged;
     const list = alias.replace(/(?<=.)-outbound$/i, "");
     const id = listId(list, config);
     if (hasBeenHere(await fieldsOf(text), id, address)) {
@@ -55,7 +62,7 @@ function open(_settings: object, context: ChannelContext): Channel {
       reason: { status: "2.0.0", text: `sent on to the list ${list}` },
       handover: "final", // RFC 3461 §5.2.7.1
       followOn: {
-        recipients: [{ address: quoteLocal(alias), notify: ["failure"] }],
+        recipients: [{ address: quoteLocal(local), notify: ["failure"] }],
         // A notice keeps the null sender, or notices could answer each other for ever.
         sender: sender && (await returnAddress(alias, list, context)),
         via: { channel: channel.name, host: nextHop },

@@ -72,3 +72,18 @@ test("a user cannot get round a policy by posing as relayed mail", async (contex
   expect((await submit("bob", "-m")).stderr).toContain("not authorized");
   expect((await submit("bob", "-tifax")).stderr).toContain("bob is not a peer on channel fax");
 });
+
+test("a tag does not change a list's name, and a list is no way round a policy", async () => {
+  const site = await oak("MTBL auth\nMCHN smtp, tbl=schn, auth=outblock\n", {
+    "table/aliases":
+      "postmaster: ann\nteam: team-outbound@list-processor\nteam-outbound: ann\nteam-request: bob\n",
+    "table/auth": "postmaster: send smtp\n",
+  });
+  await site.sendmail(["-fbob", "team=x", "u%elm@list-processor"]);
+  await classic(site, "deliver");
+  expect(["Return-Path", "List-Id"].flatMap((name) => fieldsOf(site.mail("ann")[0], name))).toEqual([
+    "<team-request@oak.test>",
+    "<team.oak.test>",
+  ]);
+  expect([site.peer.recipients, site.mail("bob")]).toEqual([[], [expect.stringContaining("must be a name")]]);
+});
