@@ -1,8 +1,9 @@
 /** Reads a configuration of either syntax into the one model. */
 
+import { statSync } from "node:fs";
 import { basename, dirname, resolve } from "node:path";
 import { errorCause } from "../system/errors.ts";
-import { ownUid } from "../system/identity.ts";
+import { ownLogin, ownUid } from "../system/identity.ts";
 import { fileStamp, readTextFile } from "../system/text-file.ts";
 import { assemble } from "./assemble.ts";
 import type { Diagnostics, Place } from "./diagnostics.ts";
@@ -55,7 +56,10 @@ export function loadConfig(
   const tailor =
     tailorFile && tailorText !== undefined ? readTailor(tailorFile, tailorText, diagnostics) : undefined;
   // Users must see root's site as root does, or their sendmail would queue where no daemon looks.
-  if (tailorAlone && (ownUid() === 0 || isServedByRoot(name))) settings.user = tailor?.login;
+  // Nor may MLOGIN's cron job take it for a personal instance, and file its users' mail in the state.
+  const isRoots = (): boolean =>
+    ownUid() === 0 || isServedByRoot(name) || (ownLogin() === tailor?.login && statSync(name).uid === 0);
+  if (tailorAlone && isRoots()) settings.user = tailor?.login;
 
   const config = { file, sources, ...assemble({ settings, document, directory, tailor }, diagnostics) };
   return diagnostics.errors.length === 0 ? config : undefined;

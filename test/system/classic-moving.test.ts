@@ -2,7 +2,7 @@
 
 import { expect, test } from "vitest";
 import { configure } from "../../src/daemon/configure.ts";
-import { SystemSite } from "../support/machine.ts";
+import { Machine, SystemSite } from "../support/machine.ts";
 import { classic, oak } from "../support/oak.ts";
 import { fieldsOf } from "../support/site.ts";
 
@@ -86,4 +86,26 @@ test("a tag does not change a list's name, and a list is no way round a policy",
     "<team.oak.test>",
   ]);
   expect([site.peer.recipients, site.mail("bob")]).toEqual([[], [expect.stringContaining("must be a name")]]);
+});
+
+/** As MMDF's own setup left it, but for the tailor file and the tables, which are root's. */
+async function oldMachine(context) {
+  const machine = await Machine.create(context, { ownNetwork: true });
+  machine.write({
+    "usr/mmdf/mmdftailor": "MLNAME oak\nMLDOMAIN test\nMQUEDIR lock/home\nALIAS table=aliases, trusted\n",
+    "usr/mmdf/table/aliases": "log: ann/archive\n",
+  });
+  await machine.sh(`
+    useradd --system --user-group mmdf; useradd --create-home --user-group ann
+    ln -s /srv/mmdf/bin/mmdf /srv/bin
+    install -d -o mmdf -m 700 /usr/mmdf/lock; install -d -o mmdf -m 777 /usr/mmdf/lock/home`);
+  return machine;
+}
+
+test("MLOGIN's deliver leaves the mail of root's site for root", async (context) => {
+  const machine = await oldMachine(context);
+  const said = await machine.sh("echo | mmdf sendmail log; mmdf deliver -w", { user: "mmdf" });
+  expect(said).toContain("only a queue run by root");
+  await machine.sh("mmdf deliver");
+  expect(machine.read("/home/ann/archive")).toContain("Received:");
 });

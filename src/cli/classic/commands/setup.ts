@@ -3,6 +3,7 @@
 import { chmodSync, chownSync, existsSync, lstatSync, mkdirSync, renameSync } from "node:fs";
 import { dirname, join } from "node:path";
 import type { Config } from "../../../config/model.ts";
+import { writeSummary } from "../../../config/summary.ts";
 import { configure } from "../../../daemon/configure.ts";
 import { lockInstance } from "../../../daemon/instance.ts";
 import { put, savedName, standing } from "../../../install/actions.ts";
@@ -133,6 +134,7 @@ export async function run({ args, file }: Invocation): Promise<void> {
     await printLines([`** ${errorText(error)}`]);
   }
   for (const directory of directoriesOf(config)) await provide(directory, job).catch(report);
+  if (job.daemon) writeSummary(config); // which tells users' commands that the site is root's
   const { commandDirectory } = config;
   if (commandDirectory !== undefined && (isDryRun || existsSync(commandDirectory))) {
     await provideCommands(commandDirectory, job).catch(report);
