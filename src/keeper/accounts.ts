@@ -6,7 +6,7 @@ import { programs } from "../../channels/index.ts";
 import type { Diagnostics } from "../config/diagnostics.ts";
 import { type ChannelConfig, type Config, logFilesOf } from "../config/model.ts";
 import { CommandError, errorText, Exit } from "../system/errors.ts";
-import { openTo } from "../system/ownership.ts";
+import { closedToOthers, openTo } from "../system/ownership.ts";
 import { findUser, type SystemUser } from "../system/posix.ts";
 
 const noAccount = (user: string): string =>
@@ -51,6 +51,8 @@ export async function auditAccounts(
         );
       }
     }
+    const closed = closedToOthers(dirname(config.state));
+    if (closed) diagnostics.warning(place, `users cannot send mail: ${closed} keeps them from the state`);
     for (const file of logFilesOf(config)) {
       const status = statSync(file, { throwIfNoEntry: false });
       const writeBit = status?.uid === daemon.uid ? 0o200 : status?.gid === daemon.gid ? 0o020 : 0o002;

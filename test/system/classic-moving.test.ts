@@ -109,3 +109,12 @@ test("MLOGIN's deliver leaves the mail of root's site for root", async (context)
   await machine.sh("mmdf deliver");
   expect(machine.read("/home/ann/archive")).toContain("Received:");
 });
+
+test("check says that MQUEPROT's directory keeps users from submitting", async (context) => {
+  const machine = await oldMachine(context);
+  expect(await machine.sh("mmdf check")).toContain("users cannot send mail: /usr/mmdf/lock keeps them");
+  await machine.sh("chmod -R go= /usr/mmdf/lock; chmod go+x /usr/mmdf/lock{,/home}; mmdf setup");
+  expect(await machine.sh("mmdf check")).not.toContain("users cannot");
+  await machine.sh("echo | mmdf sendmail ann", { user: "ann" });
+  expect(await machine.sh("mmdf deliver -w")).toContain("ann on local: delivered");
+});
