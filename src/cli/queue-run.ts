@@ -11,7 +11,7 @@ import { callerOf } from "../submit/source.ts";
 import { CommandError, Exit, exitStatusOf } from "../system/errors.ts";
 import { ownUid } from "../system/identity.ts";
 import type { LogSettings } from "../system/log.ts";
-import { ask } from "./ask.ts";
+import { ask, askAll } from "./ask.ts";
 
 async function startKeeper(loaded: Loaded): Promise<() => Promise<unknown>> {
   const keeper = await Keeper.create(loaded);
@@ -49,6 +49,14 @@ async function startForOneRun(
   return () => daemon.stop();
 }
 
+/** Whoever has submitted meanwhile took this process for a daemon, and so started no run of their own. */
+async function runLatecomers({ file, channels: all }: Config): Promise<void> {
+  const channels = all.filter(({ mode }) => mode === "immediate").map(({ name }) => name);
+  const request = { op: "run", channels, arrivedAfter: performance.timeOrigin, untried: true } as const;
+  let isBusy = channels.length > 0;
+  while (isBusy) isBusy = (await askAll(file, request)).length > 0;
+}
+
 const MOST_TRIES = 20;
 
 /** `log` replaces the log settings of a daemon that has to be started. */
@@ -61,7 +69,9 @@ export async function* queueRun(
     let stop: (() => Promise<unknown>) | undefined;
     try {
       if (!(await isDaemonUp(config.state))) stop = await startForOneRun(config.file, log);
-      return yield* ask(config.file, { op: "run", ...selection });
+      yield* ask(config.file, { op: "run", ...selection });
+      if (stop) await runLatecomers(config);
+      return;
     } catch (error) {
       // Another run had the lock, or was the daemon and has come to its own end.
       const isRace =

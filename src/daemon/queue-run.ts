@@ -16,6 +16,8 @@ export const selectionShape = {
   channels: z.array(z.string()).optional(),
   arrivedAfter: z.number().optional(),
   arrivedBefore: z.number().optional(),
+  /** Only recipients that have never been deferred. */
+  untried: z.boolean().optional(),
 };
 
 export type Selection = z.output<z.ZodObject<typeof selectionShape>>;
@@ -83,9 +85,10 @@ export async function* runQueue(
 
   async function begin(message: QueuedMessage, isOffspring: boolean): Promise<void> {
     const { id, arrivedAt, recipients } = message;
-    const channels = [
-      ...new Set(recipients.filter(({ state }) => state === "waiting").map(({ channel }) => channel)),
-    ].filter((name) => {
+    const waiting = recipients.filter(
+      ({ state, reason }) => state === "waiting" && !(selection.untried && reason),
+    );
+    const channels = [...new Set(waiting.map(({ channel }) => channel))].filter((name) => {
       const channel = channelNamed(config, name);
       const isWanted =
         (chosen?.includes(name.toLowerCase()) ?? true) || (isOffspring && channel?.mode === "immediate");

@@ -118,3 +118,16 @@ test("check says that MQUEPROT's directory keeps users from submitting", async (
   await machine.sh("echo | mmdf sendmail ann", { user: "ann" });
   expect(await machine.sh("mmdf deliver -w")).toContain("ann on local: delivered");
 });
+
+test("immediate mail is not stranded by a run that is under way", async () => {
+  const site = await oak("MCHN local, tbl=lchn, mod=imm\n", {
+    "state/home/bob/.maildelivery": '* - pipe R "echo >begun; until test -e go; do /bin/sleep 0.05; done"\n',
+  });
+  await site.sendmail(["bob"]);
+  const running = classic(site, "deliver");
+  await expect.poll(() => site.read("state/home/bob/begun")).not.toBe("");
+  await classic(site, "submit", ["-r"], "ann\n!\n\nhello\n");
+  site.write({ "state/home/bob/go": "" });
+  await running;
+  expect([site.mail("ann").length, site.mail("bob").length]).toEqual([1, 1]);
+});
