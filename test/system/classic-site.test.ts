@@ -354,8 +354,9 @@ MCHN net, pgm=smtp, que=q2, tbl=dns, mod=bak, ap=jnt, known=wild, lname=gate, us
     const site = await oak(tailor, { "log/msg.log": "" });
     const model = (name) =>
       JSON.parse(
-        JSON.stringify({ ...configure(site.path(name)), file: 0, sources: 0 }, (key, value) =>
-          key === "place" || key === "description" ? undefined : value,
+        JSON.stringify(
+          { ...configure(site.path(name)), file: 0, sources: 0, logDirectory: 0 },
+          (key, value) => (key === "place" || key === "description" ? undefined : value),
         ),
       );
     for (const source of ["mmdf.yaml", "mmdftailor"]) {
