@@ -24,3 +24,6 @@ export const programs: Readonly<Record<string, Program>> = {
   hold,
   delay,
 };
+
+// Or "constructor" would be the name of one.
+Object.setPrototypeOf(programs, null);

@@ -3,7 +3,7 @@
 import { findSummary } from "../config/summary.ts";
 import { configure } from "../daemon/configure.ts";
 import { askDaemon, connectControl } from "../daemon/control.ts";
-import type { Answers, Request } from "../daemon/operations.ts";
+import type { Answers, Request } from "../operator/requests.ts";
 
 export async function* ask<R extends Request>(
   file: string | undefined,

@@ -1,7 +1,8 @@
 /** The queue listing, in the layout that monitoring scripts expect of mailq. */
 
-import type { Listed } from "../daemon/listing.ts";
 import { shortDate } from "../message/dates.ts";
+import type { Listed } from "../operator/listing.ts";
+import type { Selector } from "../queue/views.ts";
 import { plural } from "../system/words.ts";
 import { ask } from "./ask.ts";
 import { printJson, printLines } from "./output.ts";
@@ -28,18 +29,26 @@ function entryLines(entry: Listed): string[] {
   return [...lines, ""];
 }
 
-export async function listQueue(file: string | undefined, json: boolean): Promise<void> {
+export async function listQueue(
+  file: string | undefined,
+  json: boolean,
+  selector?: Selector,
+  limit = Infinity,
+): Promise<void> {
   let count = 0;
   let bytes = 0;
-  for await (const entry of ask(file, { op: "list" })) {
+  for await (const entry of ask(file, { op: "list", selector })) {
     await (json ? printJson(entry) : printLines([...(count === 0 ? [HEADING] : []), ...entryLines(entry)]));
     count++;
     bytes += entry.message_size;
+    if (count === limit) break;
   }
   if (json) return;
   await printLines([
     count === 0
-      ? "Mail queue is empty"
+      ? selector
+        ? "No queued mail fits"
+        : "Mail queue is empty"
       : `-- ${Math.floor(bytes / 1024)} Kbytes in ${plural(count, "Request")}.`,
   ]);
 }

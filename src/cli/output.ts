@@ -16,10 +16,15 @@ export function write(data: string | Buffer): Promise<void> {
   });
 }
 
-/** Addresses and replies come from strangers, and must not reach a terminal as control characters. */
-export function printLines(lines: readonly string[]): Promise<void> {
-  const harmless = (line: string): string => `${/^ */.exec(line)?.[0] ?? ""}${oneLine(line, Infinity)}\n`;
-  return write(lines.map(harmless).join(""));
-}
+/** Addresses and replies come from strangers, and must not steer a terminal, nor turn its text round. */
+export const harmless = (line: string): string =>
+  (/^ */.exec(line)?.[0] ?? "") + oneLine(line.replace(/[\u202a-\u202e\u2066-\u2069]/g, ""), Infinity);
 
-export const printJson = (value: unknown): Promise<void> => write(`${JSON.stringify(value)}\n`);
+export const printLines = (lines: readonly string[]): Promise<void> =>
+  write(lines.map((line) => `${harmless(line)}\n`).join(""));
+
+/** JSON escapes only the first 32 control characters by itself. */
+export function printJson(value: unknown): Promise<void> {
+  const escaped = (char: string): string => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return write(`${JSON.stringify(value).replace(/[\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g, escaped)}\n`);
+}

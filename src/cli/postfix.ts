@@ -2,7 +2,7 @@
 
 import { text as readAll } from "node:stream/consumers";
 import type { Command } from "commander";
-import type { Request } from "../daemon/operations.ts";
+import type { Request } from "../operator/requests.ts";
 import { CommandError, errorText, Exit, exitStatusOf } from "../system/errors.ts";
 import { oneLine, plural } from "../system/words.ts";
 import { ask, askAll } from "./ask.ts";

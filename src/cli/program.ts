@@ -5,19 +5,17 @@ import { Command, CommanderError } from "commander";
 import { locateConfig } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
 import { configure } from "../daemon/configure.ts";
-import type { OperatorAction } from "../queue/queue.ts";
 import { Exit } from "../system/errors.ts";
 import { packageFile } from "../system/package.ts";
-import { askAll } from "./ask.ts";
 import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
 import { addDkimCommand } from "./dkim.ts";
-import { addConfigCommands } from "./import.ts";
 import { addFilterCommand } from "./filter.ts";
+import { addConfigCommands } from "./import.ts";
 import { listQueue } from "./mailq.ts";
+import { addOperatorCommands } from "./operator.ts";
 import { addPostfixCommands } from "./postfix.ts";
-import { importQueue, type OldQueuePlaces } from "./queue-import.ts";
-import { act, show, why } from "./queue.ts";
+import { addQueueCommands } from "./queue/commands.ts";
 import { route, type RouteFlags } from "./route.ts";
 import { RMAIL_HELP, SENDMAIL_HELP } from "./sendmail/help.ts";
 import { addSetupCommands } from "./setup.ts";
@@ -27,55 +25,6 @@ import { addUserCommands } from "./user.ts";
 export { runSendmailMode } from "./sendmail-modes.ts";
 
 export { configure, runClassic };
-
-const EXAMPLE_ID = "6B2C8F0A1D42E7";
-
-const ACTIONS: [OperatorAction, string][] = [
-  ["hold", "keep messages from being delivered or expiring"],
-  ["release", "let held messages go, and try them now"],
-  ["delete", "remove messages, telling nobody"],
-  ["return", "give up on messages, and return them to their senders"],
-];
-
-function addQueueCommands(
-  program: Command,
-  file: () => string | undefined,
-  finish: (status: number) => void,
-): void {
-  const queue = subcommand(program, "queue", "list queued mail, and act on it", "mmdf queue list");
-  subcommand(queue, "list", "list what is waiting, and why", "mmdf queue list --json")
-    .option("--json", "one object a line, as postqueue -j")
-    .action((options: { json?: true }) => listQueue(file(), options.json === true));
-  subcommand(queue, "show <id>", "print a message and its recipients", `mmdf queue show ${EXAMPLE_ID}`)
-    .option("--raw", "only the text, byte for byte")
-    .action((id: string, options: { raw?: true }) => show(file(), id, options.raw === true));
-  subcommand(
-    queue,
-    "flush [id]",
-    "retry now, even hosts that seem dead",
-    "mmdf queue flush --domain example.net",
-  )
-    .option("--domain <domain>", "only mail for this domain")
-    .action(async (id: string | undefined, { domain }: { domain?: string }) => {
-      await askAll(file(), { op: "flush", id, domain });
-    });
-  subcommand(
-    queue,
-    "import <dir>",
-    "take over the mail in MMDF's queue, which is left as it is",
-    "mmdf queue import /usr/mmdf/lock/home",
-  )
-    .option("--addresses <dir>", "MADDRQ, below it", "addr")
-    .option("--texts <dir>", "MMSGQ, below it", "msg")
-    .action(async (directory: string, places: OldQueuePlaces) =>
-      finish(await importQueue(file(), directory, places)),
-    );
-  for (const [action, description] of ACTIONS) {
-    subcommand(queue, `${action} <id...>`, description, `mmdf queue ${action} ${EXAMPLE_ID}`).action(
-      async (ids: string[]) => finish(await act(file(), action, ids)),
-    );
-  }
-}
 
 function buildProgram(finish: (status: number) => void): Command {
   const { version } = JSON.parse(readFileSync(packageFile("package.json"), "utf8")) as { version: string };
@@ -112,12 +61,7 @@ function buildProgram(finish: (status: number) => void): Command {
   subcommand(program, "mailq", "list what is waiting, and why", "mmdf mailq").action(() =>
     listQueue(file(), false),
   );
-  subcommand(
-    program,
-    "why <id>",
-    "tell a message's story, also after it has left",
-    `mmdf why ${EXAMPLE_ID}`,
-  ).action((id: string) => why(file(), id));
+  addOperatorCommands(program, file, finish);
   addQueueCommands(program, file, finish);
   subcommand(
     program,

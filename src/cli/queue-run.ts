@@ -1,12 +1,13 @@
-/** Asks for a queue run. If no daemon is there, this process is one for as long as the run takes. */
+/** Asks for something that takes a daemon, such as a queue run. If no daemon is there, this process is one for as long as the run takes. */
 
 import type { Config } from "../config/model.ts";
 import { type Loaded, loadForDaemon, withQuietLogs } from "../daemon/configure.ts";
 import { isDaemonUp } from "../daemon/control.ts";
 import { openPort } from "../daemon/listeners.ts";
 import { becomeOwner } from "../daemon/offline.ts";
-import type { Progress, Selection } from "../daemon/queue-run.ts";
+import type { Progress } from "../daemon/queue-run.ts";
 import { Keeper } from "../keeper/keeper.ts";
+import type { Answers, Request } from "../operator/requests.ts";
 import { callerOf } from "../submit/source.ts";
 import { CommandError, Exit, exitStatusOf } from "../system/errors.ts";
 import { ownUid } from "../system/identity.ts";
@@ -60,16 +61,20 @@ async function runLatecomers({ file, channels: all }: Config): Promise<void> {
 const MOST_TRIES = 20;
 
 /** `log` replaces the log settings of a daemon that has to be started. */
-export async function* queueRun(
+export async function* askWithDaemon<R extends Request>(
   config: Config,
-  selection: Selection,
+  request: R,
   log: Partial<LogSettings> = {},
-): AsyncGenerator<Progress> {
+): AsyncGenerator<Answers[R["op"]]> {
   for (let tries = 1; ; tries++) {
     let stop: (() => Promise<unknown>) | undefined;
+    let hasBegun = false;
     try {
       if (!(await isDaemonUp(config.state))) stop = await startForOneRun(config.file, log);
-      yield* ask(config.file, { op: "run", ...selection });
+      for await (const answer of ask(config.file, request)) {
+        hasBegun = true;
+        yield answer;
+      }
       if (stop) await runLatecomers(config);
       return;
     } catch (error) {
@@ -77,7 +82,8 @@ export async function* queueRun(
       const isRace =
         exitStatusOf(error) === Exit.tempFail ||
         (exitStatusOf(error) === Exit.unavailable && !stop && (await callerOf(ownUid(), config)).isOperator);
-      if (!isRace || tries === MOST_TRIES) throw error;
+      // A run can be asked for again, but a test message would be sent twice.
+      if (!isRace || tries === MOST_TRIES || (hasBegun && request.op !== "run")) throw error;
     } finally {
       await stop?.();
     }

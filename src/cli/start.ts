@@ -64,7 +64,7 @@ async function welcome({ site, queue }: Daemon, user: string): Promise<string> {
   const envelope = { recipients: [{ address: user }], options: {}, fullName: "mmdf" };
   const id = await dropMessage(statePaths(site.config.state).drop, envelope, [toBytes(withCrlf(WELCOME))]);
   for (const deadline = Date.now() + WELCOME_PATIENCE; Date.now() < deadline; await sleep(20)) {
-    const [recipient] = (await queue.history(id))?.recipients ?? [];
+    const [recipient] = (await queue.views.history(id))?.recipients ?? [];
     if (recipient?.fate === "delivered") return `A welcome message was ${recipient.reason?.text}`;
     if (recipient?.reason) break;
   }

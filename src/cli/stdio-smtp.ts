@@ -36,6 +36,7 @@ function dropIntake(config: Config): Intake {
     authorizationLog: { info: silent },
     flush: async (domain) => (await askAll(config.file, { op: "flush", domain }))[0] ?? 0,
     shortage: () => undefined,
+    recordRefusal: silent,
     submit({ sender, options, text, ...submission }) {
       const recipients = submission.recipients.map(({ routing: _routing, ...recipient }) => recipient);
       return dropMessage(drop, { sender, options, recipients }, text);

@@ -1,101 +1,138 @@
 /** `mmdf why`: where each recipient of a message stands, and how it got there. */
 
 import { shortDate } from "../message/dates.ts";
-import type { Origin } from "../message/envelope.ts";
-import { type Event, type History, NEVER, type QueuedRecipient } from "../queue/queue.ts";
+import type { Happening, Standing, Story } from "../operator/story.ts";
 import { plural, roughDuration } from "../system/words.ts";
+import { askAll } from "./ask.ts";
+import { printJson } from "./output.ts";
 import { stepLine, wayOut } from "./route.ts";
+import { type Colour, painted, paragraph, printStyled } from "./terminal.ts";
 
-const ACTIONS = { hold: "held", release: "released", delete: "deleted", return: "returned" };
+const COLOURS: Partial<Record<Happening["kind"] | Standing["state"], Colour>> = {
+  delivered: "green",
+  deferred: "yellow",
+  waiting: "yellow",
+  held: "yellow",
+  paused: "yellow",
+  failed: "red",
+  expired: "red",
+  refused: "red",
+};
 
-function originText(origin: Origin): string {
-  switch (origin.kind) {
-    case "smtp":
-      return `by ${origin.protocol} from ${origin.helo} [${origin.client}]`;
-    case "local":
-      return `from a program run by uid ${origin.uid}`;
-    case "notice":
-      return `as a notice about ${origin.parent}`;
-    case "forward":
-      return `passed on from ${origin.parent}`;
-  }
-}
+const when = (time: string): string => shortDate(Date.parse(time));
 
-function standing(
-  { state, fate, active, attempts, dueAt }: QueuedRecipient,
-  id: string,
-  now: number,
-): string {
+function standing({ state, isReporting, attempts, nextTry }: Standing, id: string): string {
   if (state === "held") return `held; "mmdf queue release ${id}" lets it go`;
-  if (fate) {
-    return `${fate === "relayed" ? "delivered" : fate}${state === "reporting" ? "; a notice is about to be sent" : ""}`;
-  }
-  if (active) return "being delivered now";
-  if (dueAt === NEVER) return "waiting for a flush of the queue";
-  const next =
-    dueAt > now
-      ? `the next is in ${roughDuration(dueAt - now)}, at ${shortDate(dueAt)}`
-      : "the next is due now";
-  return `waiting after ${plural(attempts, "attempt")}; ${next}`;
+  if (state === "paused") return 'paused; "mmdf status" shows by whom, and "mmdf queue resume" ends it';
+  if (state === "active") return "being delivered now";
+  if (state !== "waiting") return `${state}${isReporting ? "; a notice is about to be sent" : ""}`;
+  if (nextTry === undefined) return "waiting for a flush of the queue";
+  const wait = Date.parse(nextTry) - Date.now();
+  return `waiting after ${plural(attempts, "attempt")}; the next is ${wait > 0 ? `in ${roughDuration(wait)}, at ${when(nextTry)}` : "due now"}`;
 }
 
-function recipientLines(recipient: QueuedRecipient, id: string, now: number): string[] {
-  const { address, submitted, channel, reason } = recipient;
-  const details = [channel && wayOut(recipient), submitted !== address && `sent to ${submitted}`].filter(
-    Boolean,
-  );
+function recipientLines(recipient: Standing, id: string): string[] {
+  const { address, submitted, channel, state, status, reason, hint, expiry } = recipient;
+  const details = [
+    channel && wayOut(recipient),
+    submitted !== address && `sent to ${submitted}`,
+    expiry && `returned after ${when(expiry)}`,
+  ];
   return [
-    `  ${address}: ${standing(recipient, id, now)}`,
-    ...(reason ? [`    ${reason.status} ${reason.text}`] : []),
-    ...(details.length > 0 ? [`    ${details.join("; ")}`] : []),
+    ...paragraph(`${address}: ${standing(recipient, id)}`, "  ", COLOURS[state]),
+    ...(reason === undefined ? [] : paragraph(`${status} ${reason}`, "    ")),
+    ...(details.some(Boolean) ? paragraph(details.filter(Boolean).join("; "), "    ") : []),
+    ...(hint === undefined ? [] : paragraph(`Hint: ${hint}`, "    ", "bold")),
   ];
 }
 
-function eventTexts(event: Event, { recipients }: History): string[] {
-  const address = (position: number): string => recipients[position]?.address ?? "?";
-  switch (event.kind) {
-    case "attempt":
-      return [
-        ...event.results.map(
-          ({ position, kind, reason }) =>
-            `${address(position)} ${kind === "relayed" ? "delivered" : kind}: ${reason.text}`,
-        ),
-        ...event.followOns.map((id) => `passed on as ${id}`),
-      ];
-    case "expiry":
-      return event.positions.map((position) => `${address(position)} expired`);
-    case "notice":
-      return [`${event.about} notice to ${event.to} queued as ${event.id}`];
-    case "requeue":
-      return [`requeued as ${event.id} by uid ${event.uid}`];
-    case "operator":
-      return [`${ACTIONS[event.action]} by uid ${event.uid}`];
-  }
-}
-
-export function summaryLines(history: History, now: number): string[] {
-  const { id, sender, size, arrivedAt, origin, recipients } = history;
+export function envelopeLines({
+  id,
+  sender,
+  size,
+  subject,
+  messageId,
+  arrived,
+  origin,
+  recipients,
+}: Story): string[] {
+  const facts = [
+    subject && `subject: ${subject}`,
+    messageId && `Message-ID: <${messageId}>`,
+    `arrived ${when(arrived)} ${origin}`,
+  ];
   return [
-    `${id}  from <${sender}>, ${plural(size, "byte")}`,
-    `  arrived ${shortDate(arrivedAt)} ${originText(origin)}`,
+    painted(`${id}  from <${sender}>${size === 0 ? "" : `, ${plural(size, "byte")}`}`, "bold"),
+    ...facts.flatMap((fact) => (fact ? paragraph(fact, "  ") : [])),
     "",
     "Recipients",
-    ...recipients.flatMap((each) => recipientLines(each, id, now)),
+    ...recipients.flatMap((each) => recipientLines(each, id)),
   ];
 }
 
-export function whyLines(history: History, now: number): string[] {
-  const events = history.events.flatMap((event) =>
-    eventTexts(event, history).map((text) => `  ${shortDate(event.at)}  ${text}`),
-  );
-  return [
-    ...summaryLines(history, now),
-    "",
-    "Routing",
-    ...history.steps.map(stepLine),
-    "",
-    "History",
-    `  ${shortDate(history.arrivedAt)}  accepted`,
-    ...events,
-  ];
+export function happeningText({ kind, address, text, host, tls, duration }: Happening): string {
+  if (address === undefined) return kind === "accepted" ? `accepted ${text}` : text;
+  const security = tls
+    ? `${tls.protocol}, ${tls.verifiedBy ? `verified by ${tls.verifiedBy}` : "not verified"}`
+    : host && "no TLS";
+  const details = [
+    security,
+    duration !== undefined && (duration < 2000 ? `${duration} ms` : roughDuration(duration)),
+  ].filter(Boolean);
+  return `${address} ${kind}: ${text}${details.length > 0 ? ` (${details.join("; ")})` : ""}`;
+}
+
+export const colourOf = ({ kind }: Happening): Colour | undefined => COLOURS[kind];
+
+/** A run of like deferrals is told by its first and its last. */
+function timelineLines(timeline: Happening[], isFull: boolean): string[] {
+  const keyOf = ({ kind, address, text }: Happening): string =>
+    kind === "deferred" ? `${address} ${text}` : "";
+  const counts = new Map<string, number>();
+  for (const each of timeline) counts.set(keyOf(each), (counts.get(keyOf(each)) ?? 0) + 1);
+  const seen = new Map<string, number>();
+  return timeline.flatMap((each) => {
+    const key = keyOf(each);
+    const [number, count] = [(seen.get(key) ?? 0) + 1, counts.get(key) ?? 0];
+    seen.set(key, number);
+    const time = `  ${when(each.at)}  `;
+    if (!isFull && key !== "" && count > 3 && number > 1 && number < count) {
+      return number === 2
+        ? [painted(`${time}${each.address} likewise, ${count - 2} times; --all shows each`, "dim")]
+        : [];
+    }
+    const [first = "", ...rest] = paragraph(
+      each.kind === "accepted" ? "accepted" : happeningText(each),
+      " ".repeat(time.length),
+      colourOf(each),
+    );
+    return [time + first.slice(time.length), ...rest];
+  });
+}
+
+function storyLines(story: Story, isFull: boolean): string[] {
+  const routing =
+    story.steps.length > 0 ? ["", "Routing", ...story.steps.map((step) => painted(stepLine(step)))] : [];
+  return [...envelopeLines(story), ...routing, "", "History", ...timelineLines(story.timeline, isFull)];
+}
+
+export interface WhyFlags {
+  json?: true;
+  all?: true;
+  limit: number;
+}
+
+/** The newest comes last, where the eye is. */
+export async function why(
+  file: string | undefined,
+  query: string,
+  { json, all, limit }: WhyFlags,
+): Promise<void> {
+  const found = await askAll(file, { op: "why", query, count: Math.min(limit + 1, 1000) });
+  if (found.length > limit) process.stderr.write(`mmdf: these are the latest ${limit}; --limit shows more\n`);
+  for (const [index, story] of found.slice(0, limit).reverse().entries()) {
+    await (json
+      ? printJson(story)
+      : printStyled([...(index > 0 ? ["", ""] : []), ...storyLines(story, all === true)]));
+  }
 }

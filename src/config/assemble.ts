@@ -184,6 +184,7 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     channels,
     retry,
     notices: noticeSettings,
+    history: layered({ age: 7 * 24 * HOUR, messages: 500_000 }, settings.history),
     logs: { message: logs(layers, "message"), authorization: logs(layers, "authorization") },
   };
 }

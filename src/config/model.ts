@@ -269,6 +269,8 @@ export interface Config extends SmtpdConfig, MailauthConfig {
     /** With more recipients than this, a message gets no delay warning and only its header is returned. */
     listSize: number | undefined;
   };
+  /** How long finished messages are remembered, and how many of them. */
+  history: { age: number; messages: number };
   logs: { message: LogSettings; authorization: LogSettings };
 }
 

@@ -3,28 +3,30 @@
  * `{"answer": ...}` any number of times, then `{"status": 0}` or `{"status": N, "error": "..."}`.
  */
 
-import { once } from "node:events";
+import { on } from "node:events";
 import { rmSync } from "node:fs";
 import { createServer, type Server, type Socket } from "node:net";
 import { createInterface } from "node:readline";
 import { pipeline } from "node:stream/promises";
 import { statePaths } from "../config/locate.ts";
+import type { Office } from "../operator/office.ts";
+import { perform } from "../operator/operations.ts";
+import { requestSchema, type Request } from "../operator/requests.ts";
 import { CommandError, errorCause, errorCode, errorText, Exit, exitStatusOf } from "../system/errors.ts";
 import { peerUid } from "../system/posix.ts";
 import { connectUnix, listenUnix } from "../system/unix-socket.ts";
-import { type Office, perform, type Request, requestSchema } from "./operations.ts";
 
 type Line = { answer: unknown } | { status: number; error?: string };
 
-const LONGEST_REQUEST = 10_000;
+const LONGEST_REQUEST = 1_000_000;
 const REQUEST_TIMEOUT = 10_000;
 const MOST_CLIENTS_EACH = 50;
 
 async function readRequest(socket: Socket): Promise<Request> {
-  const signal = AbortSignal.timeout(REQUEST_TIMEOUT);
   let text = "";
-  while (!text.includes("\n") && text.length < LONGEST_REQUEST) {
-    text += String(await once(socket, "data", { signal }));
+  for await (const [part] of on(socket, "data", { signal: AbortSignal.timeout(REQUEST_TIMEOUT) })) {
+    text += String(part);
+    if (String(part).includes("\n") || text.length > LONGEST_REQUEST) break;
   }
   const request = requestSchema.safeParse(JSON.parse(text)).data;
   if (!request) {
@@ -36,7 +38,11 @@ async function readRequest(socket: Socket): Promise<Request> {
 async function* respond(socket: Socket, uid: number, office: () => Office): AsyncGenerator<string> {
   const format = (line: Line): string => `${JSON.stringify(line)}\n`;
   try {
-    for await (const answer of perform(await readRequest(socket), uid, office())) yield format({ answer });
+    const gone = new AbortController();
+    socket.once("end", () => gone.abort()).once("close", () => gone.abort());
+    for await (const answer of perform(await readRequest(socket), { uid, signal: gone.signal }, office())) {
+      yield format({ answer });
+    }
     yield format({ status: Exit.ok });
   } catch (error) {
     yield format({ status: exitStatusOf(error) ?? Exit.software, error: errorText(error) });

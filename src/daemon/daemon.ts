@@ -6,6 +6,9 @@ import type { Config } from "../config/model.ts";
 import { usualPolicy } from "../config/smtpd-model.ts";
 import { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
+import { Meter } from "../operator/meter.ts";
+import type { Office } from "../operator/office.ts";
+import { refusalRecorder } from "../operator/refusals.ts";
 import type { Queue } from "../queue/queue.ts";
 import { SqliteQueue } from "../queue/sqlite/sqlite-queue.ts";
 import { type Credentials, SmtpServer } from "../smtpd/server.ts";
@@ -18,11 +21,11 @@ import type { Loaded } from "./configure.ts";
 import { serveControl } from "./control.ts";
 import { lockInstance } from "./instance.ts";
 import { Listeners } from "./listeners.ts";
-import { buildSite, type Site } from "./site.ts";
+import { buildSite, type LastingParts, type Site } from "./site.ts";
 import type { StartWorker } from "./worker-pool.ts";
 
 const GRACE = 5000;
-const HISTORY_KEPT = 7 * 86_400_000;
+
 const PRUNE_EVERY = 3_600_000;
 
 /** What the daemon cannot do for itself in system mode, where it has to ask the keeper. */
@@ -44,13 +47,17 @@ function credentialsOf({ config: { tls }, secrets }: Pick<Loaded, "config" | "se
 
 export class Daemon {
   readonly queue: Queue;
-  readonly #logFiles: LogFiles;
+  readonly #parts: LastingParts;
   readonly #unlock: () => void;
+
   readonly #scheduler: Scheduler;
   readonly #reviewer: Reviewer;
   readonly #pickup: Pickup;
   readonly #smtp = new SmtpServer(() => this.#site);
   readonly #host: Host;
+
+  readonly #isPassing: boolean;
+  readonly #startedAt = Date.now();
   readonly #listeners = new Listeners({
     openPort: (listener) => this.#host.openPort(listener),
     accept: (socket, listener) =>
@@ -59,12 +66,19 @@ export class Daemon {
   });
   readonly #prune = new Chore(
     // Pickup first: a history is also the proof that its drop file has been queued.
-    () => this.#pickup.catchUp().then(() => this.queue.prune(Date.now() - HISTORY_KEPT)),
+    async () => {
+      const { age, messages } = this.#site.config.history;
+      this.#unpruned = 0;
+      await this.#pickup.catchUp();
+      await this.queue.prune(Date.now() - age, messages);
+    },
     (error) => this.#site.log.warn({ reason: errorText(error) }, "cannot prune the history"),
   );
   readonly #pruneTimer = setInterval(() => this.#prune.request(), PRUNE_EVERY).unref();
   #site: Site;
   #control: Server | undefined;
+  /** Messages since the history was last pruned. */
+  #unpruned = 0;
 
   /** Resolves once mail is being accepted. */
   static async start(loaded: Loaded, host: Host): Promise<Daemon> {
@@ -72,15 +86,15 @@ export class Daemon {
     process.umask(0o077);
     const unlock = await lockInstance(config);
     const queue = await SqliteQueue.open(config.state);
-    const logFiles = new LogFiles();
-    const daemon = new Daemon(
-      await buildSite(loaded, queue, logFiles, host),
+    const meter = new Meter(queue);
+    const parts = {
       queue,
-      logFiles,
-      unlock,
-      host,
-      loaded.onRequest,
-    );
+      meter,
+      logFiles: new LogFiles(),
+      startWorker: host.startWorker,
+      recordRefusal: refusalRecorder(queue, meter),
+    };
+    const daemon = new Daemon(await buildSite(loaded, parts), parts, unlock, host, loaded.onRequest);
     try {
       await daemon.#begin(loaded);
     } catch (error) {
@@ -95,19 +109,15 @@ export class Daemon {
     return daemon;
   }
 
-  private constructor(
-    site: Site,
-    queue: Queue,
-    logFiles: LogFiles,
-    unlock: () => void,
-    host: Host,
-    onRequest = false,
-  ) {
+  private constructor(site: Site, parts: LastingParts, unlock: () => void, host: Host, onRequest = false) {
+    const { queue } = parts;
     this.#site = site;
     this.#host = host;
     this.queue = queue;
-    this.#logFiles = logFiles;
+    this.#parts = parts;
     this.#unlock = unlock;
+    this.#isPassing = onRequest;
+
     this.#scheduler = new Scheduler(queue, () => this.#site, onRequest);
     this.#reviewer = new Reviewer(queue, () => this.#site);
     this.#pickup = new Pickup(statePaths(site.config.state).drop, queue, () => this.#site);
@@ -115,6 +125,19 @@ export class Daemon {
 
   get site(): Site {
     return this.#site;
+  }
+
+  get office(): Office {
+    const { addresses, queue, site } = this;
+    const daemon = {
+      startedAt: this.#startedAt,
+      isPassing: this.#isPassing,
+      addresses,
+      meter: this.#parts.meter,
+      scheduler: this.#scheduler,
+      shortage: () => site.shortage(),
+    };
+    return { ...site, queue, catchUp: () => this.#pickup.catchUp(), daemon };
   }
 
   get addresses(): string[] {
@@ -125,9 +148,9 @@ export class Daemon {
   async reload(load: () => Promise<Loaded>): Promise<boolean> {
     const old = this.#site;
     try {
-      this.#logFiles.reopen();
+      this.#parts.logFiles.reopen();
       const loaded = await load();
-      await this.#adopt(await buildSite(loaded, this.queue, this.#logFiles, this.#host), loaded, "reloaded");
+      await this.#adopt(await buildSite(loaded, this.#parts), loaded, "reloaded");
     } catch (error) {
       old.log.error({ reason: errorText(error) }, "not reloaded; the old configuration stays");
       return false;
@@ -170,12 +193,7 @@ export class Daemon {
     const { queue } = this;
     const { config } = this.#site;
     // Before any port opens, so that whoever finds us listening finds all of us there.
-    this.#control = await serveControl(config.state, () => ({
-      ...this.#site,
-      queue,
-      catchUp: () => this.#pickup.catchUp(),
-      admit: (id, channel) => this.#scheduler.admit(id, channel),
-    }));
+    this.#control = await serveControl(config.state, () => this.office);
     this.#smtp.useCredentials(credentialsOf(loaded));
     await this.#listeners.inherit(this.#host.passedSockets);
     await this.#adopt(this.#site, loaded, "started");
@@ -184,6 +202,7 @@ export class Daemon {
       due: (destination, at) => this.#scheduler.due(destination, at),
       revived: (destination) => this.#scheduler.revived(destination),
       reviewDue: (at) => this.#reviewer.due(at),
+      added: () => ++this.#unpruned > this.#site.config.history.messages / 10 && this.#prune.request(),
     });
     await this.#scheduler.start();
     this.#reviewer.due(0);

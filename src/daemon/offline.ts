@@ -3,6 +3,10 @@
 import { existsSync, statSync } from "node:fs";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
+import { listQueue } from "../operator/listing.ts";
+import { noDaemon } from "../operator/office.ts";
+import { perform } from "../operator/operations.ts";
+import type { Request } from "../operator/requests.ts";
 import { databasePath, SqliteQueue } from "../queue/sqlite/sqlite-queue.ts";
 import { Pickup } from "../submit/pickup.ts";
 import { Submitter } from "../submit/submit.ts";
@@ -11,8 +15,6 @@ import { ownUid } from "../system/identity.ts";
 import { LogFiles } from "../system/log.ts";
 import { lookupsFor, withQuietLogs } from "./configure.ts";
 import { lockInstance } from "./instance.ts";
-import { listQueue } from "./listing.ts";
-import { perform, type Request } from "./operations.ts";
 
 /** Files that root left in somebody's queue would be of no use to their daemon. */
 export function becomeOwner(state: string): void {
@@ -33,21 +35,23 @@ export function becomeOwner(state: string): void {
 async function* list(config: Config): AsyncGenerator {
   const queue = existsSync(databasePath(config.state)) ? SqliteQueue.inspect(config.state) : undefined;
   try {
-    yield* listQueue(config, queue, true);
+    yield* listQueue(config, queue, { uid: ownUid() }, {});
   } finally {
     await queue?.close();
   }
 }
 
 export async function* performOffline(request: Request, config: Config): AsyncGenerator {
-  if (request.op === "flush" || request.op === "run") {
-    throw new CommandError(Exit.unavailable, 'the daemon is not running; start it with "mmdf serve"');
-  }
+  if (["flush", "run", "tail", "test"].includes(request.op)) throw noDaemon();
   const uid = ownUid();
   becomeOwner(config.state);
   process.umask(0o077);
-  if (request.op === "list") return yield* list(config);
-  if (!existsSync(config.state)) throw new CommandError(Exit.noInput, `there is no queue in ${config.state}`);
+  if (request.op === "list" && !request.selector) return yield* list(config);
+  if (!existsSync(config.state)) {
+    throw request.op === "status"
+      ? noDaemon()
+      : new CommandError(Exit.noInput, `there is no queue in ${config.state}`);
+  }
 
   const unlock = await lockInstance(config);
   const queue = await SqliteQueue.open(config.state);
@@ -61,7 +65,11 @@ export async function* performOffline(request: Request, config: Config): AsyncGe
   const site = { config, router, tables, submitter, log, authorizationLog };
   const pickup = new Pickup(statePaths(config.state).drop, queue, () => site);
   try {
-    yield* perform(request, uid, { config, queue, log, submitter, catchUp: () => pickup.catchUp() });
+    yield* perform(
+      request,
+      { uid },
+      { config, queue, router, log, submitter, catchUp: () => pickup.catchUp() },
+    );
   } finally {
     await pickup.stop();
     await queue.close();

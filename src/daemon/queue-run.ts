@@ -1,15 +1,9 @@
 /** A queue run, as MMDF's deliver made it: try these messages now, and stay until each has had its turn. */
 
 import { z } from "zod";
-import type { Event } from "../queue/queue.ts";
 import { type ChannelConfig, channelNamed, type Config } from "../config/model.ts";
-import {
-  type Queue,
-  type QueuedMessage,
-  type QueuedRecipient,
-  type Result,
-  unfinishedPages,
-} from "../queue/queue.ts";
+import type { Event, Queue, QueuedMessage, QueuedRecipient, Result } from "../queue/queue.ts";
+import { selectedMessages } from "../queue/views.ts";
 
 export const selectionShape = {
   ids: z.array(z.string()).optional(),
@@ -47,10 +41,10 @@ async function* selected(
     message !== undefined && message.arrivedAt > arrivedAfter && message.arrivedAt < arrivedBefore;
   if (ids) {
     return yield (
-      await Promise.all(ids.map((id): Promise<QueuedMessage | undefined> => queue.history(id)))
+      await Promise.all(ids.map((id): Promise<QueuedMessage | undefined> => queue.views.history(id)))
     ).filter(fits);
   }
-  for await (const page of unfinishedPages(queue)) yield page.filter(fits);
+  for await (const page of selectedMessages(queue.views, {})) yield page.filter(fits);
 }
 
 function progressOf({ id, recipients }: QueuedMessage, event: Event): Progress[] {
@@ -75,8 +69,8 @@ function progressOf({ id, recipients }: QueuedMessage, event: Event): Progress[]
 export async function* runQueue(
   selection: Selection,
   { config, queue, admit, mayRun }: Runner,
+  startedAt = Date.now(),
 ): AsyncGenerator<Progress> {
-  const startedAt = Date.now();
   const chosen = selection.channels?.map((name) => name.toLowerCase());
   /** By id, the channels on which it is to be tried. */
   const awaited = new Map<string, string[]>();
@@ -106,8 +100,8 @@ export async function* runQueue(
   }
 
   function isUnderWay({ id, recipients, reviewAt = Infinity }: QueuedMessage): boolean {
-    const isUntried = ({ state, channel, reasonAt = 0 }: QueuedRecipient): boolean =>
-      state === "waiting" && awaited.get(id)?.includes(channel) === true && reasonAt < startedAt;
+    const isUntried = ({ state, channel, paused, reasonAt = 0 }: QueuedRecipient): boolean =>
+      state === "waiting" && !paused && awaited.get(id)?.includes(channel) === true && reasonAt < startedAt;
     return reviewAt <= Date.now() || recipients.some((each) => each.state === "reporting" || isUntried(each));
   }
 
@@ -125,7 +119,7 @@ export async function* runQueue(
       if (changed.size === 0) await new Promise<void>((resolve) => (wake = resolve));
       for (const id of changed) {
         changed.delete(id);
-        const history = awaited.has(id) ? await queue.history(id) : undefined;
+        const history = awaited.has(id) ? await queue.views.history(id) : undefined;
         const events = history?.events.slice(told.get(id)).filter(({ at }) => at >= startedAt) ?? [];
         if (history) told.set(id, history.events.length);
         if (!history || !isUnderWay(history)) awaited.delete(id);

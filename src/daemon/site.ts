@@ -8,6 +8,7 @@ import { type Channel, type ChannelContext, unavailableChannel } from "../delive
 import type { DeliverySite, OpenChannel } from "../deliver/site.ts";
 import { provideSecret } from "../mailauth/srs-secrets.ts";
 import type { Reason } from "../message/status.ts";
+import { Meter } from "../operator/meter.ts";
 import type { Queue } from "../queue/queue.ts";
 import type { Intake } from "../smtpd/intake.ts";
 import type { PickupSite } from "../submit/pickup.ts";
@@ -19,6 +20,15 @@ import { type StartWorker, WorkerPool } from "./worker-pool.ts";
 
 export interface Site extends DeliverySite, Omit<Intake, "log" | "authorizationLog">, PickupSite {
   close(): void;
+}
+
+/** What a reload leaves as it is. */
+export interface LastingParts {
+  queue: Queue;
+  logFiles: LogFiles;
+  meter: Meter;
+  recordRefusal: Intake["recordRefusal"];
+  startWorker: StartWorker | undefined;
 }
 
 async function openChannel(context: ChannelContext): Promise<Channel> {
@@ -61,9 +71,7 @@ function shortage({ limits: { freeSpace, load = Infinity }, state }: Config): Re
 
 export async function buildSite(
   { config, secrets }: Loaded,
-  queue: Queue,
-  logFiles: LogFiles,
-  { startWorker }: { startWorker?: StartWorker | undefined },
+  { queue, logFiles, startWorker, recordRefusal }: LastingParts,
 ): Promise<Site> {
   const workers = startWorker && new WorkerPool(startWorker, config.limits.workers);
   const log = logFiles.open("message", config.logs.message);
@@ -111,6 +119,7 @@ export async function buildSite(
     shortage: () => shortage(config),
     log,
     authorizationLog,
+    recordRefusal,
     flush: (domain) => queue.flush({ domain }),
     submit: (submission) => submitter.submit(submission),
     channel: (name) => channels.get(name.toLowerCase()) ?? missing(name),

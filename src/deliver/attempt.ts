@@ -18,10 +18,12 @@ import type { Prepared, Submission } from "../submit/submit.ts";
 import { errorText } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
 import { backoff } from "./backoff.ts";
-import { deferred, type FollowOn, type Outcome } from "./channel.ts";
+import { deferred, type Delivery, type FollowOn, type Outcome } from "./channel.ts";
 import type { DeliverySite, OpenChannel } from "./site.ts";
 
 export type Trouble = Extract<Outcome, { kind: "deferred" }>;
+
+type Watch = Pick<Delivery, "signal" | "trace">;
 
 const COMMIT_RETRY = 1000;
 
@@ -30,7 +32,7 @@ async function runChannel(
   { channel, settings, log, isLocal }: OpenChannel,
   rewriter: Rewriter,
   queue: Queue,
-  signal: AbortSignal,
+  { signal, trace }: Watch,
 ): Promise<Outcome[]> {
   const [first, ...others] = lease.recipients;
   if (!first) return [];
@@ -43,6 +45,7 @@ async function runChannel(
       nextHop: first.nextHop,
       recipients: [first, ...others],
       signal,
+      trace,
       note: (text) => log.warn({ id: lease.id }, oneLine(text)),
       saveCheckpoint: (recipient, checkpoint) => {
         const position = lease.recipients.find((each) => each === recipient)?.position ?? -1;
@@ -99,12 +102,13 @@ async function settle(
   lease: Lease,
   results: Result[],
   followOns: NewMessage[],
+  duration: number,
   site: DeliverySite,
   queue: Queue,
 ): Promise<void> {
   for (let tries = 0; ; tries++) {
     try {
-      return await queue.settle(lease, results, followOns);
+      return await queue.settle(lease, results, followOns, duration);
     } catch (error) {
       if (tries % 60 === 0) {
         site.log.error({ id: lease.id, reason: errorText(error) }, "cannot record an outcome yet");
@@ -119,11 +123,13 @@ export async function attempt(
   lease: Lease,
   site: DeliverySite,
   queue: Queue,
-  signal: AbortSignal,
+  watch: Watch,
 ): Promise<Trouble | undefined> {
+  const startedAt = performance.now();
   const { id, destination, recipients } = lease;
   const open = site.channel(destination.channel);
-  const outcomes = await runChannel(lease, open, site.rewriter, queue, signal);
+  const outcomes = await runChannel(lease, open, site.rewriter, queue, watch);
+  const duration = Math.round(performance.now() - startedAt);
 
   // One draw for all, so that recipients deferred together are tried again together.
   const random = Math.random();
@@ -143,11 +149,11 @@ export async function attempt(
         outcome = deferred("4.3.0", errorText(error));
       }
     }
-    const wait = signal.aborted ? 0 : backoff(open.retry, recipient.attempts, random);
+    const wait = watch.signal.aborted ? 0 : backoff(open.retry, recipient.attempts, random);
     const retryAt = open.onDemand ? NEVER : now + wait;
     results.push(toResult(recipient, outcome, retryAt, lateness));
   }
-  await settle(lease, results, followOns, site, queue);
+  await settle(lease, results, followOns, duration, site, queue);
 
   for (const [index, { kind, reason }] of results.entries()) {
     const line = {

@@ -42,13 +42,14 @@ export function planReview(message: QueuedMessage, retryOf: (channel: string) =>
     const { position, reason, reasonAt } = recipient;
     const { first, max, warn, fail } = retryOf(recipient.channel);
     // Age alone proves nothing: we may have been down ourselves, or the message held.
-    const isStuck = reason !== undefined && now - (reasonAt ?? 0) <= 2 * max + ATTEMPT_ALLOWANCE;
+    const isStuck =
+      reason !== undefined && !recipient.paused && now - (reasonAt ?? 0) <= 2 * max + ATTEMPT_ALLOWANCE;
     const deadline = arrivedAt + (message.warned ? fail : Math.min(warn, fail));
     if (now < deadline) {
       reviewBy(deadline);
       if (isStuck) late.push(recipient);
     } else if (!isStuck) {
-      reviewBy(now + (recipient.dueAt === NEVER ? max : first));
+      reviewBy(now + (recipient.dueAt === NEVER || recipient.paused ? max : first));
     } else if (now >= arrivedAt + fail) {
       plan.expire.push({ position, reason });
     } else {

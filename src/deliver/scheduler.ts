@@ -32,6 +32,8 @@ const GRACE = 2000;
 const LAST_WORDS = 10_000;
 
 export class Scheduler {
+  /** By id, who wants the dialogue of a message's deliveries. */
+  readonly tracers = new Map<string, (line: string) => void>();
   readonly #queue: Queue;
   readonly #site: () => DeliverySite;
   readonly #turns = new Map<string, Turn>();
@@ -55,7 +57,7 @@ export class Scheduler {
   }
 
   async start(): Promise<void> {
-    for (const { dueAt, deadUntil, ...destination } of await this.#queue.destinations()) {
+    for (const { dueAt, deadUntil, waiting: _, ...destination } of await this.#queue.destinations()) {
       if (deadUntil !== undefined) this.#turnOf(destination).health.rest(() => deadUntil);
       this.due(destination, dueAt);
     }
@@ -152,7 +154,10 @@ export class Scheduler {
   #launch(lease: Lease, turn: Turn, lane: Lane, leave: (() => void) | undefined): void {
     turn.health.inFlight++;
     lane.inFlight++;
-    const running = attempt(lease, this.#site(), this.#queue, this.#shutdown.signal).then((failure) => {
+    const running = attempt(lease, this.#site(), this.#queue, {
+      signal: this.#shutdown.signal,
+      trace: this.tracers.get(lease.id),
+    }).then((failure) => {
       turn.health.inFlight--;
       lane.inFlight--;
       leave?.();

@@ -67,7 +67,10 @@ export function isOurs(origin: Origin): boolean {
 export const isWrittenByUs = (origin: Origin): boolean => isOurs(origin) && !origin.relayed;
 
 /** For a message that is submitted anew. A notice stays one, or its failure would start the round of notices afresh. */
-export function onwardOrigin(parent: string, origin: Origin): Origin {
+export function onwardOrigin(
+  parent: string,
+  origin: Origin,
+): Extract<Origin, { kind: "forward" | "notice" }> {
   if (origin.kind === "notice") return origin;
   return { kind: "forward", parent, trusted: isOurs(origin), relayed: origin.relayed };
 }

@@ -17,6 +17,7 @@ import type { Reason } from "../message/status.ts";
 import type { Text } from "../message/text.ts";
 import type { Recipient, Step } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
+import type { Pause, QueueViews } from "./views.ts";
 
 /** How long a failure waits for the other recipients' first attempts, so that one notice tells all. */
 export const GATHER = 5000;
@@ -47,7 +48,13 @@ export interface Destination {
   name: string;
 }
 
-export interface NewMessage extends Envelope {
+/** From its header, for finding it again. */
+export interface Labels {
+  subject?: string | undefined;
+  messageId?: string | undefined;
+}
+
+export interface NewMessage extends Envelope, Labels {
   /** From storeText. */
   text: Text;
   /** One with a `refusal` is not tried, only reported. */
@@ -79,6 +86,8 @@ export interface QueuedRecipient extends Addressee {
   fate: Fate | undefined;
   /** A channel has it now. */
   active: boolean;
+  /** It waits for its channel or destination to be resumed. */
+  paused: boolean;
   attempts: number;
   dueAt: number;
   /** From its last attempt or, if that is more recent, from its destination's. */
@@ -87,7 +96,7 @@ export interface QueuedRecipient extends Addressee {
   checkpoint: string | undefined;
 }
 
-export interface QueuedMessage extends Envelope {
+export interface QueuedMessage extends Envelope, Labels {
   size: number;
   recipients: QueuedRecipient[];
   warned: boolean;
@@ -112,14 +121,22 @@ export type Result = { position: number; reason: Reason; checkpoint?: string | u
   | { kind: "delivered" | "relayed" | "failed"; report: boolean }
 );
 
-export type OperatorAction = "hold" | "release" | "delete" | "return";
+export type OperatorAction = "hold" | "release" | "retry" | "delete" | "return";
+
+/** Who made a change. Through the console, `uid` is the daemon's own. */
+export interface Actor {
+  uid: number;
+  /** The address of the console's user. */
+  console?: string | undefined;
+}
 
 export type Event = { at: number } & (
-  | { kind: "attempt"; results: Result[]; followOns: string[] }
+  | { kind: "attempt"; results: Result[]; followOns: string[]; duration?: number | undefined }
   | { kind: "expiry"; positions: number[] }
   | { kind: "notice"; id: string; about: "failure" | "delay" | "success"; to: string }
-  | { kind: "operator"; action: OperatorAction; uid: number }
-  | { kind: "requeue"; id: string; uid: number }
+  | ({ kind: "operator"; action: OperatorAction; positions?: number[] | undefined } & Actor)
+  | ({ kind: "requeue"; id: string } & Actor)
+  | { kind: "refusal" }
 );
 
 export interface History extends QueuedMessage {
@@ -154,31 +171,30 @@ export interface Watcher {
   reviewDue?(at: number): void;
   /** A message has been reviewed, or this has happened to it. */
   changed?(id: string, event?: Event): void;
-}
-
-/** When a channel was last busy, as far back as the history goes. */
-export interface Activity {
-  channel: string;
-  attemptedAt: number;
-  deliveredAt: number | undefined;
+  added?(message: NewMessage): void;
+  /** `duration` is that of the attempt. */
+  settled?(lease: Lease, results: Result[], duration: number | undefined): void;
 }
 
 export type Flushed = Partial<Record<"id" | "domain" | "channel", string | undefined>>;
 
 export interface Queue {
+  readonly views: QueueViews;
   /** Takes in a text ahead of `add`. If `chunks` throws, nothing is kept. */
   storeText(id: string, chunks: Chunks, headerSize: number): Promise<Text>;
   /** Discards the text if it fails. */
   add(message: NewMessage): Promise<void>;
   /** For a stored text that will not be added after all. */
   discardText(text: Text): Promise<void>;
-  /** The id of the message that has this `submission`. */
-  findSubmission(submission: string): Promise<string | undefined>;
+  /** Keeps the envelope of mail that was not taken, so that it can be asked about. Every recipient has a `refusal`. */
+  recordRefusal(refused: Omit<NewMessage, "text" | "reviewAt">): Promise<void>;
 
   /** Returns what ends the watch. */
   watch(watcher: Watcher): () => void;
   /** Every destination with waiting mail. */
-  destinations(): Promise<(Destination & { dueAt: number; deadUntil: number | undefined })[]>;
+  destinations(): Promise<
+    (Destination & { waiting: number; dueAt: number; deadUntil: number | undefined })[]
+  >;
   /** Up to `count` leases, longest due first. If there are fewer, `nextDueAt` says when to ask again. `only` is ids. */
   lease(
     destination: Destination,
@@ -188,7 +204,7 @@ export interface Queue {
   ): Promise<{ leases: Lease[]; nextDueAt?: number }>;
   saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void>;
   /** Ends a lease, and queues `followOns` with it. If this fails the lease stands, and it can be repeated. */
-  settle(lease: Lease, results: Result[], followOns: NewMessage[]): Promise<void>;
+  settle(lease: Lease, results: Result[], followOns: NewMessage[], duration?: number): Promise<void>;
   markDead(destination: Destination, mark: DeadMark | undefined): Promise<void>;
 
   /** Up to `count` messages whose review is due, and when the next after those is. */
@@ -196,20 +212,22 @@ export interface Queue {
   /** False, with nothing changed or kept, if an operator has overtaken the review. */
   conclude(message: QueuedMessage, conclusion: Conclusion): Promise<boolean>;
 
-  /** Unfinished messages in order of id, beginning after `after`. */
-  list(after: string, count: number): Promise<QueuedMessage[]>;
-  history(id: string): Promise<History | undefined>;
   /** Undefined once the message is finished. */
   text(id: string): Promise<Text | undefined>;
-  /** False if the message is not in the queue. */
-  act(id: string, action: OperatorAction, uid: number): Promise<boolean>;
+  /** On all its recipients, or on these. False if the message is not in the queue. */
+  act(id: string, action: OperatorAction, actor: Actor, positions?: number[]): Promise<boolean>;
   /** Puts `message` in the place of these recipients. False, and it is discarded, if one has moved on or is in flight. */
-  replace(id: string, positions: number[], message: NewMessage, uid: number): Promise<boolean>;
+  replace(id: string, positions: number[], message: NewMessage, actor: Actor): Promise<boolean>;
   /** Makes waiting mail due now: all of it, or that which fits all that is given. Says how many recipients. */
   flush(only: Flushed): Promise<number>;
-  activity(): Promise<Activity[]>;
-  /** Forgets the history of messages that finished before this time. */
-  prune(before: number): Promise<void>;
+  /** Nothing is leased for a paused channel or destination. */
+  pause(pause: Omit<Pause, "at">): Promise<void>;
+  /** False if there is no such pause. */
+  resume(channel: string, destination: string): Promise<boolean>;
+  /** The files of a state directory that holds the queue as it was at one moment, in parts. */
+  snapshot(): AsyncIterable<{ path: string; bytes: Buffer }>;
+  /** Forgets the history of messages that finished before this time, and all but the newest `most`. */
+  prune(before: number, most?: number): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -219,16 +237,3 @@ export function destinationOf({ channel, nextHop, account, target }: Recipient):
 }
 
 export const destinationKey = ({ channel, name }: Destination): string => `${channel}\0${name}`;
-
-const PAGE = 500;
-
-export async function* unfinishedPages(queue: Queue): AsyncGenerator<QueuedMessage[]> {
-  for (
-    let page = await queue.list("", PAGE);
-    page.length > 0;
-    page = await queue.list(page.at(-1)?.id ?? "", PAGE)
-  ) {
-    yield page;
-    await new Promise(setImmediate); // a long listing must not hold up mail
-  }
-}

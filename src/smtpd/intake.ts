@@ -1,8 +1,10 @@
 /** The rest of the system, as the SMTP server sees it. */
 
 import type { Config } from "../config/model.ts";
+import type { Origin } from "../message/envelope.ts";
 import type { Reason } from "../message/status.ts";
 import { Router } from "../routing/router.ts";
+import type { Step } from "../routing/types.ts";
 import type { Submission } from "../submit/submit.ts";
 import type { Dns } from "../system/dns.ts";
 import type { Log } from "../system/log.ts";
@@ -19,6 +21,16 @@ export interface Intake {
   shortage(): Reason | undefined;
   /** Resolves to the queue id once the message is safe on disk. */
   submit(submission: Submission): Promise<string>;
+  recordRefusal: (refused: RefusedMail) => void;
   /** Makes a domain's mail due now, and says how many recipients that is. */
   flush(domain: string): Promise<number>;
+}
+
+export interface RefusedMail {
+  origin: Origin;
+  sender: string;
+  /** None if it was refused before any was named. */
+  recipients: string[];
+  reason: Reason;
+  steps?: Step[] | undefined;
 }

@@ -248,6 +248,15 @@ export class Session {
   }
 
   #refused(envelope: { from?: string }, objection: Objection): Reply {
-    return refused(this.#intake(), this.client, envelope, objection);
+    const intake = this.#intake();
+    if (envelope.from !== undefined) {
+      intake.recordRefusal({
+        origin: this.#origin(),
+        sender: envelope.from,
+        recipients: [],
+        reason: objection,
+      });
+    }
+    return refused(intake, this.client, envelope, objection);
   }
 }

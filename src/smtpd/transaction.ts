@@ -2,9 +2,10 @@
 
 import { isAscii } from "../address/international.ts";
 import type { Origin } from "../message/envelope.ts";
-import { isTemporary, MailError } from "../message/status.ts";
+import { isTemporary, MailError, type Reason } from "../message/status.ts";
 import type { Text } from "../message/text.ts";
 import { fromThisHost } from "../routing/router.ts";
+import type { Step } from "../routing/types.ts";
 import type { Routed } from "../submit/recipients.ts";
 import { withinLineLength, withinSize } from "../submit/size-limit.ts";
 import { sourceOf } from "../submit/source.ts";
@@ -62,24 +63,24 @@ export class Transaction {
   }
 
   async rcpt(line: string): Promise<Reply> {
-    const { intake, client, filters, origin } = this.#around;
+    const { intake, filters, origin } = this.#around;
     const { parameters, ...recipient } = parseRcpt(line);
     const { address } = recipient;
-    const envelope = { from: this.#mail.sender, to: address };
+
     // RFC 5321 §4.5.3.1.10: the client sends the rest in another transaction.
     if (this.recipients.length >= intake.config.limits.recipients) {
       return reply(452, "4.5.3", "too many recipients");
     }
-    const routing = await intake.router.route(address, sourceOf(origin, envelope.from));
+    const routing = await intake.router.route(address, sourceOf(origin, this.#mail.sender));
     if (routing.verdict !== "OK" && !(routing.verdict === "NS" && intake.config.routing.delays)) {
-      const answer = refused(intake, client, envelope, routing.reason);
+      const answer = this.#refuse(routing.reason, address, routing.steps);
       return routing.verdict === "NS"
         ? refusal({ ...LOOKUP_FAILED, text: `<${address}>: ${LOOKUP_FAILED.text}` })
         : answer;
     }
     const leadsTo = routing.verdict === "OK" ? routing.recipients : [];
     const objection = await filters.ask((filter) => filter.rcpt?.({ address, parameters }, leadsTo));
-    if (objection) return refused(intake, client, envelope, objection);
+    if (objection) return this.#refuse(objection, address, routing.steps);
     this.recipients.push({ ...recipient, routing });
     return reply(250, "2.1.5", "ok");
   }
@@ -134,15 +135,33 @@ export class Transaction {
     return { sender, recipients: routed, text, hold };
   }
 
+  /** One recipient or, with none, the message. */
+  #refuse(objection: Objection, to?: string, steps?: Step[]): Reply {
+    this.#record(objection, to, steps);
+    return refused(this.#around.intake, this.#around.client, { from: this.#mail.sender, to }, objection);
+  }
+
+  #record(reason: Reason, to?: string, steps?: Step[]): void {
+    const recipients = to === undefined ? this.recipients.map(({ address }) => address) : [to];
+    this.#around.intake.recordRefusal({
+      origin: this.#origin(false),
+      sender: this.#mail.sender,
+      recipients,
+      reason,
+      steps,
+    });
+  }
+
   #notQueued(error: unknown): Reply {
     const { intake, client } = this.#around;
     const from = this.#mail.sender;
     if (error instanceof TextBrokenOff) throw error;
-    if (error instanceof MailError) return refused(intake, client, { from }, error.reason);
-    if (error instanceof Objected) return refused(intake, client, { from }, error.objection);
+    if (error instanceof MailError) return this.#refuse(error.reason);
+    if (error instanceof Objected) return this.#refuse(error.objection);
     if (error instanceof Discarded) {
       const to = this.recipients.map(({ address }) => address).join();
       intake.log.info({ client: client.address, from, to, reason: error.message }, "discarded");
+      this.#record({ status: "5.7.1", text: `discarded, and the client was not told: ${error.message}` });
       return reply(250, "2.0.0", "ok");
     }
     intake.log.error({ client: client.address, from, reason: errorText(error) }, "cannot queue");

@@ -33,7 +33,10 @@ const printable = z.string().regex(/^[ -~]{1,500}$/);
 const recipient = z.object({
   address: z.string().transform((address) => address.replace(/[\r\n]/g, " ")),
   notify: z.array(z.enum(["success", "failure", "delay"])).optional(),
-  originalRecipient: printable.optional(),
+  originalRecipient: z
+    .string()
+    .regex(/^[^\p{C}]{1,500}$/u)
+    .optional(),
 });
 const word = z.string().regex(/^[^\0-\x20\x7f]{1,900}$/);
 const plain = z.string().regex(/^[^\0\r\n]*$/);
@@ -80,7 +83,28 @@ const contentSchema = z.union([
       .optional(),
     uucp: z.object({ path: z.array(word), user: word, date: plain.optional() }).optional(),
     moved: z
-      .object({ key: word, arrivedAt: z.int().min(0), warned: z.boolean(), routes: z.array(route) })
+      .object({
+        key: word,
+        arrivedAt: z.int().min(0),
+        warned: z.boolean(),
+        routes: z.array(route.nullable()),
+        hold: plain.optional(),
+        origin: z
+          .discriminatedUnion("kind", [
+            z.object({
+              kind: z.literal("forward"),
+              parent: word,
+              trusted: z.boolean().optional(),
+              relayed: z.literal(true).optional(),
+            }),
+            z.object({
+              kind: z.literal("notice"),
+              parent: word,
+              to: z.enum(["sender", "postmaster", "dead-letter"]),
+            }),
+          ])
+          .optional(),
+      })
       .optional(),
     verp: z
       .string()
@@ -91,9 +115,16 @@ const contentSchema = z.union([
       returnContent: z.enum(["full", "headers"]).optional(),
       envelopeId: printable.optional(),
       requireTls: z.boolean().optional(),
+      smtpUtf8: z.boolean().optional(),
     }),
   }),
 ]);
+
+/** Undefined unless pickup would take it. */
+export function parseEnvelope(json: unknown): DropEnvelope | undefined {
+  const content = contentSchema.safeParse(json).data;
+  return content && "recipients" in content ? content : undefined;
+}
 
 /** The queue id that a file's name proposes, if it is a message's name. */
 export function proposedId(name: string): string | undefined {

@@ -46,8 +46,11 @@ export interface Moved {
   key: string;
   arrivedAt: number;
   warned: boolean;
-  /** Where each of the envelope's recipients was going. */
-  routes: Recipient[];
+  /** Where each of the envelope's recipients was going; null to route it again. */
+  routes: (Recipient | null)[];
+  hold?: string | undefined;
+  /** If it is known. Otherwise the message counts as relayed by the importer. */
+  origin?: Extract<Origin, { kind: "forward" | "notice" }> | undefined;
 }
 
 export interface Complaint {

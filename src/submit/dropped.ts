@@ -28,12 +28,18 @@ export function submissionKey(
   return moved && isOperator ? IMPORTED + moved.key : `${uid}:${token}`;
 }
 
-function asMoved(submission: Submission, { routes, warned }: Moved): Submission {
+function asMoved(submission: Submission, { routes, warned, hold, origin }: Moved): Submission {
   const recipients = submission.recipients.map((each, index) => {
     const route = routes[index];
     return route ? { ...each, routing: routedAlready(route) } : each;
   });
-  return { ...submission, recipients, moved: { warned } };
+  return {
+    ...submission,
+    recipients,
+    hold,
+    origin: origin ?? { ...submission.origin, relayed: true },
+    moved: { warned },
+  };
 }
 
 /** Rejects with LookupError. */

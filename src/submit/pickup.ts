@@ -141,14 +141,15 @@ export class Pickup {
     const site = this.#site();
     const caller = await callerOf(file.uid, site.config);
     const submission = submissionKey(envelope, file, caller);
-    if (await this.#queue.findSubmission(submission)) return;
+    if (await this.#queue.views.findSubmission(submission)) return;
 
     const proposed = proposedId(name);
-    const id = proposed === undefined || (await this.#queue.history(proposed)) ? newId() : proposed;
-    const at = (caller.isOperator ? envelope.moved?.arrivedAt : undefined) ?? file.writtenAt;
+    const id = proposed === undefined || (await this.#queue.views.history(proposed)) ? newId() : proposed;
+    const arrivedAt = (caller.isOperator ? envelope.moved?.arrivedAt : undefined) ?? file.writtenAt;
     await site.submitter.submit({
       ...(await droppedSubmission(envelope, file, caller, site)),
-      dropped: { id, at, submission },
+      arrivedAt,
+      dropped: { id, submission },
     });
   }
 }

@@ -7,18 +7,20 @@
  */
 
 import type { ChannelConfig, Config } from "../config/model.ts";
+import { decodeWords } from "../message/encoded-words.ts";
 import type { MailOptions, Origin } from "../message/envelope.ts";
-import { formatHeader, type ParsedMessage, readHeader } from "../message/header.ts";
+import { type Field, fieldText, formatHeader, type ParsedMessage, readHeader } from "../message/header.ts";
 import { concatenate } from "../message/lines.ts";
 import { MailError, type Reason } from "../message/status.ts";
 import { bodyOf, fieldsOf, type Text } from "../message/text.ts";
 import { newId } from "../queue/id.ts";
-import { type Envelope, NEVER, type NewMessage, type Queue } from "../queue/queue.ts";
+import { type Envelope, type Labels, NEVER, type NewMessage, type Queue } from "../queue/queue.ts";
 import { fromThisHost, type Router } from "../routing/router.ts";
 import { type Decision, type Recipient, recipientKey, type Routing } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
 import { ownLogin } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
+import { oneLine } from "../system/words.ts";
 import { type Author, fixUp } from "./fix-ups.ts";
 import { applyHeaderRules, type Ruling } from "./header-rules.ts";
 import { loopIn } from "./loops.ts";
@@ -41,8 +43,12 @@ export interface Submission extends Author {
   /** Who submitted it on this host, for authorization. */
   login?: string | undefined;
   /** For a message that was accepted earlier, into the drop directory. */
-  dropped?: { id: string; at: number; submission: string };
-  /** It comes from another queue, and is taken as it is. */
+  dropped?: { id: string; submission: string };
+  /** If it was accepted before now. */
+  arrivedAt?: number | undefined;
+  /** Why it is to wait for an operator. */
+  hold?: string | undefined;
+  /** It has been queued before, here or elsewhere, and is taken as it is. */
   moved?: { warned: boolean } | undefined;
   /** Shown the text as it would be queued. It may throw, to refuse the message. */
   inspect?: ((id: string, text: Text) => Promise<Inspected>) | undefined;
@@ -69,6 +75,18 @@ const isNew = ({ origin, moved }: Submission): boolean =>
 
 const isFreshNotice = ({ origin, isAgain }: Submission): boolean =>
   origin.kind === "notice" && origin.to === "sender" && !isAgain;
+
+function labelsOf(fields: Field[]): Labels {
+  const [subject, messageId] = ["subject", "message-id"].map((wanted) =>
+    fields.find(({ name }) => name === wanted),
+  );
+  return {
+    subject: subject && oneLine(decodeWords(fieldText(subject).slice(0, 1000)), 200),
+    messageId:
+      messageId &&
+      /^[^<]*<([^<>\s]{1,300})>|^([^<>\s]{1,300})$/.exec(fieldText(messageId))?.slice(1).join(""),
+  };
+}
 
 /** A client that is still connected is told at once. */
 function refusing(origin: Origin, reason: Reason | undefined): Reason | undefined {
@@ -112,7 +130,7 @@ export class Submitter {
     const { sender, origin, options, dropped, inspect } = submission;
     const envelope = {
       id: dropped?.id ?? newId(),
-      arrivedAt: dropped?.at ?? Date.now(),
+      arrivedAt: submission.arrivedAt ?? Date.now(),
       sender,
       origin,
       options,
@@ -194,7 +212,8 @@ export class Submitter {
       ...envelope,
       options: isBig ? { ...options, returnContent: options.returnContent ?? "headers" } : options,
       warned: moved?.warned ?? isBig,
-      hold: draft.hold ?? ruling.hold,
+      hold: draft.hold ?? ruling.hold ?? submission.hold,
+      ...labelsOf(ruling.fields),
       text: await this.#queue.storeText(id, concatenate(header, body), header.length),
       recipients,
       steps: routed.flatMap(({ address, routing }) => [

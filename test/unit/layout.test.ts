@@ -8,7 +8,7 @@ import { ROOT } from "../support/site.ts";
 const LAYERS = [
   "cli",
   "install import library",
-  "daemon keeper worker",
+  "daemon keeper worker operator console",
   "smtpd channels",
   "submit deliver",
   "routing queue mailauth",

@@ -123,7 +123,7 @@ test("a follow-on is committed with its parent's outcome, or neither is", async 
   await expect(
     queue.settle(held, [delivered()], [await prepare(["x"], "\r\n", { id: parent })]),
   ).rejects.toThrow("UNIQUE");
-  expect(await queue.history(parent)).toMatchObject({ finishedAt: undefined, events: [] });
+  expect(await queue.views.history(parent)).toMatchObject({ finishedAt: undefined, events: [] });
   const child = await prepare(["x"]);
   await queue.settle(held, [delivered()], [child]);
   expect((await queue.list("", 10)).map(({ id }) => id)).toEqual([child.id]);
@@ -141,14 +141,14 @@ test.each([
   const [held] = await lease();
   await queue.act(id, action, 0);
   await queue.settle(held, [result], []);
-  expect((await queue.history(id))?.recipients).toMatchObject([{ state, fate }]);
+  expect((await queue.views.history(id))?.recipients).toMatchObject([{ state, fate }]);
 });
 
 test("a call for review is not lost to a review that began before it", async () => {
   const { queue, add } = await open();
   const id = await add(["a"], "\r\n", { reviewAt: 0 });
   const [message] = (await queue.dueReviews(5)).messages;
-  await queue.act(id, "return", 0);
+  await queue.act(id, "return", { uid: 0 });
   await queue.conclude(message, { expired: [], reported: [], notices: [], warned: false, reviewAt: 9e12 });
   expect((await queue.dueReviews(5)).messages).toHaveLength(1);
 });
@@ -189,9 +189,12 @@ test("a damaged text is an error, not a shorter message", async () => {
 test("pruning forgets finished messages only", async () => {
   const { queue, add } = await open();
   const [finished, waiting] = [await add(), await add()];
-  await queue.act(finished, "delete", 0);
+  await queue.act(finished, "delete", { uid: 0 });
   await queue.prune(Date.now() - 60_000);
-  expect(await queue.history(finished)).toBeDefined();
+  expect(await queue.views.history(finished)).toBeDefined();
   await queue.prune(Date.now() + 60_000);
-  expect([await queue.history(finished), (await queue.history(waiting))?.id]).toEqual([undefined, waiting]);
+  expect([await queue.views.history(finished), (await queue.views.history(waiting))?.id]).toEqual([
+    undefined,
+    waiting,
+  ]);
 });

@@ -12,9 +12,9 @@ export function parseRmailFlags(args: readonly string[]): Flags {
 
 /** Each "From user date remote from host" adds its host to the path; the last one names the user. */
 export function uucpJourney(fromLines: string[]): NonNullable<DropEnvelope["uucp"]> {
-  const [, author, date] =
-    /^>?From +([^\0- \x7f]{1,900}) *([ -~]*?)(?: remote from .*)?$/.exec(fromLines.at(-1)?.trim() ?? "") ??
-    [];
+  const last = fromLines.at(-1) ?? "";
+  const [start = "", author] = /^>?From +([^\0- \x7f]{1,900})/.exec(last) ?? [];
+  const date = /^\s*([ -~]{24})/.exec(last.slice(start.length))?.[1];
   if (author === undefined) {
     throw new CommandError(Exit.dataError, 'the message does not begin with a "From " line');
   }
@@ -24,7 +24,7 @@ export function uucpJourney(fromLines: string[]): NonNullable<DropEnvelope["uucp
   const machine = process.env.UU_MACHINE;
   if (path.length === 0 && machine) path.push(machine.includes(".") ? machine : `${machine}.UUCP`);
   const user = steps.at(-1) ?? "";
-  if (user === "" || !path.every((node) => /^[\w.-]{1,255}$/.test(node))) {
+  if (user === "" || !path.every((node) => /^[^\0- \x7f]{1,255}$/.test(node))) {
     throw new CommandError(Exit.dataError, 'the "From " line does not name a sender');
   }
   return { path, user, date };

@@ -115,6 +115,13 @@ const site = z
         ...smtpdLimitsShape,
       })
       .partial(),
+    history: z
+      .strictObject({
+        age: is.duration.describe("Default: 7d"),
+        messages: is.count.describe("The most that are kept. Default: 500000"),
+      })
+      .partial()
+      .describe("What is remembered of mail that has left or was refused: envelope, subject and attempts"),
     log: log.extend({
       channel: log.optional().describe("The outcome of each delivery"),
       authorization: log.optional().describe("Refusals to relay"),

@@ -1,8 +1,10 @@
 /** Every change to the queue's tables. Each method runs inside a transaction (see database.ts). */
 
 import type { Reason } from "../../message/status.ts";
+import type { Text } from "../../message/text.ts";
 import { idPrefix } from "../id.ts";
 import {
+  type Actor,
   type Conclusion,
   type DeadMark,
   type Destination,
@@ -16,6 +18,7 @@ import {
   type QueuedMessage,
   type Result,
 } from "../queue.ts";
+import type { Pause } from "../views.ts";
 import type { Statements } from "./statements.ts";
 import { StoredText } from "./texts.ts";
 
@@ -28,12 +31,28 @@ interface Unfinished {
 
 const RETURNED: Reason = { status: "5.0.0", text: "the mail administrator returned it" };
 
+const IS_PENDING = "+state IN ('waiting', 'held')";
+
+/** What each sets, and on which recipients. */
+const ACTIONS: Record<OperatorAction, string> = {
+  hold: "state = 'held' WHERE +state = 'waiting'",
+  release: "state = 'waiting', due_at = min(due_at, unixepoch() * 1000) WHERE +state = 'held'",
+  retry: "due_at = min(due_at, unixepoch() * 1000) WHERE +state = 'waiting'",
+  delete: "state = 'done', fate = coalesce(fate, 'deleted') WHERE state != 'done'",
+  return: `state = 'reporting', fate = 'returned', reason = coalesce(reason, '${JSON.stringify(RETURNED)}') WHERE ${IS_PENDING}`,
+};
+
+const NAMES = `SELECT lower(sender) FROM messages WHERE id = ? UNION SELECT lower(message_id) FROM messages WHERE id = ?
+  UNION SELECT lower(addressee ->> 'address') FROM recipients WHERE message = ?
+  UNION SELECT lower(addressee ->> 'submitted') FROM recipients WHERE message = ?`;
+
 /** What must be done or announced once the transaction has been committed. */
 export class Changes {
   readonly due: [Destination, number][] = [];
   readonly revived: Destination[] = [];
   readonly resting: Destination[] = [];
   readonly changed: [id: string, Event | undefined][] = [];
+  readonly added: NewMessage[] = [];
   readonly filesToRemove: string[] = [];
   reviewAt = Infinity;
   readonly #sql: Statements;
@@ -43,50 +62,19 @@ export class Changes {
     this.#sql = sql;
   }
 
-  add({ id, text, recipients, reviewAt, ...message }: NewMessage): void {
+  add(message: NewMessage): void {
+    const { id, text, hold } = message;
     if (!(text instanceof StoredText)) throw new Error("the text was not stored in this queue");
-    this.#sql.run(
-      `INSERT INTO messages
-         (id, arrived_at, sender, origin, options, steps, size, header_size, eight_bit, submission, review_at, warned)
-       VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
-      id,
-      message.arrivedAt,
-      message.sender,
-      JSON.stringify(message.origin),
-      JSON.stringify(message.options),
-      JSON.stringify(message.steps),
-      text.size,
-      text.headerSize,
-      Number(text.eightBit),
-      message.submission ?? null,
-      reviewAt,
-      Number(message.warned === true),
-    );
+    this.#insert(message, text, message.reviewAt);
     this.#sql.run(
       "INSERT INTO texts VALUES (?, ?)",
       id,
       typeof text.content === "string" ? null : text.content,
     );
-    this.reviewAt = Math.min(this.reviewAt, reviewAt);
-
-    for (const [position, { refusal, dueAt = this.#now, checkpoint, ...addressee }] of recipients.entries()) {
-      const destination = destinationOf(addressee);
-      this.#sql.run(
-        `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at)
-         VALUES (?, ?, ?, ?, ?, 'waiting', ?)`,
-        id,
-        position,
-        destination.channel,
-        destination.name,
-        JSON.stringify(addressee),
-        dueAt,
-      );
-      if (checkpoint !== undefined) this.saveCheckpoint(id, position, checkpoint);
-      if (refusal) this.#giveUp(id, position, "failed", refusal);
-      else this.due.push([destination, dueAt]);
-    }
-    if (message.hold !== undefined) {
-      const reason = JSON.stringify({ status: "4.7.1", text: `held: ${message.hold}` } satisfies Reason);
+    this.reviewAt = Math.min(this.reviewAt, message.reviewAt);
+    this.added.push(message);
+    if (hold !== undefined) {
+      const reason = JSON.stringify({ status: "4.7.1", text: `held: ${hold}` } satisfies Reason);
       this.#sql.run(
         "UPDATE recipients SET state = 'held', reason = ? WHERE message = ? AND +state = 'waiting'",
         reason,
@@ -96,8 +84,15 @@ export class Changes {
     for (const report of message.reports ?? []) this.add(report);
   }
 
+  recordRefusal(refused: Omit<NewMessage, "text" | "reviewAt">): void {
+    this.#insert(refused, { size: 0, headerSize: 0, eightBit: false }, null);
+    this.#sql.run("UPDATE recipients SET state = 'done' WHERE message = ?", refused.id);
+    this.#record(refused.id, { at: this.#now, kind: "refusal" });
+    this.#wrapUp(refused.id);
+  }
+
   /** An operator may have acted during the attempt. What really happened to the mail wins. */
-  settle(id: string, results: Result[], followOns: NewMessage[]): void {
+  settle(id: string, results: Result[], followOns: NewMessage[], duration: number | undefined): void {
     for (const result of results) {
       const reason = JSON.stringify(result.reason);
       if (result.checkpoint !== undefined) this.saveCheckpoint(id, result.position, result.checkpoint);
@@ -131,6 +126,7 @@ export class Changes {
       kind: "attempt",
       results: results.map((each) => ({ ...each, checkpoint: undefined })),
       followOns: followOns.map((each) => each.id),
+      duration,
     });
     const left = this.#wrapUp(id);
     if (left?.reporting) this.#callForReview(id, left.untried ? GATHER : 0);
@@ -207,41 +203,58 @@ export class Changes {
     return true;
   }
 
-  act(id: string, action: OperatorAction, uid: number): boolean {
+  act(id: string, action: OperatorAction, actor: Actor, positions: number[] | undefined): boolean {
     if (!this.#isQueued(id)) return false;
-    this.#record(id, { at: this.#now, kind: "operator", action, uid });
-    switch (action) {
-      case "hold":
-        this.#sql.run("UPDATE recipients SET state = 'held' WHERE message = ? AND state = 'waiting'", id);
-        break;
-      case "release":
-        this.#sql.run("UPDATE recipients SET state = 'waiting' WHERE message = ? AND state = 'held'", id);
-        this.flush({ id });
-        this.#callForReview(id);
-        break;
-      case "delete":
-        this.#sql.run(
-          `UPDATE recipients SET state = 'done', fate = coalesce(fate, 'deleted')
-           WHERE message = ? AND state != 'done'`,
-          id,
-        );
-        this.#wrapUp(id);
-        break;
-      case "return":
-        this.#sql.run(
-          `UPDATE recipients SET state = 'reporting', fate = 'returned', reason = coalesce(reason, ?)
-           WHERE message = ? AND state IN ('waiting', 'held')`,
-          JSON.stringify(RETURNED),
-          id,
-        );
-        this.#callForReview(id);
-        break;
+    const chosen = positions ? `AND position IN (SELECT value FROM json_each(?))` : "";
+    const changed = this.#sql.all<Destination & { position: number }>(
+      `UPDATE recipients SET ${ACTIONS[action]} AND message = ? ${chosen} RETURNING position, channel, destination AS name`,
+      id,
+      ...(positions ? [JSON.stringify(positions)] : []),
+    );
+    if (changed.length === 0) return true;
+    this.#record(id, {
+      at: this.#now,
+      kind: "operator",
+      action,
+      positions: positions && changed.map(({ position }) => position),
+      ...actor,
+    });
+    if (action === "release" || action === "retry") {
+      for (const { channel, name } of changed) this.#revive({ channel, name });
     }
+    if (action === "release" || action === "return") this.#callForReview(id);
+    if (action === "delete") this.#wrapUp(id);
+    return true;
+  }
+
+  pause({ channel, destination, actor }: Omit<Pause, "at">): void {
+    this.#sql.run(
+      "INSERT OR IGNORE INTO pauses VALUES (?, ?, ?, ?)",
+      channel,
+      destination,
+      this.#now,
+      JSON.stringify(actor),
+    );
+    this.resting.push({ channel, name: destination });
+  }
+
+  resume(channel: string, destination: string): boolean {
+    if (
+      this.#sql.run("DELETE FROM pauses WHERE channel = ? AND destination = ?", channel, destination) === 0
+    ) {
+      return false;
+    }
+    const waiting = this.#sql.all<Destination>(
+      "SELECT DISTINCT channel, destination AS name FROM recipients WHERE state = 'waiting' AND ? IN (channel, '*') AND ? IN (destination, '*')",
+      channel,
+      destination,
+    );
+    for (const each of waiting) this.#revive(each);
     return true;
   }
 
   /** Throws if a recipient is no longer pending, which undoes it all. */
-  replace(id: string, positions: number[], message: NewMessage, uid: number): void {
+  replace(id: string, positions: number[], message: NewMessage, actor: Actor): void {
     for (const position of positions) {
       const changed = this.#sql.run(
         `UPDATE recipients SET state = 'done', fate = 'requeued'
@@ -252,7 +265,7 @@ export class Changes {
       if (changed === 0) throw new Overtaken();
     }
     this.add(message);
-    this.#record(id, { at: this.#now, kind: "requeue", id: message.id, uid });
+    this.#record(id, { at: this.#now, kind: "requeue", id: message.id, ...actor });
     this.#wrapUp(id);
   }
 
@@ -277,29 +290,89 @@ export class Changes {
       this.#now,
       ...values,
     );
-    for (const { count: _, ...destination } of destinations) {
-      this.markDead(destination, undefined);
-      this.revived.push(destination);
-    }
+    for (const { count: _, ...destination } of destinations) this.#revive(destination);
     return destinations.reduce((total, { count }) => total + count, 0);
   }
 
-  /** Forgets up to `count` messages, and says how many. */
-  prune(before: number, count: number): number {
+  /** Forgets up to `count` messages that finished `before`, or whose ids go `upTo`. Gives the id to go on after, if there may be more. */
+  prune(
+    { after, before, upTo }: { after: string; before: number; upTo: string },
+    count: number,
+  ): string | undefined {
     const old = this.#sql.all<{ id: string }>(
-      "SELECT id FROM messages WHERE id < ? AND finished_at < ? AND coalesce(submission, '') NOT GLOB ? LIMIT ?",
+      `SELECT id FROM messages WHERE id > ? AND id <= max(?, ?) AND (finished_at < ? OR (id <= ? AND finished_at IS NOT NULL))
+       AND coalesce(submission, '') NOT GLOB ? ORDER BY id LIMIT ?`,
+      after,
       idPrefix(before + 1000),
+      upTo,
       before,
+      upTo,
       `${IMPORTED}*`,
       count,
     );
     for (const { id } of old) {
+      this.#sql.run(`DELETE FROM names WHERE message = ? AND name IN (${NAMES})`, id, id, id, id, id);
       this.#sql.run("DELETE FROM events WHERE message = ?", id);
       this.#sql.run("DELETE FROM recipients WHERE message = ?", id);
       this.#sql.run("DELETE FROM messages WHERE id = ?", id);
     }
     this.#sql.run("DELETE FROM dead_marks WHERE until < ?", before);
-    return old.length;
+    return old[count - 1]?.id;
+  }
+
+  #insert(
+    message: Omit<NewMessage, "text" | "reviewAt">,
+    text: Omit<Text, "read">,
+    reviewAt: number | null,
+  ): void {
+    const { id, recipients, sender, messageId = null } = message;
+    this.#sql.run(
+      `INSERT INTO messages (id, arrived_at, sender, origin, options, steps, size, header_size, eight_bit,
+         submission, review_at, warned, subject, message_id) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      id,
+      message.arrivedAt,
+      sender,
+      ...[message.origin, message.options, message.steps].map((each) => JSON.stringify(each)),
+      text.size,
+      text.headerSize,
+      Number(text.eightBit),
+      message.submission ?? null,
+      reviewAt,
+      Number(message.warned === true),
+      message.subject ?? null,
+      messageId,
+    );
+    for (const [
+      position,
+      { refusal, dueAt = this.#now, checkpoint = null, ...addressee },
+    ] of recipients.entries()) {
+      const { channel, name } = destinationOf(addressee);
+      this.#sql.run(
+        `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at, checkpoint)
+         VALUES (?, ?, ?, ?, ?, 'waiting', ?, ?)`,
+        id,
+        position,
+        channel,
+        name,
+        JSON.stringify(addressee),
+        dueAt,
+        checkpoint,
+      );
+      if (refusal) this.#giveUp(id, position, "failed", refusal);
+      else this.due.push([{ channel, name }, dueAt]);
+    }
+    for (const name of new Set([
+      sender,
+      messageId,
+      ...recipients.flatMap(({ address, submitted }) => [address, submitted]),
+    ])) {
+      if (name) this.#sql.run("INSERT OR IGNORE INTO names VALUES (lower(?), ?)", name, id);
+    }
+  }
+
+  #revive(destination: Destination): void {
+    this.markDead(destination, undefined);
+    this.revived.push(destination);
   }
 
   #isWarned(id: string): boolean {

@@ -67,6 +67,31 @@ const MIGRATIONS: readonly string[] = [
     PRIMARY KEY (channel, destination)
   ) STRICT, WITHOUT ROWID;
   `,
+  `
+  ALTER TABLE messages ADD COLUMN subject TEXT;
+  ALTER TABLE messages ADD COLUMN message_id TEXT;
+  CREATE INDEX messages_by_age ON messages (arrived_at) WHERE finished_at IS NULL;
+  CREATE INDEX recipients_on_hold ON recipients (channel) WHERE state = 'held';
+
+  -- What a message can be found by: its sender, recipients and Message-ID, with ASCII in lower case.
+  CREATE TABLE names (
+    name    TEXT NOT NULL,
+    message TEXT NOT NULL,
+    PRIMARY KEY (name, message)
+  ) STRICT, WITHOUT ROWID;
+  INSERT INTO names
+    SELECT lower(sender), id FROM messages WHERE sender != ''
+    UNION SELECT lower(addressee ->> 'address'), message FROM recipients
+    UNION SELECT lower(addressee ->> 'submitted'), message FROM recipients;
+
+  CREATE TABLE pauses (
+    channel     TEXT NOT NULL,              -- '*': any
+    destination TEXT NOT NULL,              -- likewise
+    paused_at   INTEGER NOT NULL,
+    actor       TEXT NOT NULL,              -- JSON
+    PRIMARY KEY (channel, destination)
+  ) STRICT, WITHOUT ROWID;
+  `,
 ];
 
 /** Brings a file up to date in one transaction, so that a crash leaves it old or new. */

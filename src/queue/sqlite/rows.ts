@@ -15,6 +15,8 @@ export interface MessageRow {
   revision: number;
   review_at: number | null;
   finished_at: number | null;
+  subject: string | null;
+  message_id: string | null;
 }
 
 export interface TextRow {
@@ -36,15 +38,26 @@ export interface RecipientRow {
   reason: string | null;
   reason_at: number | null;
   checkpoint: string | null;
+  paused: number;
 }
 
-export interface DeadMarkRow {
-  marked_at: number;
-  until: number;
-  reason: string;
-}
+export const MESSAGE =
+  "id, arrived_at, sender, origin, options, size, warned, revision, review_at, finished_at, subject, message_id";
 
 const ON_DEMAND: Reason = { status: "4.3.2", text: 'this channel waits for "mmdf queue flush"' };
+
+/** A recipient `r` stands as its dead destination `d` does, if that has failed more lately than it has. */
+export const DEAD_MARK =
+  "LEFT JOIN dead_marks d ON +r.state = 'waiting' AND d.channel = r.channel AND d.destination = r.destination";
+const IS_SPARED = "d.marked_at > coalesce(r.reason_at, 0)";
+export const REASON = `coalesce(iif(${IS_SPARED}, d.reason, r.reason), iif(r.due_at = ${NEVER} AND r.fate IS NULL, '${JSON.stringify(ON_DEMAND)}', NULL))`;
+export const IS_PAUSED = `(+r.state = 'waiting' AND EXISTS (
+  SELECT 1 FROM pauses p WHERE p.channel IN (r.channel, '*') AND p.destination IN (r.destination, '*')))`;
+
+/** The columns of RecipientRow. */
+export const RECIPIENT = `r.position, r.channel, r.destination, r.addressee, r.state, r.fate, r.attempts, r.checkpoint,
+  max(r.due_at, coalesce(d.until, 0)) AS due_at, ${REASON} AS reason, iif(${IS_SPARED}, d.marked_at, r.reason_at) AS reason_at,
+  ${IS_PAUSED} AS paused`;
 
 export function toEnvelope(row: MessageRow): Envelope {
   return {
@@ -56,26 +69,17 @@ export function toEnvelope(row: MessageRow): Envelope {
   };
 }
 
-export function toRecipient(row: RecipientRow, active: boolean, mark?: DeadMarkRow): QueuedRecipient {
-  const isSpared = mark !== undefined && row.state === "waiting";
-  const [reason, reasonAt] =
-    isSpared && mark.marked_at > (row.reason_at ?? 0)
-      ? [mark.reason, mark.marked_at]
-      : [row.reason, row.reason_at];
+export function toRecipient(row: RecipientRow, active: boolean): QueuedRecipient {
   return Object.assign(JSON.parse(row.addressee) as Addressee, {
     position: row.position,
     state: row.state,
     fate: row.fate ?? undefined,
     active,
+    paused: row.paused === 1,
     attempts: row.attempts,
-    dueAt: isSpared ? Math.max(row.due_at, mark.until) : row.due_at,
-    reason:
-      reason === null
-        ? row.due_at === NEVER && row.fate === null
-          ? ON_DEMAND
-          : undefined
-        : (JSON.parse(reason) as Reason),
-    reasonAt: reasonAt ?? undefined,
+    dueAt: row.due_at,
+    reason: row.reason === null ? undefined : (JSON.parse(row.reason) as Reason),
+    reasonAt: row.reason_at ?? undefined,
     checkpoint: row.checkpoint ?? undefined,
   });
 }

@@ -3,60 +3,64 @@
  * in its memory: after a crash none exists, and everything that was in flight is simply due.
  */
 
+import { rmSync } from "node:fs";
 import { join } from "node:path";
 import type { Database } from "better-sqlite3";
 import type { Text } from "../../message/text.ts";
-import type { Step } from "../../routing/types.ts";
 import { type Chunks, makeDirectory, syncDirectory } from "../../system/durable.ts";
 import { errorCode } from "../../system/errors.ts";
-import {
-  type Activity,
-  type Conclusion,
-  type DeadMark,
-  type Destination,
-  destinationKey,
-  type Event,
-  type Flushed,
-  type History,
-  type Lease,
-  type NewMessage,
-  type OperatorAction,
-  type Queue,
-  type QueuedMessage,
-  type Result,
-  type Watcher,
+import { newId } from "../id.ts";
+import type {
+  Actor,
+  Conclusion,
+  DeadMark,
+  Destination,
+  Flushed,
+  Lease,
+  NewMessage,
+  OperatorAction,
+  Queue,
+  QueuedMessage,
+  Result,
+  Watcher,
 } from "../queue.ts";
+import type { Pause } from "../views.ts";
 import { Changes, Overtaken } from "./changes.ts";
 import { GroupCommit, openDatabase } from "./database.ts";
+import { Leases } from "./leases.ts";
 import { Reserve } from "./reserve.ts";
 import {
-  type DeadMarkRow,
+  MESSAGE,
   type MessageRow,
   type RecipientRow,
   type TextRow,
   toEnvelope,
   toRecipient,
 } from "./rows.ts";
+import { fold } from "./selection.ts";
+import { snapshotOf } from "./snapshot.ts";
+import { SqliteViews } from "./sqlite-views.ts";
 import { Statements } from "./statements.ts";
 import { TextFiles } from "./texts.ts";
 
-const MESSAGE = "id, arrived_at, sender, origin, options, size, warned, revision, review_at, finished_at";
 const MESSAGE_WITH_TEXT = `SELECT ${MESSAGE}, header_size, eight_bit, bytes
   FROM messages JOIN texts ON message = id WHERE id = ?`;
+const SNAPSHOTS = "snapshots";
 const PAGE_SIZE = 4096;
 const PRUNED_AT_ONCE = 500;
 
 export const databasePath = (state: string): string => join(state, "queue", "queue.sqlite");
 
 export class SqliteQueue implements Queue {
+  readonly views: SqliteViews;
   readonly #database: Database;
   readonly #sql: Statements;
   readonly #commits: GroupCommit;
   readonly #files: TextFiles;
   readonly #reserve: Reserve;
   readonly #watchers = new Set<Watcher>();
-  /** By destination, then by message. */
-  readonly #leases = new Map<string, Map<string, Lease>>();
+  readonly #leases = new Leases();
+  readonly #directory: string;
   #lastToken = 0;
 
   /** For the holder of the instance lock. Creates what is missing, and clears up after a crash. */
@@ -64,6 +68,7 @@ export class SqliteQueue implements Queue {
     await makeDirectory(join(state, "queue", "texts"));
     const queue = new SqliteQueue(state);
     await syncDirectory(join(state, "queue"));
+    rmSync(join(state, "queue", SNAPSHOTS), { recursive: true, force: true });
     await queue.#files.removeStrays(
       (id) => queue.#sql.one("SELECT 1 FROM texts WHERE message = ?", id) !== undefined,
     );
@@ -78,6 +83,9 @@ export class SqliteQueue implements Queue {
   private constructor(state: string) {
     this.#database = openDatabase(databasePath(state));
     this.#sql = new Statements(this.#database);
+    this.#database.function("fold", { deterministic: true }, (text) => fold(String(text)));
+    this.views = new SqliteViews(this.#sql, this.#leases);
+    this.#directory = join(state, "queue");
     this.#commits = new GroupCommit(this.#database);
     this.#files = new TextFiles(join(state, "queue", "texts"));
     this.#reserve = new Reserve(join(state, "queue"));
@@ -103,8 +111,9 @@ export class SqliteQueue implements Queue {
     return this.#files.discard(text);
   }
 
-  async findSubmission(submission: string): Promise<string | undefined> {
-    return this.#sql.one<{ id: string }>("SELECT id FROM messages WHERE submission = ?", submission)?.id;
+  async recordRefusal(refused: Parameters<Queue["recordRefusal"]>[0]): Promise<void> {
+    this.#reserve.hold();
+    await this.#commit((changes) => changes.recordRefusal(refused));
   }
 
   watch(watcher: Watcher): () => void {
@@ -113,11 +122,13 @@ export class SqliteQueue implements Queue {
   }
 
   async destinations(): ReturnType<Queue["destinations"]> {
-    const rows = this.#sql.all<Destination & { dueAt: number }>(
-      `SELECT channel, destination AS name, min(due_at) AS dueAt
-       FROM recipients WHERE state = 'waiting' GROUP BY channel, destination`,
+    const rows = this.#sql.all<Destination & { waiting: number; dueAt: number; until: number | null }>(
+      `SELECT channel, destination AS name, waiting, dueAt, until FROM (
+         SELECT channel, destination, count(*) AS waiting, min(due_at) AS dueAt
+         FROM recipients WHERE state = 'waiting' GROUP BY channel, destination)
+       LEFT JOIN dead_marks USING (channel, destination)`,
     );
-    return rows.map((row) => ({ ...row, deadUntil: this.#deadMark(row.channel, row.name)?.until }));
+    return rows.map(({ until, ...row }) => ({ ...row, deadUntil: until ?? undefined }));
   }
 
   async lease(
@@ -126,8 +137,8 @@ export class SqliteQueue implements Queue {
     recipients: number,
     only?: ReadonlySet<string>,
   ): ReturnType<Queue["lease"]> {
-    const key = destinationKey(destination);
-    const held = this.#leases.get(key) ?? new Map<string, Lease>();
+    const isPaused = "SELECT 1 FROM pauses WHERE channel IN (?, '*') AND destination IN (?, '*')";
+    if (this.#sql.one(isPaused, destination.channel, destination.name)) return { leases: [] };
     const now = Date.now();
     const leases: Lease[] = [];
     let nextDueAt: number | undefined;
@@ -138,14 +149,13 @@ export class SqliteQueue implements Queue {
       destination.name,
     );
     for (const { due_at, message } of waiting) {
-      if (held.has(message) || only?.has(message) === false) continue;
+      if (this.#leases.find(destination, message) || only?.has(message) === false) continue;
       if (due_at > now) {
         nextDueAt = due_at;
         break;
       }
       const lease = this.#newLease(message, destination, recipients, now);
-      held.set(message, lease);
-      this.#leases.set(key, held);
+      this.#leases.add(lease);
       if (leases.push(lease) === count) break;
     }
     return { leases, nextDueAt };
@@ -155,12 +165,10 @@ export class SqliteQueue implements Queue {
     return this.#change((changes) => changes.saveCheckpoint(this.#checked(lease).id, position, checkpoint));
   }
 
-  async settle(lease: Lease, results: Result[], followOns: NewMessage[]): Promise<void> {
-    await this.#change((changes) => changes.settle(this.#checked(lease).id, results, followOns));
-    const key = destinationKey(lease.destination);
-    const held = this.#leases.get(key);
-    held?.delete(lease.id);
-    if (held?.size === 0) this.#leases.delete(key);
+  async settle(lease: Lease, results: Result[], followOns: NewMessage[], duration?: number): Promise<void> {
+    await this.#change((changes) => changes.settle(this.#checked(lease).id, results, followOns, duration));
+    this.#leases.remove(lease);
+    for (const watcher of this.#watchers) watcher.settled?.(lease, results, duration);
   }
 
   markDead(destination: Destination, mark: DeadMark | undefined): Promise<void> {
@@ -175,7 +183,7 @@ export class SqliteQueue implements Queue {
     );
     const due = rows.filter(({ review_at }, index) => index < count && (review_at ?? 0) <= now);
     return {
-      messages: due.map((row) => this.#toMessage(row)),
+      messages: due.map((row) => this.views.toMessage(row)),
       nextDueAt: rows[due.length]?.review_at ?? undefined,
     };
   }
@@ -189,46 +197,20 @@ export class SqliteQueue implements Queue {
     }
   }
 
-  async list(after: string, count: number): Promise<QueuedMessage[]> {
-    const rows = this.#sql.all<MessageRow>(
-      `SELECT ${MESSAGE} FROM texts CROSS JOIN messages ON id = message WHERE message > ? ORDER BY message LIMIT ?`,
-      after,
-      count,
-    );
-    return rows.map((row) => this.#toMessage(row));
-  }
-
-  async history(id: string): Promise<History | undefined> {
-    const row = this.#sql.one<MessageRow & { steps: string }>(
-      `SELECT ${MESSAGE}, steps FROM messages WHERE id = ?`,
-      id,
-    );
-    if (!row) return undefined;
-    const events = this.#sql.all<{ event: string }>(
-      "SELECT event FROM events WHERE message = ? ORDER BY number",
-      id,
-    );
-    return {
-      ...this.#toMessage(row),
-      steps: JSON.parse(row.steps) as Step[],
-      events: events.map(({ event }) => JSON.parse(event) as Event),
-    };
-  }
-
   async text(id: string): Promise<Text | undefined> {
     const row = this.#messageWithText(id);
     return row && this.#toText(row);
   }
 
-  act(id: string, action: OperatorAction, uid: number): Promise<boolean> {
-    return this.#change((changes) => changes.act(id, action, uid));
+  act(id: string, action: OperatorAction, actor: Actor, positions?: number[]): Promise<boolean> {
+    return this.#change((changes) => changes.act(id, action, actor, positions));
   }
 
-  async replace(id: string, positions: number[], message: NewMessage, uid: number): Promise<boolean> {
+  async replace(id: string, positions: number[], message: NewMessage, actor: Actor): Promise<boolean> {
     try {
       await this.#change((changes) => {
-        if ([...this.#leases.values()].some((held) => held.has(id))) throw new Overtaken();
-        changes.replace(id, positions, message, uid);
+        if (this.#leases.hasAny(id)) throw new Overtaken();
+        changes.replace(id, positions, message, actor);
       });
       return true;
     } catch (error) {
@@ -238,22 +220,42 @@ export class SqliteQueue implements Queue {
     }
   }
 
-  async activity(): Promise<Activity[]> {
-    const rows = this.#sql.all<{ channel: string; attemptedAt: number; deliveredAt: number | null }>(
-      `SELECT channel, max(reason_at) AS attemptedAt,
-              max(reason_at) FILTER (WHERE fate IN ('delivered', 'relayed')) AS deliveredAt
-       FROM recipients WHERE attempts > 0 GROUP BY channel`,
-    );
-    return rows.map((row) => ({ ...row, deliveredAt: row.deliveredAt ?? undefined }));
+  pause(pause: Omit<Pause, "at">): Promise<void> {
+    return this.#change((changes) => changes.pause(pause));
+  }
+
+  resume(channel: string, destination: string): Promise<boolean> {
+    return this.#change((changes) => changes.resume(channel, destination));
+  }
+
+  async *snapshot(): AsyncGenerator<{ path: string; bytes: Buffer }> {
+    const copy = join(this.#directory, SNAPSHOTS, newId());
+    await makeDirectory(copy);
+    const release = this.#files.keepAll();
+    try {
+      yield* snapshotOf(this.#database, join(copy, "queue.sqlite"), join(this.#directory, "texts"));
+    } finally {
+      release();
+      rmSync(copy, { recursive: true, force: true });
+    }
   }
 
   flush(only: Flushed): Promise<number> {
     return this.#change((changes) => changes.flush(only));
   }
 
-  async prune(before: number): Promise<void> {
+  async prune(before: number, most = Number.MAX_SAFE_INTEGER): Promise<void> {
+    const surplus = this.#sql.one<{ id: string }>(
+      "SELECT id FROM messages WHERE finished_at IS NOT NULL ORDER BY id DESC LIMIT 1 OFFSET ?",
+      most,
+    );
     // In small steps, so that mail keeps moving.
-    while ((await this.#change((changes) => changes.prune(before, PRUNED_AT_ONCE))) === PRUNED_AT_ONCE);
+    for (let after: string | undefined = ""; after !== undefined;) {
+      const from: string = after;
+      after = await this.#change((changes) =>
+        changes.prune({ after: from, before, upTo: surplus?.id ?? "" }, PRUNED_AT_ONCE),
+      );
+    }
     await this.#commits.write(() => this.#database.pragma("incremental_vacuum(10000)"));
   }
 
@@ -282,6 +284,7 @@ export class SqliteQueue implements Queue {
     for (const watcher of this.#watchers) {
       for (const destination of changes.revived) watcher.revived?.(destination);
       for (const destination of changes.resting) watcher.resting?.(destination);
+      for (const message of changes.added) watcher.added?.(message);
       for (const [id, event] of changes.changed) watcher.changed?.(id, event);
       for (const [destination, at] of changes.due) watcher.due?.(destination, at);
       if (changes.reviewAt < Infinity) watcher.reviewDue?.(changes.reviewAt);
@@ -291,7 +294,7 @@ export class SqliteQueue implements Queue {
   }
 
   #checked(lease: Lease): Lease {
-    const current = this.#leases.get(destinationKey(lease.destination))?.get(lease.id);
+    const current = this.#leases.find(lease.destination, lease.id);
     if (current?.token !== lease.token) throw new Error(`the lease on ${lease.id} is void`);
     return lease;
   }
@@ -301,7 +304,7 @@ export class SqliteQueue implements Queue {
     if (!row) throw new Error(`the queue is damaged: ${id} has recipients but no text`);
     const due = this.#sql
       .all<RecipientRow>(
-        `SELECT * FROM recipients
+        `SELECT *, 0 AS paused FROM recipients
          WHERE message = ? AND +state = 'waiting' AND channel = ? AND destination = ? AND due_at <= ?
          ORDER BY position LIMIT ?`,
         id,
@@ -328,37 +331,5 @@ export class SqliteQueue implements Queue {
 
   #toText({ id, size, header_size, eight_bit, bytes }: MessageRow & TextRow): Text {
     return this.#files.load(id, { size, headerSize: header_size, eightBit: eight_bit !== 0 }, bytes);
-  }
-
-  #deadMark(channel: string, name: string): DeadMarkRow | undefined {
-    return this.#sql.one("SELECT * FROM dead_marks WHERE channel = ? AND destination = ?", channel, name);
-  }
-
-  #toMessage(row: MessageRow): QueuedMessage {
-    const rows = this.#sql.all<RecipientRow>(
-      "SELECT * FROM recipients WHERE message = ? ORDER BY position",
-      row.id,
-    );
-    const marks = new Map<string, DeadMarkRow | undefined>();
-    const recipients = rows.map((each) => {
-      const key = destinationKey({ channel: each.channel, name: each.destination });
-      if (!marks.has(key)) marks.set(key, this.#deadMark(each.channel, each.destination));
-      const leased = this.#leases.get(key)?.get(row.id)?.recipients ?? [];
-      return toRecipient(
-        each,
-        leased.some(({ position }) => position === each.position),
-        marks.get(key),
-      );
-    });
-    const { size, revision } = row;
-    return {
-      ...toEnvelope(row),
-      size,
-      revision,
-      recipients,
-      warned: row.warned !== 0,
-      reviewAt: row.review_at ?? undefined,
-      finishedAt: row.finished_at ?? undefined,
-    };
   }
 }

@@ -51,6 +51,8 @@ export class StoredText implements Text {
 
 export class TextFiles {
   readonly #directory: string;
+  #keepers = 0;
+  readonly #unwanted: string[] = [];
 
   constructor(directory: string) {
     this.#directory = directory;
@@ -95,11 +97,20 @@ export class TextFiles {
   /** Never fails: at worst the file stays as a stray. */
   async discard(text: Text): Promise<void> {
     if (text instanceof StoredText && typeof text.content === "string") {
-      await this.remove(basename(text.content));
+      await rm(text.content, { force: true }).catch(() => {});
     }
   }
 
+  /** Puts off every removal until the result is called. */
+  keepAll(): () => void {
+    this.#keepers++;
+    return () => {
+      if (--this.#keepers === 0) for (const id of this.#unwanted.splice(0)) void this.remove(id);
+    };
+  }
+
   async remove(id: string): Promise<void> {
+    if (this.#keepers > 0) return void this.#unwanted.push(id);
     await rm(this.#path(id), { force: true }).catch(() => {});
   }
 

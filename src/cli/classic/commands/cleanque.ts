@@ -3,7 +3,7 @@
 import { openDoor } from "../../../library/door.ts";
 import { CommandError, Exit } from "../../../system/errors.ts";
 import { printLines } from "../../output.ts";
-import { progressLine, queueRun } from "../../queue-run.ts";
+import { progressLine, askWithDaemon } from "../../queue-run.ts";
 import { type Invocation, onlyFlags } from "../command.ts";
 
 export const HELP = `Usage: mmdf cleanque [-w]
@@ -24,7 +24,7 @@ export async function run({ args, file }: Invocation): Promise<void> {
     throw new CommandError(Exit.noPermission, "only the administrator may clean the queue");
   }
   const patience = Math.min(...config.channels.flatMap(({ retry }) => [retry.warn, retry.fail]));
-  for await (const progress of queueRun(config, { arrivedBefore: Date.now() - patience })) {
+  for await (const progress of askWithDaemon(config, { op: "run", arrivedBefore: Date.now() - patience })) {
     if (flags.has("w")) await printLines([progressLine(progress)]);
   }
 }

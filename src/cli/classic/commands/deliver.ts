@@ -1,16 +1,18 @@
 /** MMDF's deliver: a queue run, by the daemon or in place of one. */
 
 import { resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Diagnostics } from "../../../config/diagnostics.ts";
-import { channelNamed } from "../../../config/model.ts";
+import { channelNamed, type Config } from "../../../config/model.ts";
 import { parseLevel } from "../../../config/tailor/logs.ts";
 import { isDaemonUp } from "../../../daemon/control.ts";
 import { openDoor } from "../../../library/door.ts";
 import { CommandError, Exit } from "../../../system/errors.ts";
 import type { LogSettings } from "../../../system/log.ts";
 import { oneLine } from "../../../system/words.ts";
+import { askAll } from "../../ask.ts";
 import { printLines } from "../../output.ts";
-import { progressLine, queueRun } from "../../queue-run.ts";
+import { askWithDaemon, progressLine } from "../../queue-run.ts";
 import { startInBackground } from "../../sendmail-modes.ts";
 import { ClassicError, type Invocation, splitFlags } from "../command.ts";
 
@@ -47,6 +49,15 @@ function logFlags(flags: Map<string, string>): Partial<LogSettings> {
   return { ...(file !== undefined && { file: resolve(file) }), ...(level && { level }) };
 }
 
+/** Waits out one that lives only for somebody's queue run. */
+async function hasLastingDaemon({ file, state }: Config): Promise<boolean> {
+  for (; await isDaemonUp(state); await sleep(200)) {
+    const [status] = await askAll(file, { op: "status" }).catch(() => []);
+    if (status?.daemon) return true;
+  }
+  return false;
+}
+
 export async function run({ args, file }: Invocation): Promise<void> {
   const { flags, operands } = splitFlags(args, "bdpsw", "cltomTLV");
   const { config, caller } = await openDoor(file);
@@ -58,7 +69,7 @@ export async function run({ args, file }: Invocation): Promise<void> {
       throw new CommandError(Exit.noPermission, "only the administrator may start the daemon");
     }
     // Classic start-up scripts ask for one daemon for each channel.
-    if (!(await isDaemonUp(config.state))) await startInBackground(config);
+    if (!(await hasLastingDaemon(config))) await startInBackground(config);
     throw new ClassicError(Exit.ok, 0);
   }
   const channels = flags.get("c")?.split(",");
@@ -73,7 +84,11 @@ export async function run({ args, file }: Invocation): Promise<void> {
     arrivedAfter: hoursAgo(flags, "t"),
     arrivedBefore: hoursAgo(flags, "o"),
   };
-  for await (const progress of queueRun(config, selection, caller.isOperator ? logFlags(flags) : {})) {
+  for await (const progress of askWithDaemon(
+    config,
+    { op: "run", ...selection },
+    caller.isOperator ? logFlags(flags) : {},
+  )) {
     if (flags.has("w")) await printLines([progressLine(progress)]);
   }
 }

@@ -4,15 +4,11 @@ import { readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
-import {
-  NEVER,
-  type Queue,
-  type QueuedMessage,
-  type QueuedRecipient,
-  unfinishedPages,
-} from "../queue/queue.ts";
+import { NEVER, type Queue, type QueuedMessage, type QueuedRecipient } from "../queue/queue.ts";
+import { selectedMessages, type Selector } from "../queue/views.ts";
 import { identify, openDrop, proposedId } from "../submit/drop-reader.ts";
 import { ignoring } from "../system/errors.ts";
+import { type Asker, confined, isFrom, isOperator } from "./office.ts";
 
 export interface ListedRecipient {
   address: string;
@@ -33,6 +29,9 @@ export interface Listed {
   forced_expire: boolean;
   sender: string;
   recipients: ListedRecipient[];
+  /** For the operator, and for its submitter. */
+  subject?: string | undefined;
+  message_id?: string | undefined;
 }
 
 const seconds = (time: number): number => Math.floor(time / 1000);
@@ -43,8 +42,14 @@ function queueName(pending: QueuedRecipient[]): Listed["queue_name"] {
   return pending.some(({ reason }) => reason) ? "deferred" : "incoming";
 }
 
-function listed({ id, arrivedAt, size, sender, recipients }: QueuedMessage, isOperator: boolean): Listed {
-  const pending = recipients.filter(({ state }) => state !== "done");
+function delayReason({ reason, paused }: QueuedRecipient, mayRead: boolean): string | undefined {
+  const text = (mayRead ? undefined : reason?.discreet) ?? reason?.text;
+  return paused ? `paused by the administrator${text === undefined ? "" : `; before that: ${text}`}` : text;
+}
+
+function listed(message: QueuedMessage, asker: Asker): Listed {
+  const { id, arrivedAt, size, sender, recipients: pending } = message;
+  const mayRead = isOperator(asker) || isFrom(asker, message);
   return {
     queue_name: queueName(pending),
     queue_id: id,
@@ -52,15 +57,17 @@ function listed({ id, arrivedAt, size, sender, recipients }: QueuedMessage, isOp
     message_size: size,
     forced_expire: pending.some(({ fate }) => fate === "returned"),
     sender: sender || "MAILER-DAEMON",
+    ...(mayRead && { subject: message.subject, message_id: message.messageId }),
     recipients: pending.map((each) => ({
       address: each.target ? each.submitted : each.address,
       orig_address: each.submitted,
-      delay_reason: (isOperator ? undefined : each.reason?.discreet) ?? each.reason?.text,
+      delay_reason: delayReason(each, isOperator(asker)),
       status: each.reason?.status,
       channel: each.channel,
       next_hop: each.nextHop,
       attempts: each.attempts,
-      next_attempt_time: each.state === "waiting" && each.dueAt !== NEVER ? seconds(each.dueAt) : undefined,
+      next_attempt_time:
+        each.state === "waiting" && each.dueAt !== NEVER && !each.paused ? seconds(each.dueAt) : undefined,
     })),
   };
 }
@@ -90,18 +97,22 @@ async function listedDrop(path: string, id: string, origin: string): Promise<Lis
 export async function* listQueue(
   config: Config,
   queue: Queue | undefined,
-  isOperator: boolean,
+  asker: Asker,
+  { selector, after }: { selector?: Selector | undefined; after?: string | undefined },
 ): AsyncGenerator<Listed> {
   const { drop } = statePaths(config.state);
   const seen = new Set<string>();
-  for (const name of ((await readdir(drop).catch(ignoring("ENOENT"))) ?? []).sort()) {
+  const dropped = selector ? [] : await readdir(drop).catch(ignoring("ENOENT"));
+  for (const name of dropped?.sort() ?? []) {
     const id = proposedId(name);
     const entry = id === undefined ? undefined : await listedDrop(join(drop, name), id, config.origin);
     if (!entry) continue;
     seen.add(entry.queue_id);
     yield entry;
   }
-  for await (const page of queue ? unfinishedPages(queue) : []) {
-    yield* page.filter(({ id }) => !seen.has(id)).map((message) => listed(message, isOperator));
+  for await (const page of queue
+    ? selectedMessages(queue.views, selector ? confined(selector, asker) : {}, after)
+    : []) {
+    yield* page.filter(({ id }) => !seen.has(id)).map((message) => listed(message, asker));
   }
 }

@@ -1,0 +1,166 @@
+/** The subcommands of `mmdf queue`. */
+
+import { Command, Option } from "commander";
+import { CHANGES } from "../../operator/requests.ts";
+import { GROUPINGS } from "../../queue/views.ts";
+import { askAll } from "../ask.ts";
+import { listQueue } from "../mailq.ts";
+import { printJson } from "../output.ts";
+import { subcommand } from "../subcommand.ts";
+import { type ChangeFlags, changeQueue, pauseOrResumeDelivery } from "./change.ts";
+import { backUp, exportQueue } from "./export.ts";
+import { type FilterFlags, parsedAs, selectorOf, withFilters } from "./filters.ts";
+import { type ImportFlags, importQueue } from "./import.ts";
+import { show, type ShowFlags } from "./show.ts";
+import { printSummary, type SummaryFlags } from "./summary.ts";
+
+import * as is from "../../config/yaml/values.ts";
+
+const EXAMPLE_ID = "6B2C8F0A1D42E7";
+const JSON_HELP = "for programs: one object a line";
+
+const CHANGE_HELP: Record<(typeof CHANGES)[number], [description: string, example: string]> = {
+  hold: ["keep mail from being delivered or expiring", "--sender www-data"],
+  release: ["let held mail go, and try it now", EXAMPLE_ID],
+  retry: ["try waiting mail now, even for hosts that seem dead", "--reason greylist"],
+  return: ["give up on mail, and return it to its senders", "--domain example.net --older-than 2d"],
+  delete: ["remove mail, telling nobody", '--sender "<>" --dry-run'],
+  reroute: [
+    "route mail again under the present tables; it gets a new id",
+    "--domain example.net --to-channel backup",
+  ],
+};
+
+function addViews(queue: Command, file: () => string | undefined): void {
+  withFilters(
+    subcommand(queue, "list", "list what is waiting, and why", "mmdf queue list --domain example.net"),
+  )
+    .option("--limit <count>", "only the first so many", parsedAs(is.count))
+    .option("--json", "one object a line, as postqueue -j")
+    .action((flags: FilterFlags & { json?: true; limit?: number }) =>
+      listQueue(file(), flags.json === true, selectorOf(flags), flags.limit),
+    );
+  withFilters(
+    subcommand(
+      queue,
+      "summary",
+      "count what is waiting, in groups and by age",
+      "mmdf queue summary --by reason",
+    ),
+  )
+    .addOption(new Option("--by <what>", "how to group it").choices(GROUPINGS).default("destination"))
+    .option("--limit <count>", "the most groups", parsedAs(is.count), 20)
+    .option("--json", JSON_HELP)
+    .action((flags: SummaryFlags) => printSummary(file(), flags));
+  const parts = {
+    envelope: "the sender and the recipients",
+    header: "the header",
+    text: "the header and the body",
+    raw: "those, byte for byte",
+  };
+  const showing = subcommand(
+    queue,
+    "show <id>",
+    "print a message and its recipients",
+    `mmdf queue show --header ${EXAMPLE_ID}`,
+  )
+    .option("--json", JSON_HELP)
+    .action((id: string, flags: ShowFlags) => show(file(), id, flags));
+  for (const [part, what] of Object.entries(parts)) {
+    showing.addOption(
+      new Option(`--${part}`, `only ${what}`).conflicts(Object.keys(parts).filter((other) => other !== part)),
+    );
+  }
+}
+
+function addChanges(queue: Command, file: () => string | undefined, finish: (status: number) => void): void {
+  for (const change of CHANGES) {
+    const [description, example] = CHANGE_HELP[change];
+    const command = withFilters(
+      subcommand(queue, `${change} [id...]`, description, `mmdf queue ${change} ${example}`),
+    )
+      .option("--all", "everything in the queue")
+      .option("--dry-run", "only say how much it would be")
+      .option("--yes", "do not ask first")
+      .option("--json", JSON_HELP)
+      .action(async (ids: string[], flags: ChangeFlags) =>
+        finish(await changeQueue(file(), change, ids, flags)),
+      );
+    if (change === "reroute") {
+      command.option("--to-channel <name>", "by this channel, whatever the tables say");
+    }
+  }
+  subcommand(
+    queue,
+    "flush [id]",
+    "retry everything now, with no question asked",
+    "mmdf queue flush --domain example.net",
+  )
+    .option("--domain <domain>", "only mail for this domain")
+    .option("--json", JSON_HELP)
+    .action(async (id: string | undefined, { domain, json }: { domain?: string; json?: true }) => {
+      const [recipients] = await askAll(file(), { op: "flush", id, domain });
+      if (json) await printJson({ recipients });
+    });
+  const descriptions = {
+    pause: "stop delivering, until resumed; mail is still accepted",
+    resume: "end a pause",
+  };
+  for (const op of ["pause", "resume"] as const) {
+    subcommand(queue, op, descriptions[op], `mmdf queue ${op} --channel smtp`)
+      .option("--channel <name>", "on this channel")
+      .option("--destination <name>", "to this next hop, or this account")
+      .option("--all", "everywhere")
+      .option("--json", JSON_HELP)
+      .action((flags: Parameters<typeof pauseOrResumeDelivery>[2]) =>
+        pauseOrResumeDelivery(file(), op, flags),
+      );
+  }
+}
+
+function addMoves(queue: Command, file: () => string | undefined, finish: (status: number) => void): void {
+  withFilters(
+    subcommand(
+      queue,
+      "export <file>",
+      "copy mail to a new file, or with - to standard output",
+      "mmdf queue export - | ssh elm mmdf queue import -",
+    ),
+  )
+    .option("--json", JSON_HELP)
+    .action((output: string, flags: FilterFlags & { json?: true }) => exportQueue(file(), output, flags));
+  subcommand(
+    queue,
+    "import <source>",
+    "take in an export, or the directory of MMDF's queue; nothing comes twice",
+    "mmdf queue import /usr/mmdf/lock/home",
+  )
+    .option("--addresses <dir>", "MMDF's MADDRQ", "addr")
+    .option("--texts <dir>", "MMDF's MMSGQ", "msg")
+    .option("--json", JSON_HELP)
+    .action(async (source: string, flags: ImportFlags) => finish(await importQueue(file(), source, flags)));
+  subcommand(
+    queue,
+    "backup <dir>",
+    "copy the whole queue as it is at one moment",
+    "mmdf queue backup /var/backups/mmdf-monday",
+  )
+    .option("--json", JSON_HELP)
+    .action((directory: string, { json }: { json?: true }) => backUp(file(), directory, json === true));
+}
+
+export function addQueueCommands(
+  program: Command,
+  file: () => string | undefined,
+  finish: (status: number) => void,
+): void {
+  const queue = subcommand(
+    program,
+    "queue",
+    "look at queued mail, and act on it",
+    "mmdf queue summary --by reason",
+  );
+  addViews(queue, file);
+  addChanges(queue, file, finish);
+  addMoves(queue, file, finish);
+}

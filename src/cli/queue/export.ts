@@ -1,0 +1,96 @@
+/**
+ * `mmdf queue export` and `backup`. An export is a line that names the format; for each message, a line of
+ * JSON and then its text, of the size that the line gives; and a last line that counts them.
+ */
+
+import { existsSync, readdirSync, renameSync } from "node:fs";
+import { type FileHandle, open } from "node:fs/promises";
+import { join, resolve } from "node:path";
+import { coalesced } from "../../message/lines.ts";
+import { createFile, makeDirectory, syncDirectory, writeAll } from "../../system/durable.ts";
+import { CommandError, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
+import { plural } from "../../system/words.ts";
+import { ask } from "../ask.ts";
+import { printJson, printLines, write } from "../output.ts";
+import { briefSize } from "../terminal.ts";
+import { type FilterFlags, selectorOf } from "./filters.ts";
+
+export const EXPORT_START = '{"mmdf-export":1}\n';
+
+const cannotWrite = (error: unknown): never => {
+  if (exitStatusOf(error) !== undefined) throw error;
+  throw new CommandError(Exit.cannotCreate, `cannot write ${errorText(error)}`);
+};
+
+const report = (line: string, json: object | undefined): Promise<void> =>
+  json ? printJson(json) : printLines([line]);
+
+export async function exportQueue(
+  file: string | undefined,
+  output: string,
+  flags: FilterFlags & { json?: true },
+): Promise<void> {
+  let messages = 0;
+  async function* content(): AsyncGenerator<Buffer> {
+    yield Buffer.from(EXPORT_START);
+    for await (const part of ask(file, { op: "export", selector: selectorOf(flags) ?? {} })) {
+      messages += Number(typeof part !== "string");
+      yield typeof part === "string" ? Buffer.from(part, "base64") : Buffer.from(`${JSON.stringify(part)}\n`);
+    }
+    yield Buffer.from(`${JSON.stringify({ messages })}\n`);
+  }
+  if (output === "-" && process.stdout.isTTY) {
+    throw new CommandError(Exit.usage, "an export is not for a terminal");
+  }
+  if (output === "-") {
+    for await (const chunk of coalesced(content())) await write(chunk);
+    return;
+  }
+  await createFile(output, coalesced(content())).catch(cannotWrite);
+  await report(
+    `Exported ${plural(messages, "message")} to ${output}. They are still in the queue.`,
+    flags.json && { messages },
+  );
+}
+
+/** The database comes last, and gets its name only when all is on disk. So a backup that has one is whole. */
+export async function backUp(file: string | undefined, directory: string, json: boolean): Promise<void> {
+  if (existsSync(directory) && readdirSync(directory).length > 0) {
+    throw new CommandError(Exit.cannotCreate, `${directory} is not empty`);
+  }
+  const totals = { files: 0, bytes: 0 };
+  let current: { path: string; handle: FileHandle } | undefined;
+  async function finish(): Promise<void> {
+    await current?.handle.sync();
+    await current?.handle.close();
+  }
+  try {
+    await makeDirectory(resolve(directory, "queue/texts"));
+    for await (const { path, bytes } of ask(file, { op: "backup" })) {
+      if (!/^queue\/(queue\.sqlite|texts\/\w+)$/.test(path)) {
+        throw new Error(`${path}, which is no part of a queue`);
+      }
+      if (current?.path !== path) {
+        await finish();
+        current = {
+          path,
+          handle: await open(join(directory, path.replace(/\.sqlite$/, ".part")), "wx", 0o600),
+        };
+        totals.files++;
+      }
+      const chunk = Buffer.from(bytes, "base64");
+      await writeAll(current.handle, [chunk]);
+      totals.bytes += chunk.length;
+    }
+    await finish();
+    await syncDirectory(join(directory, "queue/texts"));
+    renameSync(join(directory, "queue/queue.part"), join(directory, "queue/queue.sqlite"));
+    await syncDirectory(join(directory, "queue"));
+  } catch (error) {
+    cannotWrite(error);
+  }
+  await report(
+    `Copied the queue to ${directory}: ${plural(totals.files, "file")}, ${briefSize(totals.bytes)}.`,
+    json ? totals : undefined,
+  );
+}

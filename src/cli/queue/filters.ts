@@ -1,0 +1,76 @@
+/** The one set of flags that chooses queued mail. */
+
+import { Command, InvalidArgumentError, Option } from "commander";
+import type { z } from "zod";
+import { type Selector, STATES } from "../../queue/views.ts";
+import * as is from "../../config/yaml/values.ts";
+
+export interface FilterFlags extends Omit<Selector, "ids" | "uid" | "arrivedAfter" | "arrivedBefore"> {
+  olderThan?: number;
+  newerThan?: number;
+}
+
+/** Reads a flag's value as mmdf.yaml would. */
+export const parsedAs =
+  <T>(schema: z.ZodType<T, string>) =>
+  (written: string): T => {
+    const { data, error } = schema.safeParse(written);
+    if (error) throw new InvalidArgumentError(error.issues[0]?.message ?? "");
+    return data;
+  };
+
+// An empty shell variable must not choose everything.
+const text = parsedAs(is.matching("some text", /\S/));
+
+export function withFilters(command: Command): Command {
+  const options = [
+    new Option("--channel <name>", "on this channel").argParser(text),
+    new Option(
+      "--sender <address>",
+      'from this address, name or @domain; * is anything, and "<>" is notices',
+    ).argParser(text),
+    new Option("--recipient <address>", "to this one").argParser(text),
+    new Option("--domain <name>", "to this domain, .suffix or next hop").argParser(text),
+    new Option("--state <state>", "in this state").choices(STATES),
+    new Option("--older-than <time>", "such as 90m or 2d").argParser(parsedAs(is.duration)),
+    new Option("--newer-than <time>").argParser(parsedAs(is.duration)),
+    new Option("--larger-than <size>", "such as 10MB").argParser(parsedAs(is.size)),
+    new Option("--smaller-than <size>").argParser(parsedAs(is.size)),
+    new Option("--reason <text>", "whose reason or status holds this").argParser(text),
+    new Option("--subject <text>", "whose subject holds this").argParser(text),
+  ];
+  for (const option of options) command.addOption(option.helpGroup("Filters:"));
+  return command;
+}
+
+/** Undefined if no filter is given. */
+export function selectorOf(flags: FilterFlags): Selector | undefined {
+  const {
+    channel,
+    sender,
+    recipient,
+    domain,
+    state,
+    olderThan,
+    newerThan,
+    largerThan,
+    smallerThan,
+    reason,
+    subject,
+  } = flags;
+  const [arrivedBefore, arrivedAfter] = [olderThan, newerThan].map((age) => age && Date.now() - age);
+  const selector = {
+    channel,
+    sender,
+    recipient,
+    domain,
+    state,
+    arrivedBefore,
+    arrivedAfter,
+    largerThan,
+    smallerThan,
+    reason,
+    subject,
+  };
+  return Object.values(selector).some((value) => value !== undefined) ? selector : undefined;
+}

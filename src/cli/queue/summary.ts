@@ -1,0 +1,72 @@
+/** `mmdf queue summary`. */
+
+import type { QueueSummary } from "../../operator/summary.ts";
+import { GROUPINGS } from "../../queue/views.ts";
+import { askAll } from "../ask.ts";
+import { printJson } from "../output.ts";
+import { briefAge, briefSize, type Cell, type Column, paragraph, printStyled, table } from "../terminal.ts";
+import { type FilterFlags, selectorOf } from "./filters.ts";
+
+export interface SummaryFlags extends FilterFlags {
+  by: (typeof GROUPINGS)[number];
+  limit: number;
+  json?: true;
+}
+
+const NO_KEY: Record<SummaryFlags["by"], string> = {
+  channel: "(no route)",
+  destination: "(none)",
+  reason: "(not tried yet)",
+  sender: "<>",
+  subject: "(no subject)",
+};
+
+const ageTitle = (minutes: number): string =>
+  minutes < 100 ? `${minutes}m` : `${Math.round(minutes / 60)}h`;
+
+function summaryLines(
+  { groups, omitted, recipients, ages, ageLimits }: QueueSummary,
+  by: SummaryFlags["by"],
+): string[] {
+  const counts = (histogram: number[]): Cell[] =>
+    histogram.map((count) => (count === 0 ? { text: ".", colour: "dim" } : count));
+  // A reason is too long to share a line with ten columns, so it is numbered and told below.
+  const isApart = by === "reason";
+  const columns: Column[] = [
+    { title: by.toUpperCase(), yields: "cut" },
+    { title: "RCPTS", isNumber: true },
+    ...[...ageLimits.map(ageTitle), "more"].map((title) => ({ title, isNumber: true })),
+    ...["MSGS", "SIZE", "OLDEST"].map((title) => ({ title, isNumber: true, yields: "drop" as const })),
+  ];
+  const rows = groups.map((group, index): Cell[] => [
+    isApart ? `(${index + 1})` : group.key || NO_KEY[by],
+    group.recipients,
+    ...counts(group.ages),
+    group.messages,
+    briefSize(group.bytes),
+    briefAge(Date.now() - Date.parse(group.oldest)),
+  ]);
+  const reasons = groups.flatMap(({ key, hint }, index) => [
+    "",
+    ...paragraph(`(${index + 1}) ${key || NO_KEY[by]}`, ""),
+    ...(hint === undefined ? [] : paragraph(`Hint: ${hint}`, "    ", "bold")),
+  ]);
+  return [
+    ...table(columns, [...rows, [{ text: "total", colour: "bold" }, recipients, ...counts(ages)]]),
+    ...(omitted > 0 ? [`and ${omitted} more; --limit shows them`] : []),
+    ...(isApart ? reasons : []),
+  ];
+}
+
+export async function printSummary(file: string | undefined, flags: SummaryFlags): Promise<void> {
+  const { by, limit, json } = flags;
+  for (const summary of await askAll(file, {
+    op: "summary",
+    selector: selectorOf(flags) ?? {},
+    by,
+    count: limit,
+  })) {
+    if (json) await printJson(summary);
+    else await printStyled(summary.recipients === 0 ? ["No mail is waiting."] : summaryLines(summary, by));
+  }
+}

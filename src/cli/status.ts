@@ -1,0 +1,215 @@
+/** `mmdf status` and `mmdf top`. */
+
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Counts } from "../operator/meter.ts";
+import { noDaemon } from "../operator/office.ts";
+import type { Status } from "../operator/status.ts";
+import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
+import { plural, roughDuration } from "../system/words.ts";
+import { askAll } from "./ask.ts";
+import { printJson, printLines, write } from "./output.ts";
+import { pausedPlace } from "./queue/change.ts";
+import {
+  briefAge,
+  type Cell,
+  type Column,
+  cutTo,
+  painted,
+  paragraph,
+  printStyled,
+  table,
+  terminalWidth,
+} from "./terminal.ts";
+
+export interface StatusFlags {
+  json?: true;
+  nagios?: true;
+  maxAge?: number;
+  maxMessages?: number;
+}
+
+const HEALTHS = {
+  ok: { exit: Exit.ok, nagios: 0, colour: "green" },
+  warning: { exit: Exit.tempFail, nagios: 1, colour: "yellow" },
+  critical: { exit: Exit.unavailable, nagios: 2, colour: "red" },
+} as const;
+const NAGIOS_UNKNOWN = 3;
+
+const since = (time: string): number => Date.now() - Date.parse(time);
+
+function judge(
+  status: Status | undefined,
+  { maxAge = status?.warnAfter ?? 0, maxMessages = Infinity }: StatusFlags,
+): { health: keyof typeof HEALTHS; problems: string[] } {
+  const { daemon, oldest, messages = 0, paused = [] } = status ?? {};
+  const critical = [
+    !daemon && "the daemon is not running",
+    daemon?.shortage && `mail is being refused: ${daemon.shortage}`,
+  ];
+  const warnings = [
+    oldest !== undefined && since(oldest) > maxAge && `mail has waited for ${roughDuration(since(oldest))}`,
+    messages > maxMessages && `more than ${maxMessages} messages are queued`,
+    ...paused.map((each) => `${pausedPlace(each)} is paused`),
+  ];
+  const problems = [...critical, ...warnings].filter((each) => typeof each === "string");
+  return { health: critical.some(Boolean) ? "critical" : problems.length > 0 ? "warning" : "ok", problems };
+}
+
+function headline({ hostname, daemon, messages, oldest }: Status): string {
+  const life = daemon ? `up ${roughDuration(since(daemon.started))}` : "down";
+  return `${hostname}, ${life}; ${plural(messages, "message")} queued${oldest ? `, the oldest waiting for ${roughDuration(since(oldest))}` : ""}`;
+}
+
+const numbers = (...titles: string[]): Column[] => titles.map((title) => ({ title, isNumber: true }));
+
+const KINDS = ["accepted", "delivered", "deferred", "failed"] as const;
+
+function channelTable(
+  { channels }: Status,
+  suffix: string,
+  traffic: (channel: string, kind: keyof Counts) => Cell,
+): string[] {
+  const rates = numbers(...KINDS.map((kind) => kind.toUpperCase() + suffix)).map((column) => ({
+    ...column,
+    yields: "drop" as const,
+  }));
+  const rows = channels.map(({ channel, waiting, held }) => [
+    channel,
+    waiting,
+    held,
+    ...KINDS.map((kind) => traffic(channel, kind)),
+  ]);
+  return table([{ title: "CHANNEL", yields: "cut" }, ...numbers("WAITING", "HELD"), ...rates], rows);
+}
+
+function deadTable({ dead }: Status, most: number): string[] {
+  const columns: Column[] = [
+    { title: "DEAD DESTINATION", yields: "cut" },
+    ...numbers("WAITING", "RETRY IN"),
+    { title: "REASON", yields: "cut" },
+  ];
+  const rows = dead
+    .slice(0, most)
+    .map(({ destination, waiting, until, reason }): Cell[] => [
+      { text: destination, colour: "red" },
+      waiting,
+      briefAge(-since(until)),
+      reason,
+    ]);
+  return rows.length === 0 ? [] : ["", ...table(columns, rows)];
+}
+
+function statusLines(status: Status): string[] {
+  const { daemon, dead, paused } = status;
+  const hints = [...new Set(dead.slice(0, 10).flatMap(({ hint }) => hint ?? []))];
+  return [
+    "",
+    ...channelTable(status, "", (channel, kind) =>
+      daemon ? (daemon.traffic.channels[channel]?.[kind] ?? 0) : "-",
+    ),
+    ...deadTable(status, 10),
+    ...hints.flatMap((hint) => paragraph(`Hint: ${hint}`, "", "bold")),
+    ...paused.flatMap((each) => [
+      "",
+      ...paragraph(
+        `Paused: ${pausedPlace(each)}, for ${roughDuration(since(each.since))}, by ${each.by}`,
+        "",
+      ),
+    ]),
+  ];
+}
+
+export async function printStatus(file: string | undefined, flags: StatusFlags): Promise<number> {
+  let status: Status | undefined;
+  try {
+    [status] = await askAll(file, { op: "status" });
+  } catch (error) {
+    // With the daemon down, only its owner can see more than that.
+    const isDown = exitStatusOf(error) === Exit.unavailable;
+    if (!isDown && !flags.nagios) throw error;
+    if (!isDown) return printLines([`UNKNOWN: ${errorText(error)}`]).then(() => NAGIOS_UNKNOWN);
+  }
+  const { health, problems } = judge(status, flags);
+  const { exit, nagios, colour } = HEALTHS[health];
+  const line = `${health.toUpperCase()}: ${[...problems, ...(status ? [headline(status)] : [])].join("; ")}`;
+  if (flags.json) await printJson({ health, problems, ...status });
+  else if (flags.nagios) {
+    await printLines([
+      `${line} | messages=${status?.messages ?? "U"} oldest=${status?.oldest ? Math.round(since(status.oldest) / 1000) : 0}s`,
+    ]);
+  } else await printStyled([...paragraph(line, "", colour), ...(status ? statusLines(status) : [])]);
+  return flags.nagios ? nagios : exit;
+}
+
+interface Sample {
+  status: Status;
+  at: number;
+}
+
+/** Recipients a second, by channel, since the sample before or else since the daemon started. */
+function ratesOf({ status: { daemon }, at }: Sample, before: Sample | undefined): Record<string, Counts> {
+  const earlier = before?.status.daemon?.started === daemon?.started ? before : undefined;
+  const seconds = Math.max(at - (earlier?.at ?? Date.parse(daemon?.started ?? "")), 1) / 1000;
+  const entries = Object.entries(daemon?.traffic.channels ?? {}).map(
+    ([channel, counts]): [string, Counts] => {
+      const rates = { ...counts };
+      for (const kind of KINDS) {
+        rates[kind] =
+          (counts[kind] - (earlier?.status.daemon?.traffic.channels[channel]?.[kind] ?? 0)) / seconds;
+      }
+      return [channel, rates];
+    },
+  );
+  return Object.fromEntries(entries);
+}
+
+function topLines(status: Status, rates: Record<string, Counts>): string[] {
+  const room = Math.max(Math.floor(((process.stdout.rows || 24) - status.channels.length - 8) / 2), 1);
+  const busiest = status.daemon?.traffic.destinations.slice(0, room) ?? [];
+  const columns: Column[] = [
+    { title: "BUSIEST LATELY", yields: "cut" },
+    { title: "CHANNEL", yields: "drop" },
+    ...numbers("DELIVERED", "DEFERRED", "FAILED"),
+  ];
+  const rows = busiest.map(({ name, channel, delivered, deferred, failed }) => [
+    name,
+    channel,
+    delivered,
+    deferred,
+    failed,
+  ]);
+  return [
+    painted(cutTo(headline(status), terminalWidth()), "bold"),
+    "",
+    ...channelTable(status, "/s", (channel, kind) => (rates[channel]?.[kind] ?? 0).toFixed(1)),
+    ...(rows.length > 0 ? ["", ...table(columns, rows)] : []),
+    ...deadTable(status, room),
+  ];
+}
+
+/** Until q or Ctrl-C, or for `count` screens. */
+export async function top(
+  file: string | undefined,
+  { interval, count = Infinity, json }: { interval: number; count?: number; json?: true },
+): Promise<void> {
+  const isScreen = process.stdout.isTTY && !json && process.env.TERM !== "dumb";
+  const quit = new AbortController();
+  const keys = isScreen && process.stdin.isTTY ? process.stdin.setRawMode(true) : undefined;
+  keys?.on("data", (typed) => /[q\x03\x04]/i.test(String(typed)) && quit.abort());
+  try {
+    for (let shown = 0, before: Sample | undefined; !quit.signal.aborted;) {
+      const [status] = await askAll(file, { op: "status" });
+      if (!status?.daemon) throw noDaemon();
+      const sample = { status, at: Date.now() };
+      const rates = ratesOf(sample, before);
+      if (json) await printJson({ ...status, rates });
+      else if (isScreen) await write(`\x1b[H${topLines(status, rates).join("\x1b[K\n")}\x1b[K\n\x1b[J`);
+      else await printStyled([...topLines(status, rates), ""]);
+      if (++shown >= count) return;
+      before = sample;
+      await sleep(interval, undefined, { signal: quit.signal }).catch(() => {});
+    }
+  } finally {
+    keys?.setRawMode(false).pause();
+  }
+}

@@ -1,0 +1,115 @@
+/** One change to all the mail that fits, a stretch at a time, so that delivery goes on meanwhile. */
+
+import { type ChannelConfig, channelNamed, type Config } from "../config/model.ts";
+import type { QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
+import { selectedMessages } from "../queue/views.ts";
+import { CommandError, errorText, Exit } from "../system/errors.ts";
+import { didYouMean, oneLine } from "../system/words.ts";
+import { actorOf, type Asker, confined, type Office, plainId, requireOperator } from "./office.ts";
+import type { Request } from "./requests.ts";
+import { requeue } from "./requeue.ts";
+
+export interface ChangeTotals {
+  messages: number;
+  recipients: number;
+  /** Messages that fit, but could not be changed; and why, for the first few. */
+  skipped: number;
+  causes: string[];
+  /** In a dry run, the first few ids. */
+  sample: string[];
+  /** Give this as arrivedBefore, and the real change spares whatever has come since the dry run. */
+  asOf: number;
+}
+
+type Change = Extract<Request, { op: "change" }>;
+
+const FEW = 10;
+
+/** Users may cancel their own mail, or hurry it. */
+export function checkRight(change: Change["change"], asker: Asker): void {
+  if (change === "hold" || change === "release" || change === "reroute") {
+    requireOperator(asker, `${change} mail`);
+  }
+}
+
+function isChangeable(change: Change["change"], { state }: QueuedRecipient): boolean {
+  if (change === "hold" || change === "retry") return state === "waiting";
+  return change === "release" ? state === "held" : change === "delete" || state !== "reporting";
+}
+
+function forcedChannel(name: string | undefined, config: Config): ChannelConfig | undefined {
+  const channel = name === undefined ? undefined : channelNamed(config, name);
+  if (name === undefined || (channel && !["local", "delay"].includes(channel.program))) return channel;
+  const hint = channel
+    ? ""
+    : didYouMean(
+        name,
+        config.channels.map((each) => each.name),
+      );
+  throw new CommandError(Exit.usage, `mail cannot be forced onto a channel "${oneLine(name)}"${hint}`);
+}
+
+export async function* changeMany(
+  { selector, change, isDryRun, toChannel }: Change,
+  asker: Asker,
+  office: Office,
+): AsyncGenerator<ChangeTotals> {
+  const { queue, config, log } = office;
+  const actor = actorOf(asker);
+  checkRight(change, asker);
+  const channel = forcedChannel(toChannel, config);
+  const totals: ChangeTotals = {
+    messages: 0,
+    recipients: 0,
+    skipped: 0,
+    causes: [],
+    sample: [],
+    asOf: Date.now(),
+  };
+  /** What a reroute has made, and must not meet again further on. */
+  const made = new Set<string>();
+
+  async function apply(id: string, positions: number[]): Promise<void> {
+    if (change !== "reroute") {
+      if (!(await queue.act(id, change, actor, positions))) {
+        throw new CommandError(Exit.noInput, "it has left the queue");
+      }
+      return;
+    }
+    const whole = await queue.views.message(id);
+    if (whole) made.add(await requeue(whole, { positions, channel }, actor, office));
+  }
+
+  async function changeOne({ id, recipients }: QueuedMessage): Promise<void> {
+    const positions = recipients.filter((each) => isChangeable(change, each)).map(({ position }) => position);
+    if (positions.length === 0 || made.has(id)) return;
+    try {
+      if (!isDryRun) await apply(id, positions);
+      else if (totals.sample.length < FEW) totals.sample.push(id);
+      totals.messages++;
+      totals.recipients += positions.length;
+    } catch (error) {
+      if (totals.skipped++ < FEW) totals.causes.push(`${id}: ${errorText(error)}`);
+    }
+  }
+
+  // Without a bound, a change could chase arriving mail for ever.
+  const bounded = {
+    ...selector,
+    ids: selector.ids?.map(plainId),
+    arrivedBefore: Math.min(selector.arrivedBefore ?? Infinity, totals.asOf + 1),
+  };
+  try {
+    for await (const messages of selectedMessages(queue.views, confined(bounded, asker))) {
+      // A reroute copies each text, so only a few are open at once.
+      while (messages.length > 0) {
+        await Promise.all(messages.splice(0, change === "reroute" ? 16 : Infinity).map(changeOne));
+      }
+      yield { ...totals };
+    }
+    yield totals;
+  } finally {
+    const { messages, recipients } = totals;
+    if (!isDryRun) log.notice({ ...actor, selector, messages, recipients }, change);
+  }
+}

@@ -1,0 +1,76 @@
+/** Who asks for an operation, and what it has to work with. */
+
+import type { Config } from "../config/model.ts";
+import { Scheduler } from "../deliver/scheduler.ts";
+import type { Reason } from "../message/status.ts";
+import type { Actor, Envelope, Queue } from "../queue/queue.ts";
+import type { Selector } from "../queue/views.ts";
+import { Router } from "../routing/router.ts";
+import { Submitter } from "../submit/submit.ts";
+import { CommandError, Exit } from "../system/errors.ts";
+import { ownUid } from "../system/identity.ts";
+import type { Log } from "../system/log.ts";
+import { findUser } from "../system/posix.ts";
+import { Meter } from "./meter.ts";
+
+export interface Office {
+  config: Config;
+  queue: Queue;
+  router: Router;
+  log: Log;
+  submitter: Submitter;
+  /** Queues what is in the drop directory. */
+  catchUp(): Promise<void>;
+  /** Absent when a command works on the queue itself. */
+  daemon?: RunningDaemon;
+}
+
+export interface RunningDaemon {
+  startedAt: number;
+  addresses: string[];
+  /** It lives only for some command's queue run. */
+  isPassing: boolean;
+  meter: Meter;
+  scheduler: Pick<Scheduler, "admit" | "tracers">;
+  /** Why it takes no mail just now, if so. */
+  shortage(): Reason | undefined;
+}
+
+export interface Asker extends Actor {
+  /** Aborted when the asker has gone. */
+  signal?: AbortSignal | undefined;
+}
+
+export const isOperator = ({ uid }: Actor): boolean => uid === 0 || uid === ownUid();
+
+export const isFrom = ({ uid }: Actor, { origin }: Envelope): boolean =>
+  origin.kind === "local" && origin.uid === uid;
+
+export const actorOf = ({ uid, console }: Asker): Actor => ({ uid, console });
+
+/** Anybody else can choose only among their own mail. */
+export const confined = (selector: Selector, asker: Asker): Selector =>
+  isOperator(asker) ? selector : { ...selector, uid: asker.uid };
+
+export function requireOperator(asker: Asker, deed: string): void {
+  if (!isOperator(asker)) throw new CommandError(Exit.noPermission, `only the administrator may ${deed}`);
+}
+
+export const noDaemon = (): CommandError =>
+  new CommandError(Exit.unavailable, 'the daemon is not running; start it with "mmdf serve"');
+
+export function requireDaemon({ daemon }: Office): RunningDaemon {
+  if (!daemon) throw noDaemon();
+  return daemon;
+}
+
+/** As it may be pasted from mailq, or from MMDF's tools. */
+export const plainId = (written: string): string => written.replace(/^msg\.|[*!#]+$/g, "").toUpperCase();
+
+export const isoTime = (time: number): string => new Date(time).toISOString();
+
+export async function actorName({ uid, console }: Actor): Promise<string> {
+  if (console !== undefined) return `the console, from ${console}`;
+  const name = (await findUser(uid).catch(() => undefined))?.name;
+  return `uid ${uid}${name === undefined ? "" : ` (${name})`}`;
+}

@@ -1,0 +1,102 @@
+/** What the queue commands and the console can ask for, and what they get back. */
+
+import { z } from "zod";
+import { type Progress, selectionShape } from "../daemon/queue-run.ts";
+import type { History } from "../queue/queue.ts";
+import { type Activity, GROUPINGS, STATES } from "../queue/views.ts";
+import type { ChangeTotals } from "./change.ts";
+import type { Exported } from "./export.ts";
+import type { Listed } from "./listing.ts";
+import type { TestNews } from "./live.ts";
+import type { PauseResult } from "./pause.ts";
+import type { Status } from "./status.ts";
+import type { Happening, Story } from "./story.ts";
+import type { QueueSummary } from "./summary.ts";
+
+const text = z.string().max(1000);
+
+export const selectorSchema = z
+  .strictObject({
+    ids: z.array(text),
+    channel: text,
+    sender: text,
+    recipient: text,
+    domain: text,
+    state: z.enum(STATES),
+    arrivedAfter: z.number(),
+    arrivedBefore: z.number(),
+    largerThan: z.number(),
+    smallerThan: z.number(),
+    reason: text,
+    subject: text,
+  })
+  .partial();
+
+export const CHANGES = ["hold", "release", "retry", "return", "delete", "reroute"] as const;
+
+const op = <Name extends string, Shape extends z.ZodRawShape>(
+  name: Name,
+  shape: Shape,
+): z.ZodObject<{ op: z.ZodLiteral<Name> } & Shape> => z.object({ op: z.literal(name), ...shape });
+
+const selector = selectorSchema;
+const place = { channel: text.optional(), destination: text.optional() };
+
+export const requestSchema = z.discriminatedUnion("op", [
+  op("list", { selector: selector.optional(), after: text.optional() }),
+  op("own", {}),
+  op("history", { id: text }),
+  op("text", { id: text }),
+  op("why", { query: text, count: z.int().min(1).max(1000) }),
+  op("summary", { selector, by: z.enum(GROUPINGS), count: z.int().min(1) }),
+  op("status", {}),
+  op("activity", {}),
+  op("tail", { selector }),
+  op("act", { id: text, action: z.enum(["hold", "release", "retry", "delete", "return"]) }),
+  op("change", { selector, change: z.enum(CHANGES), isDryRun: z.boolean(), toChannel: text.optional() }),
+  op("requeue", { id: text }),
+  op("flush", { id: text.optional(), domain: text.optional() }),
+  op("pause", place),
+  op("resume", place),
+  op("run", selectionShape),
+  op("test", { address: text, from: text.optional() }),
+  op("export", { selector }),
+  op("imported", { keys: z.array(text) }),
+  op("backup", {}),
+  op("complain", { complaint: z.string() }),
+]);
+
+export type Request = z.output<typeof requestSchema>;
+
+/** Each request is answered by a series of these. Bytes are in base64. */
+export interface Answers {
+  list: Listed;
+  /** The id of an unfinished message that the caller submitted. */
+  own: string;
+  history: History;
+  /** A part of it. */
+  text: string;
+  /** Newest first. */
+  why: Story;
+  summary: QueueSummary;
+  status: Status;
+  activity: Activity;
+  tail: Happening;
+  act: never;
+  /** The totals so far; the last are those of the whole change. */
+  change: ChangeTotals;
+  /** The new id. */
+  requeue: string;
+  /** How many recipients are now due. */
+  flush: number;
+  pause: PauseResult;
+  resume: PauseResult;
+  run: Progress;
+  test: TestNews;
+  /** A message, and then the parts of its text. */
+  export: Exported | string;
+  /** For each of the keys that has been imported. */
+  imported: [key: string, id: string];
+  backup: { path: string; bytes: string };
+  complain: never;
+}

@@ -1,0 +1,71 @@
+/** How the mail system is, at a glance. The members' names are a promise to scripts. */
+
+import { hintFor } from "./hints.ts";
+import type { Reading } from "./meter.ts";
+import { actorName, type Asker, isOperator, isoTime, type Office } from "./office.ts";
+
+export interface Status {
+  hostname: string;
+  /** Absent if none is running. */
+  daemon?:
+    | { pid: number; started: string; listen: string[]; shortage?: string | undefined; traffic: Reading }
+    | undefined;
+  messages: number;
+  /** When the oldest message arrived that is waiting, and not for an operator. */
+  oldest?: string | undefined;
+  /** When senders are warned, in milliseconds. */
+  warnAfter: number;
+  /** Recipients. */
+  channels: { channel: string; waiting: number; held: number }[];
+  dead: {
+    channel: string;
+    destination: string;
+    waiting: number;
+    until: string;
+    reason: string;
+    hint?: string | undefined;
+  }[];
+  paused: { channel: string; destination: string; since: string; by: string }[];
+}
+
+export async function status(asker: Asker, { config, queue, daemon }: Office): Promise<Status> {
+  const { messages, oldest, channels, dead, pauses } = await queue.views.census();
+  const idle = config.channels.filter(
+    ({ name, program }) => program !== "delay" && !channels.some(({ channel }) => channel === name),
+  );
+  const traffic = daemon?.isPassing ? undefined : daemon?.meter.read();
+  return {
+    hostname: config.hostname,
+    warnAfter: config.retry.warn,
+    daemon: traffic &&
+      daemon && {
+        pid: process.pid,
+        started: isoTime(daemon.startedAt),
+        listen: daemon.addresses,
+        shortage: daemon.shortage()?.text,
+        // Who gets mail is nobody else's business.
+        traffic: isOperator(asker) ? traffic : { ...traffic, destinations: [] },
+      },
+    messages,
+    oldest: oldest === undefined ? undefined : isoTime(oldest),
+    channels: [...channels, ...idle.map(({ name }) => ({ channel: name, waiting: 0, held: 0 }))].sort(
+      (a, b) => a.channel.localeCompare(b.channel),
+    ),
+    dead: dead.map(({ channel, name, waiting, until, reason }) => ({
+      channel,
+      destination: name,
+      waiting,
+      until: isoTime(until),
+      reason: reason.text,
+      hint: hintFor(reason),
+    })),
+    paused: await Promise.all(
+      pauses.map(async ({ channel, destination, at, actor }) => ({
+        channel,
+        destination,
+        since: isoTime(at),
+        by: await actorName(actor),
+      })),
+    ),
+  };
+}

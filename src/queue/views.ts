@@ -1,0 +1,127 @@
+/** What can be asked of the queue without changing it. */
+
+import type { Actor, DeadMark, Destination, History, QueuedMessage } from "./queue.ts";
+
+export const STATES = ["incoming", "active", "deferred", "hold", "paused"] as const;
+
+/** A recipient is chosen if it and its message fit all that is given. Case does not matter. */
+export interface Selector {
+  ids?: string[] | undefined;
+  /** Submitted on this host by this user. */
+  uid?: number | undefined;
+  channel?: string | undefined;
+  /** An address, in which `*` is anything; a name alone or `@domain`; for the sender, also "<>". */
+  sender?: string | undefined;
+  recipient?: string | undefined;
+  /** The recipient's domain, or the destination. */
+  domain?: string | undefined;
+  state?: (typeof STATES)[number] | undefined;
+  arrivedAfter?: number | undefined;
+  arrivedBefore?: number | undefined;
+  largerThan?: number | undefined;
+  smallerThan?: number | undefined;
+  /** A part of it. */
+  reason?: string | undefined;
+  subject?: string | undefined;
+}
+
+export interface Chosen {
+  id: string;
+  positions: number[];
+}
+
+/** One stretch of the queue, short enough not to hold up mail. The next begins after `next`, if there is one. */
+export interface Stretch<T> {
+  found: T[];
+  next: string | undefined;
+}
+
+export const GROUPINGS = ["channel", "destination", "reason", "sender", "subject"] as const;
+
+/** As in Postfix's qshape: up to 5 minutes, up to 10, and so on; the last column is the rest. */
+export const AGE_LIMITS = [5, 10, 20, 40, 80, 160, 320, 640, 1280].map((minutes) => minutes * 60_000);
+
+/** The recipients of one group that are of one age. */
+export interface GroupCount {
+  key: string;
+  /** How many of AGE_LIMITS they have passed. */
+  age: number;
+  messages: number;
+  recipients: number;
+  bytes: number;
+  oldest: number;
+}
+
+/** Either may be "*". */
+export interface Pause {
+  channel: string;
+  destination: string;
+  at: number;
+  actor: Actor;
+}
+
+export interface Census {
+  messages: number;
+  /** When the oldest message arrived that is waiting, and not for an operator. */
+  oldest: number | undefined;
+  /** Recipients. */
+  channels: { channel: string; waiting: number; held: number }[];
+  /** Those with the most mail first. */
+  dead: (Destination & DeadMark & { waiting: number })[];
+  pauses: Pause[];
+}
+
+/** When a channel was last busy, as far back as the history goes. */
+export interface Activity {
+  channel: string;
+  attemptedAt: number;
+  deliveredAt: number | undefined;
+}
+
+export interface QueueViews {
+  /** Pending recipients, in order of id. */
+  select(selector: Selector, after: string): Promise<Stretch<Chosen>>;
+  /** The recipients of one message that fit, finished or not. */
+  fitting(id: string, selector: Selector): Promise<number[]>;
+  count(selector: Selector, by: (typeof GROUPINGS)[number], after: string): Promise<Stretch<GroupCount>>;
+  message(id: string): Promise<QueuedMessage | undefined>;
+  history(id: string): Promise<History | undefined>;
+  /** Newest first: the ids that begin with `prefix`, or whose sender, recipient or Message-ID is one of `names`. */
+  find(
+    wanted: { prefix?: string; names: string[]; uid?: number | undefined },
+    count: number,
+  ): Promise<string[]>;
+  /** The id of the message that has this `submission`. */
+  findSubmission(submission: string): Promise<string | undefined>;
+  census(): Promise<Census>;
+  activity(): Promise<Activity[]>;
+}
+
+/** Mail moves between one stretch and the next. */
+export async function* stretches<T>(
+  ask: (after: string) => Promise<Stretch<T>>,
+  start = "",
+): AsyncGenerator<T[]> {
+  for (let after: string | undefined = start; after !== undefined; await new Promise(setImmediate)) {
+    const stretch: Stretch<T> = await ask(after);
+    if (stretch.found.length > 0) yield stretch.found;
+    after = stretch.next;
+  }
+}
+
+/** Each with only the chosen recipients. */
+export async function* selectedMessages(
+  views: QueueViews,
+  selector: Selector,
+  start = "",
+): AsyncGenerator<QueuedMessage[]> {
+  for await (const chosen of stretches((after) => views.select(selector, after), start)) {
+    const messages: QueuedMessage[] = [];
+    for (const { id, positions } of chosen) {
+      const message = await views.message(id);
+      const recipients = positions.flatMap((position) => message?.recipients[position] ?? []);
+      if (message) messages.push({ ...message, recipients });
+    }
+    yield messages;
+  }
+}
