@@ -156,9 +156,8 @@ test("every command has help with an example", async () => {
         .split("\nCommands:")[1]
         ?.split("\n\n")[0]
         .match(/(?<=^ {2})(?!help)[a-z]+/gm) ?? [];
-    let count = 1;
-    for (const name of names) count += await visit([...path, name]);
-    return count;
+    const counts = await Promise.all(names.map((name) => visit([...path, name])));
+    return counts.reduce((total, count) => total + count, 1);
   }
   expect(await visit([])).toBeGreaterThan(15);
   expect((await site.run(["qeue"])).status).toBe(64);

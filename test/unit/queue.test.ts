@@ -126,7 +126,7 @@ test("a follow-on is committed with its parent's outcome, or neither is", async 
   expect(await queue.views.history(parent)).toMatchObject({ finishedAt: undefined, events: [] });
   const child = await prepare(["x"]);
   await queue.settle(held, [delivered()], [child]);
-  expect((await queue.list("", 10)).map(({ id }) => id)).toEqual([child.id]);
+  expect((await queue.views.select({}, "")).found.map(({ id }) => id)).toEqual([child.id]);
 });
 
 test.each([
@@ -139,7 +139,7 @@ test.each([
   const { queue, add, lease } = await open();
   const id = await add();
   const [held] = await lease();
-  await queue.act(id, action, 0);
+  await queue.act(id, action, { uid: 0 });
   await queue.settle(held, [result], []);
   expect((await queue.views.history(id))?.recipients).toMatchObject([{ state, fate }]);
 });
