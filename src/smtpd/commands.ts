@@ -26,9 +26,12 @@ export interface Mail {
 }
 
 const LONGEST_PATH = 900;
-// Devices send a display name, a second pair of brackets, or no brackets at all.
+// Devices send a display name, a second pair of brackets or none at all, and what ended the address in their settings.
 const PATH =
-  /^\s*(?:(?:"[^"]*"\s*|[^<>"=@]*)<((?:"(?:[^"\\]|\\.)*"|<[^<>]*>|[^"<>])*)>|([^\s<>]+))(?:\s+(.*))?$/s;
+  /^(?:(?:"[^"]*"\s*|[^<>"=@]*)<((?:"(?:[^"\\]|\\.)*"|<[^<>]*>|[^"<>])*)>|([^\s<>]+))[,;\0]?(?:\s+(.*))?$/s;
+
+/** They are only hints. */
+const REPEATABLE = ["SIZE", "BODY"];
 
 class Parameters {
   readonly written: string[];
@@ -40,7 +43,9 @@ class Parameters {
       const [name = "", ...value] = pair.split("=");
       const key = name.toUpperCase();
       if (!known.includes(key)) throw new BadCommand(555, "5.5.4", `unknown parameter ${name}`); // §4.1.1.11
-      if (this.#values.has(key)) throw new BadCommand(501, "5.5.4", `${key} is given twice`);
+      if (this.#values.has(key) && !REPEATABLE.includes(key)) {
+        throw new BadCommand(501, "5.5.4", `${key} is given twice`);
+      }
       this.#values.set(key, value.join("="));
     }
   }
@@ -63,7 +68,9 @@ export function utf8Line(line: string): string {
 function split(line: string, verb: string, known: readonly string[]): [path: string, parameters: Parameters] {
   const start = /^\w+ \w+ *:/.exec(line)?.[0] ?? "";
   const match =
-    start.replace(/ *:/, ":").toUpperCase() === verb ? PATH.exec(utf8Line(line.slice(start.length))) : null;
+    start.replace(/ *:/, ":").toUpperCase() === verb
+      ? PATH.exec(utf8Line(line.slice(start.length)).trimStart())
+      : null;
   if (!match) throw new BadCommand(501, "5.5.4", `syntax: ${verb}<address>`);
   return [match[1] ?? match[2] ?? "", new Parameters(match[3] ?? "", known)];
 }
@@ -73,7 +80,7 @@ function mailbox(path: string, status: string, bareDomain?: string): string {
   try {
     if (path.length > LONGEST_PATH) throw new AddressError("it is too long");
     if (/[\x80-\x9f\u2028\u2029]/.test(path)) throw new AddressError("it holds a control character");
-    const { local, domain = bareDomain } = parseAddress(path);
+    const { local, domain = bareDomain } = parseAddress(path.trim().replace(/[,;\0]$/, ""));
     const name = domain?.replace(/(?<=.)\.$/, "");
     if (name !== undefined && !isDomain(asciiDomain(name))) {
       throw new AddressError(`${name} is not a domain name`);
@@ -94,7 +101,7 @@ export function parseMail(line: string, origin: string, isSecure: boolean): Mail
   // What the text really holds is found out as it arrives.
   parameters.read("BODY", (text) => /^(7BIT|8BITMIME)$/i.exec(text)?.[0]);
   return {
-    sender: path.trim() === "" ? "" : mailbox(path, "5.1.7", origin),
+    sender: ["", "<>", '""'].includes(path.trim()) ? "" : mailbox(path, "5.1.7", origin),
     size: parameters.read("SIZE", (text) => (/^\d+$/.test(text) ? Number(text) : undefined)) ?? 0,
     options: {
       returnContent: parameters.read("RET", parseReturnContent),
@@ -106,19 +113,19 @@ export function parseMail(line: string, origin: string, isSecure: boolean): Mail
   };
 }
 
+/** "" for one that could not be passed on, which is no reason to refuse the recipient. */
+function parseOriginal(text: string): string | undefined {
+  if (/^utf-8;[^\p{C}]+$/iu.test(text) && !isAscii(text)) return text; // RFC 6533 §3: it may be sent as it is
+  if (!/^[\w-]+;/.test(text)) return undefined;
+  return text.endsWith(";") || !isAscii(text) || /\+[89a-f][\da-f]/i.test(text) ? "" : decodeXtext(text);
+}
+
 export function parseRcpt(line: string): Submitted & { parameters: string[] } {
   const [path, parameters] = split(line, "RCPT TO:", ["NOTIFY", "ORCPT"]);
   return {
     address: mailbox(path, "5.1.3"),
     notify: parameters.read("NOTIFY", parseNotify),
-    originalRecipient: parameters.read("ORCPT", (text) =>
-      // RFC 6533 §3: an address of the type utf-8 may be sent as it is.
-      /^utf-8;[^\p{C}]+$/iu.test(text) && !isAscii(text)
-        ? text
-        : /^[\w-]+;./.test(text)
-          ? decodeXtext(text)
-          : undefined,
-    ),
+    originalRecipient: parameters.read("ORCPT", parseOriginal) || undefined,
     parameters: parameters.written,
   };
 }
