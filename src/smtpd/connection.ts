@@ -36,6 +36,7 @@ export class Connection extends SMTPConnection {
   #mistakes = 0;
   #commands = 0;
   #dismissed = false;
+  #isChallenging = false;
 
   constructor(server: SMTPServer, socket: Socket, session: Session, intake: () => Intake) {
     super(server, socket, { id: "-" });
@@ -58,10 +59,12 @@ export class Connection extends SMTPConnection {
     });
   }
 
-  /** Says goodbye, but lets a message that is on its way in arrive first. */
-  dismiss(): void {
+  /** Says goodbye, but unless `atOnce` lets a message that is on its way in arrive first. */
+  dismiss(atOnce = false): void {
     this.#dismissed = true;
-    if (!this._handlerPending) this.#reply(reply(421, "4.3.2", "shutting down; try again later"));
+    if (atOnce || !this._handlerPending || this.#isChallenging) {
+      this.#reply(reply(421, "4.3.2", "shutting down; try again later"));
+    }
   }
 
   override _createParser(): SmtpInput {
@@ -163,7 +166,9 @@ export class Connection extends SMTPConnection {
 
   async #challenge(prompt: Reply): Promise<string> {
     this.#reply(prompt);
+    this.#isChallenging = true;
     const line = await this.#input.readCommand().catch(() => undefined);
+    this.#isChallenging = false;
     if (!line) throw new ClientGone();
     return line.toString("latin1");
   }

@@ -90,7 +90,7 @@ export class SmtpServer {
     this.#isStopping = true;
     for (const connection of this.#open.keys()) connection.dismiss();
     await Promise.race([Promise.all(this.#open.values()), sleep(grace, undefined, { ref: false })]);
-    for (const connection of this.#open.keys()) connection.close();
+    for (const connection of this.#open.keys()) connection.dismiss(true);
   }
 
   async #arrival(socket: Socket, policy: ListenerPolicy): Promise<Arrival> {

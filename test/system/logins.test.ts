@@ -126,6 +126,16 @@ test("a login may use only its own addresses, in the envelope and in From", asyn
   expect(await client.send(["u@far.test"], "From: Smith, Ann <ann@oak.test>\n\n")).toMatch(/^250/);
 });
 
+test("a client that has been asked for its name does not hold up a shutdown", async () => {
+  const site = await start();
+  const [asked, idle] = [await secured(site), await secured(site)];
+  await asked.say("AUTH LOGIN");
+  const stopped = site.stop();
+  await idle.reply();
+  expect(await asked.say(base64("ann"))).toMatch(/^421 4.3.2/);
+  await stopped;
+});
+
 test("Dovecot may keep the passwords, and while it is down nobody is told that theirs is wrong", async (context) => {
   const dovecot = await startDovecot(context, ["ann"]);
   const site = await start({ logins: { file: undefined, dovecot: dovecot.authSocket } });
