@@ -7,7 +7,7 @@ import { type Reply, reply } from "./reply.ts";
 
 export class ChunkedText {
   readonly #input: SmtpInput;
-  readonly #send: (answer: Reply) => void;
+  readonly #send: (answer: Reply) => Promise<void>;
   #left: number;
   #isLast: boolean;
 
@@ -15,7 +15,7 @@ export class ChunkedText {
   constructor(
     { size, isLast }: NonNullable<ReturnType<typeof parseBdat>>,
     input: SmtpInput,
-    send: (answer: Reply) => void,
+    send: (answer: Reply) => Promise<void>,
   ) {
     this.#left = size;
     this.#isLast = isLast;
@@ -45,13 +45,13 @@ export class ChunkedText {
         yield bytes;
       }
       if (this.#isLast) return;
-      this.#send(reply(250, "2.0.0", "ok"));
+      await this.#send(reply(250, "2.0.0", "ok"));
       await this.#nextChunk();
     }
   }
 
   async #nextChunk(): Promise<void> {
-    const line = (await this.#input.readCommand().catch(() => undefined))?.toString("latin1");
+    const line = (await this.#input.readInterjection())?.toString("latin1");
     if (line === undefined) throw new ClientGone();
     const chunk = parseBdat(line);
     if (chunk) [this.#left, this.#isLast] = [chunk.size, chunk.isLast];

@@ -103,8 +103,9 @@ export class Connection extends SMTPConnection {
   }
 
   override _onTimeout(): void {
+    const isClientsTurn = this.#input.isWaiting || this._socket.writableNeedDrain;
     if (this._closing || this._upgrading) this._socket.destroy();
-    else if (this._handlerPending && !this.#input.isWaiting) this._armTimeout();
+    else if (this._handlerPending && !isClientsTurn) this._armTimeout();
     else this.#reply(reply(421, "4.4.2", "timed out waiting for you"));
   }
 
@@ -167,7 +168,7 @@ export class Connection extends SMTPConnection {
   async #challenge(prompt: Reply): Promise<string> {
     this.#reply(prompt);
     this.#isChallenging = true;
-    const line = await this.#input.readCommand().catch(() => undefined);
+    const line = await this.#input.readInterjection();
     this.#isChallenging = false;
     if (!line) throw new ClientGone();
     return line.toString("latin1");
@@ -191,7 +192,7 @@ export class Connection extends SMTPConnection {
     const chunk = parseBdat(line);
     // With no count, there is no telling where the next command begins.
     if (!chunk) return reply(421, "4.5.4", "syntax: BDAT size [LAST]");
-    const text = new ChunkedText(chunk, this.#input, (answer) => this.#reply(answer));
+    const text = new ChunkedText(chunk, this.#input, (answer) => this.#replyInTurn(answer));
     const count = this.#session.finalReplies;
     const verdict = this.#session.refusalOfText() ?? (await this.#session.text(text.read()));
     await text.finishChunk();
@@ -255,6 +256,16 @@ export class Connection extends SMTPConnection {
     if (!isRepeat && (code === 500 || code === 501 || isGuess)) this.#mistakes++;
     if (status === "2.1.5" && this.#commands <= MOST_IDLE_COMMANDS) this.#mistakes = 0;
     if (code === 421) this.close();
+  }
+
+  /** A client that does not read its replies gets no more, or they would pile up here. */
+  async #replyInTurn(answer: Reply): Promise<void> {
+    this.#reply(answer);
+    if (!this._socket.writableNeedDrain || this._closing) return;
+    await new Promise<void>((resolve) => {
+      this.once("over", resolve);
+      this._whenWritable(() => (this.off("over", resolve), resolve()));
+    });
   }
 
   #flush(): void {

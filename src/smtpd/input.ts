@@ -60,8 +60,20 @@ export class SmtpInput extends SMTPStream {
   }
 
   /** The next line without its end; undefined when there will be no more. Throws RangeError if endless. */
-  async readCommand(): Promise<Buffer | undefined> {
+  readCommand(): Promise<Buffer | undefined> {
     this.#debt = 0;
+    return this.#readLine();
+  }
+
+  /** A line in the midst of a text or a login, which earns the client no fresh allowance. Undefined if endless, too. */
+  readInterjection(): Promise<Buffer | undefined> {
+    return this.#readLine().catch((error: unknown) => {
+      if (error instanceof RangeError) return undefined;
+      throw error;
+    });
+  }
+
+  async #readLine(): Promise<Buffer | undefined> {
     while (!this.isClosed) {
       const end = this.#unread.indexOf("\n");
       if ((end < 0 ? this.#unread.length : end) > LONGEST_COMMAND) {

@@ -331,4 +331,14 @@ describe("limits", () => {
     }
     clearInterval(drip);
   });
+
+  test("on dribbling in chunks", async () => {
+    const client = await (await Site.start({ limits: { idle: "1500ms" } })).client();
+    await client.offer("ann");
+    const drip = setInterval(() => client.write("BDAT 1\r\nx"), 100);
+    let answer = "250";
+    while (answer.startsWith("250")) answer = await client.reply();
+    clearInterval(drip);
+    expect(answer).toMatch(/^421 4.4.2/);
+  });
 });
