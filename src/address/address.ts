@@ -122,8 +122,8 @@ export function isDomain(name: string): boolean {
   return name.length <= 255 && /^(?:\w[\w-]{0,62}(?:\.\w[\w-]{0,62})*|\[[\w.:]+\])$/.test(name);
 }
 
-/** `a.b.c` has the suffixes `.b.c` and `.c`. */
+/** `a.b.c` has the suffixes `.b.c` and `.c`. None is longer than a domain can be, whatever a header holds. */
 export function suffixesOf(host: string): string[] {
-  const labels = host.split(".");
+  const labels = host.slice(-256).split(".");
   return labels.slice(1).map((_, at) => `.${labels.slice(at + 1).join(".")}`);
 }
