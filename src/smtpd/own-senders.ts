@@ -1,7 +1,7 @@
 /** The filter that keeps a login to its own addresses, in the envelope and in From (RFC 6409 §6.1). */
 
-import { tryParseAddress } from "../address/address.ts";
-import { splitAddressList } from "../address/list.ts";
+import { formatAddress, tryParseAddress } from "../address/address.ts";
+import { mapAddressList, splitAddressList } from "../address/list.ts";
 import { accessKey, addressKeys } from "../config/access.ts";
 import { fieldText } from "../message/header.ts";
 import { fieldsOf } from "../message/text.ts";
@@ -10,9 +10,18 @@ import { LookupError } from "../system/dns.ts";
 import type { Client, Filter, Objection } from "./filter.ts";
 import type { Intake } from "./intake.ts";
 
+const LONGEST_FROM = 8192;
+
+/** Nobody, if it is not an address of ours. */
+async function recipientsOf(address: string, { router }: Intake): Promise<Recipient[]> {
+  const found = await router.route(address, { mayRelay: false, sender: "" });
+  if (found.verdict === "NS") throw new LookupError(found.reason.text);
+  return found.verdict === "OK" ? found.recipients : [];
+}
+
 /** Its own name, what `senders` gives it, and whatever is delivered to it and nobody else. */
-async function mayUse(login: string, written: string, { config, router }: Intake): Promise<boolean> {
-  const { logins, routing, origin } = config;
+async function mayUse(login: string, written: string, intake: Intake): Promise<boolean> {
+  const { logins, routing, origin } = intake.config;
   const name = login.toLowerCase();
   const granted = Object.entries(logins?.senders ?? {}).flatMap(([each, patterns]) =>
     each.toLowerCase() === name ? patterns : [],
@@ -20,13 +29,42 @@ async function mayUse(login: string, written: string, { config, router }: Intake
   const own = [name.includes("@") ? name : `${name}@${origin}`, ...granted].map((each) =>
     accessKey(each).toLowerCase(),
   );
-  if (addressKeys(written, routing.tagCharacters).some((key) => own.includes(key.toLowerCase()))) return true;
+  const match = (tagCharacters: string): string | undefined =>
+    addressKeys(written, tagCharacters).find((key) => own.includes(key.toLowerCase()));
+  if (match("") !== undefined) return true;
   // Another host's address could be made to lead here, as in ann%here@there.
   if (/[%!]/.test(written) || tryParseAddress(written)?.route.length !== 0) return false;
-  const found = await router.route(written, { mayRelay: false, sender: "" });
-  if (found.verdict === "NS") throw new LookupError(found.reason.text);
+  const recipients = await recipientsOf(written, intake);
   const isTheirs = ({ account, address }: Recipient): boolean => (account ?? address).toLowerCase() === name;
-  return found.verdict === "OK" && found.recipients.every(isTheirs);
+  if (recipients.length > 0 && recipients.every(isTheirs)) return true;
+
+  // What looks like a tag may be the rest of another's name, as in ann-marie.
+  const untagged = match(routing.tagCharacters);
+  if (untagged === undefined) return false;
+  const owner = ({ account, nextHop }: Recipient): string => account ?? nextHop;
+  const owners = (await recipientsOf(untagged.replace(/@$/, `@${origin}`), intake)).map(owner);
+  return recipients.every((each) => owners.includes(owner(each)));
+}
+
+/** A bare word may be half of a name with a comma in it. But if it is somebody's, it may leave as their address. */
+async function authorsIn(value: string, { config, router }: Intake): Promise<string[]> {
+  const authors = splitAddressList(value).filter((each) => /@|.[%!]./.test(each));
+  const words = new Set<string>();
+  mapAddressList(value, (each) => {
+    const { local, domain } = tryParseAddress(each) ?? {};
+    if (local !== undefined && domain === undefined) words.add(local);
+    return each;
+  });
+  for (const local of words) {
+    const address = { route: [], local, domain: config.origin };
+    const isRewritten = router.rewriter.match(
+      config.routing.rules.senders,
+      { ...address, domain: undefined },
+      false,
+    );
+    if (isRewritten || (await router.knows(local))) authors.push(formatAddress(address));
+  }
+  return authors;
 }
 
 export function ownSenders(client: Readonly<Client>, intake: () => Intake): Filter {
@@ -42,12 +80,15 @@ export function ownSenders(client: Readonly<Client>, intake: () => Intake): Filt
     mail: ({ address }) => objection(address === "" ? [] : [address]),
     async message({ text }) {
       const fields = client.login ? await fieldsOf(text) : [];
-      const written = fields
-        .filter(({ name }) => name === "from")
-        .flatMap((each) => splitAddressList(fieldText(each)));
-      // A bare word, such as half of a name with a comma in it, claims no domain.
-      const authors = written.filter((address) => address.includes("@"));
-      const refusal = await objection(authors);
+      const values = fields.filter(({ name }) => name === "from").map(fieldText);
+      if (values.join().length > LONGEST_FROM) {
+        return {
+          kind: "refuse",
+          objection: { status: "5.6.0", text: "the From field is too long to check" },
+        };
+      }
+      const authors = await Promise.all(values.map((value) => authorsIn(value, intake())));
+      const refusal = await objection([...new Set(authors.flat())]);
       return refusal && { kind: "refuse", objection: refusal };
     },
   };

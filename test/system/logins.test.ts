@@ -136,6 +136,22 @@ test("a client that has been asked for its name does not hold up a shutdown", as
   await stopped;
 });
 
+test("nor may it pass for another by a bare name, or by a name that looks like a tag", async () => {
+  const site = await start(
+    { tags: "-", senders: { chief: "chief@corp.test" }, logins: { senders: { ann: "desk@oak.test" } } },
+    { aliases: "ann-marie: bob\ndesk: ann, bob\n" },
+  );
+  const client = await secured(site);
+  await client.logIn("ann", PASSWORD);
+  const own = ["ann", "Bob Smith <ann-x@oak.test>", "desk-x@oak.test"];
+  const others = ["Bob <bob>", "chief", "oak.test!bob", "ann-marie@oak.test", `ann@${"a.".repeat(200_000)}b`];
+  const allowed: string[] = [];
+  for (const author of [...own, ...others]) {
+    if ((await client.send(["u@far.test"], `From: ${author}\n\n`)).startsWith("250")) allowed.push(author);
+  }
+  expect(allowed).toEqual(own);
+});
+
 test("Dovecot may keep the passwords, and while it is down nobody is told that theirs is wrong", async (context) => {
   const dovecot = await startDovecot(context, ["ann"]);
   const site = await start({ logins: { file: undefined, dovecot: dovecot.authSocket } });
