@@ -11,6 +11,7 @@
 import type { Reason } from "../message/status.ts";
 import type { Text } from "../message/text.ts";
 import type { Recipient } from "../routing/types.ts";
+import type { Verified } from "./login/password-file.ts";
 
 /** The other end. The session keeps `helo`, `tls` and `login` up to date. */
 export interface Client {
@@ -24,7 +25,7 @@ export interface Client {
   inNetworks: boolean;
   helo: string | undefined;
   tls: { version: string; cipher: string } | undefined;
-  login: { name: string; mechanism: string } | undefined;
+  login: (Verified & { mechanism: string }) | undefined;
 }
 
 export interface Objection extends Reason {

@@ -125,6 +125,7 @@ export class Session {
     if (this.#transaction || !filters) return reply(503, "5.5.1", "a sender is already given; RSET first");
     if (policy.tls === "required" && !client.tls) return reply(530, "5.7.0", "STARTTLS comes first"); // RFC 3207 §4
     if (policy.login === "required" && !client.login) return reply(530, "5.7.0", "AUTH comes first"); // RFC 4954 §6
+    if (client.login?.isWithdrawn?.()) return reply(421, "4.7.0", "your login has changed; log in again");
     const intake = this.#intake();
     const { config } = intake;
     const mail = parseMail(line, config.origin, client.tls !== undefined);

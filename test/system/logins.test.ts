@@ -87,6 +87,16 @@ test("changes to the file count at once, and a listener may demand a login", asy
   ]);
 });
 
+test("a stolen password stops working even on a connection that is kept open", async () => {
+  const site = await start();
+  const thief = await secured(site);
+  await thief.logIn("ann", PASSWORD);
+  await site.run(["user", "add", "bob"], "other");
+  expect(await thief.send(["u@far.test"])).toMatch(/^250/);
+  await site.run(["user", "passwd", "ann"], "new");
+  expect(await thief.offer("u@far.test", "ann")).toMatch(/^421/);
+});
+
 test("failures are throttled by address, however many connections it opens", async () => {
   const site = await start({ limits: { loginFailures: 2 } });
   const guessers = await Promise.all([1, 2, 3, 4].map(() => secured(site)));

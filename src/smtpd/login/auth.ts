@@ -10,7 +10,7 @@ import type { Intake } from "../intake.ts";
 import { type Reply, reply } from "../reply.ts";
 import { neighbourhood, Tallies } from "../tally.ts";
 import { askDovecot } from "./dovecot.ts";
-import { checkPassword, isLogin } from "./password-file.ts";
+import { checkPassword, isLogin, type Verified } from "./password-file.ts";
 
 export const MECHANISMS = "PLAIN LOGIN";
 
@@ -57,11 +57,11 @@ async function verify(
   { login, password, isProxy }: Claim,
   { backend }: Logins,
   client: Client,
-): Promise<string | undefined> {
+): Promise<Verified | undefined> {
   if (isProxy || !isLogin(login) || password === "" || password.includes("\0")) return undefined;
-  return "file" in backend
-    ? checkPassword(backend.file, login, password)
-    : askDovecot(backend.dovecot, login, password, client);
+  if ("file" in backend) return checkPassword(backend.file, login, password);
+  const name = await askDovecot(backend.dovecot, login, password, client);
+  return name === undefined ? undefined : { name };
 }
 
 async function judge(
@@ -75,9 +75,9 @@ async function judge(
     return reply(421, "4.7.0", "too many failed logins from your address; try again later");
   }
   try {
-    const name = await verify(claim, config.logins, client);
-    if (name !== undefined) {
-      client.login = { name, mechanism: claim.mechanism };
+    const verified = await verify(claim, config.logins, client);
+    if (verified) {
+      client.login = { ...verified, mechanism: claim.mechanism };
       return reply(235, "2.7.0", "welcome");
     }
   } catch (error) {

@@ -15,6 +15,12 @@ export interface PasswordEntry extends Hashed {
   line: number;
 }
 
+export interface Verified {
+  name: string;
+  /** The login has been removed since, or its password changed. Throws if that cannot be told. */
+  isWithdrawn?: () => boolean;
+}
+
 const LOG_COST = 15;
 const USUAL_COST = { N: 2 ** LOG_COST, r: 8, p: 1 };
 const ENTRY = /^([^\s:]+)\s*:\s*\$scrypt\$ln=(1?\d),r=([1-8]),p=([1-9])\$([\w+/]{16,})\$([\w+/]{22,})$/;
@@ -75,18 +81,23 @@ export const readPasswordFile = (file: string): string => (fileStamp(file) === "
 
 let cached: { stamp: string; entries: Map<string, PasswordEntry> } | undefined;
 
+function entryFor(file: string, login: string): PasswordEntry | undefined {
+  const stamp = file + fileStamp(file);
+  if (cached?.stamp !== stamp) {
+    cached = { stamp, entries: parsePasswords(file, readPasswordFile(file), new Diagnostics()) };
+  }
+  return cached.entries.get(login.toLowerCase());
+}
+
 /** The login as the file spells it, if the password is right. Rejects if the file cannot be read. */
 export async function checkPassword(
   file: string,
   login: string,
   password: string,
-): Promise<string | undefined> {
-  const stamp = file + fileStamp(file);
-  if (cached?.stamp !== stamp) {
-    cached = { stamp, entries: parsePasswords(file, readPasswordFile(file), new Diagnostics()) };
-  }
-  const entry = cached.entries.get(login.toLowerCase());
+): Promise<Required<Verified> | undefined> {
+  const entry = entryFor(file, login);
   // An unknown login takes as long as a known one.
   const { hash, ...recipe } = entry ?? { cost: USUAL_COST, salt: Buffer.alloc(16), hash: Buffer.alloc(32) };
-  return timingSafeEqual(await derive(password, recipe, hash.length), hash) ? entry?.login : undefined;
+  if (!timingSafeEqual(await derive(password, recipe, hash.length), hash) || !entry) return undefined;
+  return { name: entry.login, isWithdrawn: () => !entryFor(file, login)?.hash.equals(hash) };
 }
