@@ -11,9 +11,10 @@ import { type Account, accountFinder } from "../tables/accounts.ts";
 import type { Tables } from "../tables/tables.ts";
 import { lookUpDomain } from "./domain-lookup.ts";
 import { Expansion, refusalFor } from "./expansion.ts";
+import { type Arrival, HostResolver } from "./hosts.ts";
 import { findAlias, findMailbox, fromAliasTable } from "./lookups.ts";
 import { isEmpty, Rewriter } from "./rewriting.ts";
-import { Refused, type Site } from "./trail.ts";
+import { Refused, type Site, Trail } from "./trail.ts";
 import type { Recipient, Routing, Source } from "./types.ts";
 
 export const fromThisHost = (sender: string): Source => ({ mayRelay: true, sender });
@@ -49,6 +50,11 @@ export class Router {
     } catch (error) {
       return { ...refusalFor(address, error), steps, decisions };
     }
+  }
+
+  /** What is left of an address when its hosts have been followed, before any alias. Rejects where `route` would refuse. */
+  async follow(address: string): Promise<Recipient | Arrival> {
+    return new HostResolver(this.#site, new Trail(), undefined, undefined).resolve(parseAddress(address));
   }
 
   /** Whether this is the name of an alias or an account. Rejects with LookupError. */
