@@ -1,11 +1,12 @@
 /** The filter for access tables and block lists. It refuses at RCPT, so that the log shows the whole envelope. */
 
-import { formatAddress, parseAddress } from "../address/address.ts";
+import { formatAddress } from "../address/address.ts";
 import { ACCESS_ACTIONS, type AccessAction, addressKeys, clientKeys, parseAction } from "../config/access.ts";
 import { formatPlace } from "../config/diagnostics.ts";
-import type { Config, TableEntry, TableSpec } from "../config/model.ts";
+import type { TableEntry, TableSpec } from "../config/model.ts";
+import { Refused } from "../routing/trail.ts";
 import { LookupError } from "../system/dns.ts";
-import { listsClient } from "./client.ts";
+import { listsClient, LOCAL_SOCKET } from "./client.ts";
 import type { Client, Decision, Filter, Objection } from "./filter.ts";
 import type { Intake } from "./intake.ts";
 
@@ -27,21 +28,34 @@ function objectionOf({ kind, about, code, status, text }: Finding): Objection | 
   return undefined;
 }
 
-/** However a local address is spelt, it is the same to the table. */
-function recipientKeys(written: string, { origin, ownDomains, routing }: Config): string[] {
-  const keys = (address: string): string[] => addressKeys(address, routing.tagCharacters);
-  const { local, domain = origin } = parseAddress(written);
-  const isHere = [...ownDomains, ...routing.ownNames].includes(domain.toLowerCase());
-  const name = local.replace(/^(.*!)?~?|[%@].*/g, "");
-  const spellings = [
-    { local, domain },
-    ...(isHere ? ownDomains.map((each) => ({ local: name, domain: each })) : []),
-  ];
-  const all = spellings.map((each) => keys(formatAddress({ route: [], ...each })));
-  return [...all.flatMap((each) => each.filter((key) => /@./.test(key))), ...(all[0] ?? [])];
+/** The address as the router reads it, and then its other spellings here. */
+async function spellingsOf(written: string, { config, router }: Intake): Promise<string[]> {
+  // SRS is read before any host, and a failed lookup may be waited out in the queue.
+  const found = await router.follow(written).catch((error: unknown) => {
+    if (error instanceof Refused || error instanceof LookupError) return undefined;
+    throw error;
+  });
+  if (!found || "channel" in found) return found ? [found.address] : [];
+  const { origin, ownDomains } = config;
+  const { domain = origin, isVirtual } = found;
+  const first = isVirtual || ownDomains.includes(domain) ? domain : origin;
+  const local = found.local.replace(/^~(?=.)/, "");
+  return [first, domain, ...(isVirtual ? [] : ownDomains)].map((each) =>
+    formatAddress({ route: [], local, domain: each }),
+  );
 }
 
-export function accessFilter(client: Readonly<Client>, { config, tables, log }: Intake): Filter {
+/** However an address is spelt, it is the same to the table. */
+async function recipientKeys(written: string, intake: Intake): Promise<string[]> {
+  const all = [...(await spellingsOf(written, intake)), written].map((each) =>
+    addressKeys(each, intake.config.routing.tagCharacters),
+  );
+  const wider = [all[0] ?? [], all.at(-1) ?? []].flat().filter((key) => key !== "*");
+  return [...all.flat().filter((key) => /@./.test(key)), ...wider, "*"];
+}
+
+export function accessFilter(client: Readonly<Client>, intake: Intake): Filter {
+  const { config, tables, log } = intake;
   const { access, authorization, routing } = config;
   let ofMessage: (Finding | undefined)[] = [];
   const ofRecipients = new Map<string, Finding | undefined>();
@@ -77,13 +91,15 @@ export function accessFilter(client: Readonly<Client>, { config, tables, log }: 
   return {
     async mail({ address }) {
       ofRecipients.clear();
-      const ofClient = client.login ? undefined : find("client", clientKeys(client.address, client.name));
+      const ofClient = client.login
+        ? undefined
+        : find("client", clientKeys(client.address || LOCAL_SOCKET, client.name));
       ofMessage = [ofClient, find("sender", addressKeys(address, routing.tagCharacters))];
       return undefined;
     },
 
     async rcpt({ address }) {
-      const own = find("recipient", recipientKeys(address, config));
+      const own = access.recipients && find("recipient", await recipientKeys(address, intake));
       const stated = [...ofMessage, own]
         .map((each) => each && objectionOf(each))
         .find((objection) => objection);

@@ -1,6 +1,8 @@
+import { connect } from "node:net";
 import { describe, expect, test } from "vitest";
 import { always } from "../support/peer.ts";
 import { fieldsOf, Site } from "../support/site.ts";
+import { Client } from "../support/wire.ts";
 
 const STRANGER = "127.0.0.9";
 
@@ -31,6 +33,43 @@ describe("access tables", () => {
     site.write({ senders: "far.test REFUZE\n" });
     expect(await offer(STRANGER)).toMatch(/^451/);
     expect((await site.run(["check"])).stdout).toContain("senders:1: error: expected a key and then allow");
+  });
+
+  test("no spelling gets round the table of recipients", async () => {
+    const recipients = {
+      "bob@": "refuse",
+      "jo@corp.test": "refuse",
+      "rival.test": "refuse",
+      "a@club.test": "refuse",
+    };
+    const site = await Site.start({
+      access: { recipients },
+      rename: { old: "corp.test" },
+      virtual: { "club.test": { a: "ann" } },
+      channels: { inside: { program: "hold", domains: "corp.test", inbound: true } },
+    });
+    const client = await site.client();
+    const spellings = [
+      "bob%oak.test@oak.test",
+      "~bob",
+      "jo%corp.test@oak.test",
+      "corp.test!jo",
+      "jo@old",
+      '"x@rival.test"@oak.test',
+      "a%club.test",
+    ];
+    for (const to of spellings) expect(await client.offer(to)).toContain("this recipient is refused");
+    for (const to of ["ann", "al@old"]) expect(await client.offer(to)).toMatch(/^250/);
+  });
+
+  test("a client on a Unix socket is 127.0.0.1 to them", async () => {
+    const site = await Site.start({
+      listen: "./smtp",
+      access: { clients: { "127.0.0.1": "allow", "*": "refuse" } },
+    });
+    const client = new Client(connect(site.path("smtp")));
+    await client.reply();
+    expect(await client.offer("ann")).toMatch(/^250/);
   });
 
   test("may hold a message, or discard it for some", async () => {
