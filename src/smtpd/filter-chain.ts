@@ -1,5 +1,6 @@
 /** A connection's filters, asked in turn until one objects. */
 
+import type { Config } from "../config/model.ts";
 import type { ListenerPolicy } from "../config/smtpd-model.ts";
 import { errorText } from "../system/errors.ts";
 import { accessFilter } from "./access.ts";
@@ -20,26 +21,37 @@ export class Objected extends Error {
   }
 }
 
-function openFilters(client: Client, { isFiltered, login }: ListenerPolicy, intake: () => Intake): Filter[] {
-  const { access, authorization } = intake().config;
-  const hasAccessRules =
-    Object.values(access).some((table) => table) || authorization.refusedClients.length > 0;
-  return [
-    ...(login === "off" ? [] : [ownSenders(client, intake)]),
-    ...(isFiltered && hasAccessRules ? [accessFilter(client, intake())] : []),
-    ...(isFiltered ? configuredFilters(intake()).map((open) => open(client)) : []),
-  ];
-}
+const hasAccessRules = ({ access, authorization }: Config): boolean =>
+  Object.values(access).some((table) => table) || authorization.refusedClients.length > 0;
 
 export class FilterChain {
-  readonly #filters: Filter[];
+  #filters: Filter[] = [];
+  /** A milter must see a connection from its start, so these outlast a reload. */
+  readonly #lasting: Filter[];
   readonly #client: Client;
+  readonly #policy: ListenerPolicy;
   readonly #intake: () => Intake;
+  #followed: Intake | undefined;
 
   constructor(client: Client, policy: ListenerPolicy, intake: () => Intake) {
-    this.#filters = openFilters(client, policy, intake);
+    this.#lasting = policy.isFiltered ? configuredFilters(intake()).map((open) => open(client)) : [];
     this.#client = client;
+    this.#policy = policy;
     this.#intake = intake;
+    this.followReload();
+  }
+
+  /** Only between messages. A client must not escape new access rules by staying connected. */
+  followReload(): void {
+    const intake = this.#intake();
+    if (intake === this.#followed) return;
+    this.#followed = intake;
+    const { login, isFiltered } = this.#policy;
+    this.#filters = [
+      ...(login === "off" ? [] : [ownSenders(this.#client, this.#intake)]),
+      ...(isFiltered && hasAccessRules(intake.config) ? [accessFilter(this.#client, intake)] : []),
+      ...this.#lasting,
+    ];
   }
 
   get readsMessages(): boolean {

@@ -135,6 +135,7 @@ export class Session {
     const objection =
       this.#ban ?? intake.shortage() ?? (await this.#checkIdentity(intake)) ?? this.#checkRate(config);
     if (objection) return this.#refused({ from }, objection);
+    filters.followReload();
     const filtered = await filters.ask((filter) => filter.mail?.({ address: from, parameters }));
     if (filtered) return (filters.abort(), this.#refused({ from }, filtered));
     this.#transaction = new Transaction(mail, {

@@ -72,6 +72,14 @@ describe("access tables", () => {
     expect(await client.offer("ann")).toMatch(/^250/);
   });
 
+  test("after a reload they bind the clients that are already connected", async () => {
+    const site = await Site.start();
+    const client = await site.client(STRANGER);
+    site.configure({ access: { clients: { [STRANGER]: "refuse" } } });
+    await site.reload();
+    expect(await client.offer("ann")).toMatch(/^554/);
+  });
+
   test("may hold a message, or discard it for some", async () => {
     const site = await Site.start({
       access: { senders: { "odd.test": "hold look at this" }, recipients: { "bob@": "discard" } },
