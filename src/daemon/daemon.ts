@@ -93,6 +93,7 @@ export class Daemon {
       logFiles: new LogFiles(),
       startWorker: host.startWorker,
       recordRefusal: refusalRecorder(queue, meter),
+      listening: (): string[] => daemon.addresses,
     };
     const daemon = new Daemon(await buildSite(loaded, parts), parts, unlock, host, loaded.onRequest);
     try {

@@ -29,6 +29,7 @@ export interface LastingParts {
   meter: Meter;
   recordRefusal: Intake["recordRefusal"];
   startWorker: StartWorker | undefined;
+  listening: () => string[];
 }
 
 async function openChannel(context: ChannelContext): Promise<Channel> {
@@ -71,7 +72,7 @@ function shortage({ limits: { freeSpace, load = Infinity }, state }: Config): Re
 
 export async function buildSite(
   { config, secrets }: Loaded,
-  { queue, logFiles, startWorker, recordRefusal }: LastingParts,
+  { queue, logFiles, startWorker, recordRefusal, listening }: LastingParts,
 ): Promise<Site> {
   const workers = startWorker && new WorkerPool(startWorker, config.limits.workers);
   const log = logFiles.open("message", config.logs.message);
@@ -81,7 +82,7 @@ export async function buildSite(
   const submitter = new Submitter(config, router, queue, { log, authorizationLog });
 
   async function open(channel: ChannelConfig): Promise<[string, OpenChannel]> {
-    const opened = await openChannel({ config, channel, dns, tables, router, secrets });
+    const opened = await openChannel({ config, channel, dns, tables, router, secrets, listening });
     const { name, program, retry, longestRest, onDemand } = channel;
     const isLocal = ["local", "delay", "list"].includes(program);
     const running = workers ? delegating(opened, channel, config, workers) : opened;

@@ -128,6 +128,8 @@ export interface ChannelContext {
   /** The contents of the files that the program called secret, by path. */
   secrets: Readonly<Record<string, string>>;
   spool?: Spool | undefined;
+  /** In the daemon: where it really listens, systemd's sockets included. */
+  listening?: (() => string[]) | undefined;
 }
 
 /** What `program:` names. */
