@@ -2,8 +2,8 @@
 
 import { isIP } from "node:net";
 import { networkInterfaces } from "node:os";
-import type { Config } from "../../src/config/model.ts";
-import { type Network, networkTest } from "../../src/system/network.ts";
+import type { ChannelContext } from "../../src/deliver/channel.ts";
+import { type Network, networkTest, parseEndpoint } from "../../src/system/network.ts";
 
 const only = (address: string): Network => ({ address, prefix: isIP(address) === 6 ? 128 : 32 });
 
@@ -17,8 +17,15 @@ function networksOf(host: string): Network[] {
   return [{ address: "127.0.0.0", prefix: 8 }, ...own].filter(({ address }) => isIP(address) === isIP(host));
 }
 
-export function isOwnListener(address: string, port: number, { listen }: Config): boolean {
-  const hosts = listen.flatMap((each) => ("port" in each && each.port === port ? [each.host] : []));
+export function isOwnListener(
+  address: string,
+  port: number,
+  { config, listening }: Pick<ChannelContext, "config" | "listening">,
+): boolean {
+  const bound = (listening?.() ?? []).flatMap((each) => parseEndpoint(each) ?? []);
+  const hosts = [...config.listen, ...bound].flatMap((each) =>
+    "port" in each && each.port === port ? [each.host] : [],
+  );
   // Linux takes a connection to the wildcard address for one to loopback.
   const reached = isWildcard(address) ? (isIP(address) === 6 ? "::1" : "127.0.0.1") : address;
   return hosts.length > 0 && networkTest(hosts.flatMap(networksOf))(reached);

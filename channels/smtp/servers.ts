@@ -41,7 +41,7 @@ export const hostOf = (nextHop: string, { relay }: SmtpSettings): Endpoint | und
 const MOST_EXCHANGERS = 10;
 const MOST_ADDRESSES_EACH = 2;
 
-type Context = Pick<ChannelContext, "config" | "channel" | "dns" | "tables">;
+type Context = Pick<ChannelContext, "config" | "channel" | "dns" | "tables" | "listening">;
 
 const loop = (domain: string): MailError =>
   new MailError("5.4.6", `mail for ${domain} loops back to this host, which does not take it`);
@@ -75,8 +75,9 @@ async function* exchangers(
   domain: string,
   port: number,
   settings: SmtpSettings,
-  { dns, config }: Context,
+  context: Context,
 ): AsyncGenerator<Host> {
+  const { dns, config } = context;
   const records = await dns.exchangers(domain);
   if (!records) throw new MailError("5.1.2", `the domain ${domain} does not exist`);
   const real = records.filter(({ exchange }) => exchange !== "" && exchange !== ".");
@@ -95,7 +96,7 @@ async function* exchangers(
         });
     return { name, addresses, port, mx };
   }
-  const isUs = ({ addresses }: Host): boolean => addresses.some((each) => isOwnListener(each, port, config));
+  const isUs = ({ addresses }: Host): boolean => addresses.some((each) => isOwnListener(each, port, context));
   let found = false;
   function* usable(hosts: Host[]): Generator<Host> {
     for (const host of hosts) {
@@ -164,7 +165,7 @@ async function* usualHosts(
   settings: ClientSettings,
   context: Context,
 ): AsyncGenerator<Host> {
-  const { channel, tables, config } = context;
+  const { channel, tables } = context;
   const hop = hostOf(nextHop, settings);
   if (!hop) throw new MailError("5.1.2", `${nextHop} is not a host name`);
   const port = hop.port ?? settings.port ?? 25;
@@ -183,7 +184,7 @@ async function* usualHosts(
       yield { name: hop.host, addresses: inOrder([each.host], settings), port: each.port ?? port };
     }
   } else if (settings.relay || isIP(hop.host) || hop.port !== undefined) {
-    if (!settings.relay && isOwnListener(hop.host, port, config)) throw loop(nextHop);
+    if (!settings.relay && isOwnListener(hop.host, port, context)) throw loop(nextHop);
     yield* named(hop.host, port, settings, context);
   } else {
     yield* exchangers(hop.host, port, settings, context);

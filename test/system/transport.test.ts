@@ -141,6 +141,15 @@ describe("addresses", () => {
     expect((await site.waitForMail("ann"))[0]).toContain("loops back to this host");
   });
 
+  test("even on a port that the configuration does not name", async () => {
+    const site = await Site.start();
+    site.dns.zone = { "far.test": ["A 127.0.0.1"] };
+    site.configure({ channels: { smtp: { program: "smtp", port: site.port } } });
+    await site.reload();
+    await site.send([A]);
+    expect((await site.waitForMail("ann"))[0]).toContain("loops back to this host");
+  });
+
   test("with directIfBestMx, the domain's own address is tried", async () => {
     const site = await mxSite({ "far.test": ["MX 10 oak.test", "A 127.0.0.1"] }, { directIfBestMx: true });
     expect((await send(site)).kind).toBe("delivered");
