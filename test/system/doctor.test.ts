@@ -62,6 +62,19 @@ test("a sound site passes every check", async () => {
   expect(status).toBe(0);
 });
 
+test("it judges the addresses that a channel sends from", async () => {
+  const zone = { "mx.oak.test": ["A 192.0.2.25", "AAAA 2001:db8::25"] };
+  const from = async (source) =>
+    complaints(await patient(zone, { channels: { smtp: { program: "smtp", source } } }));
+  expect([await from("0.0.0.0"), await from("10.0.0.1")]).toEqual([[], []]);
+  expect(await from("192.0.2.26")).toEqual(
+    matching(
+      /^fault name: we send from .* => mx.oak.test. IN A 192.0.2.26$/,
+      /^fault spf: .* ip4:192.0.2.26 mx/,
+    ),
+  );
+});
+
 test("publishing the records that it prints mends every fault", async () => {
   const site = await patient();
   site.dns.zone = { "mx.oak.test": ["A 192.0.2.25", "AAAA 2001:db8::25"] };

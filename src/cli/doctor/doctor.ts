@@ -1,6 +1,7 @@
 /** `mmdf doctor`: checks what decides whether mail arrives, and says how to mend what is wrong. */
 
 import { domainToASCII } from "node:url";
+import { smtpSettings } from "../../../channels/smtp/program.ts";
 import { isDomain } from "../../address/address.ts";
 import { Diagnostics, formatPlace } from "../../config/diagnostics.ts";
 import type { Config } from "../../config/model.ts";
@@ -10,7 +11,7 @@ import { CommandError, errorText, Exit } from "../../system/errors.ts";
 import { plural } from "../../system/words.ts";
 import { printJson, printLines } from "../output.ts";
 import { checkCertificate } from "./certificate.ts";
-import { fault, type Finding, type Patient } from "./finding.ts";
+import { fault, type Finding, type Patient, type Sender } from "./finding.ts";
 import { checkHostName, checkMx } from "./names.ts";
 import { checkMtaSts, checkRelay } from "./probes.ts";
 import { checkDkim, checkDmarc, checkSpf } from "./records.ts";
@@ -25,10 +26,13 @@ const DOMAIN_CHECKS = {
   "mta-sts": checkMtaSts,
 };
 
-function senderNames({ channels, machineName }: Config): string[] {
+function senders({ channels, machineName }: Config): Sender[] {
   const direct = channels.filter(({ program, relay, inbound }) => program === "smtp" && !relay && !inbound);
-  const names = direct.map(({ settings: { hello } }) => (typeof hello === "string" ? hello : machineName));
-  return [...new Set(names.map((name) => name.toLowerCase()))];
+  const all = direct.map(({ settings }) => {
+    const { hello = machineName, source } = smtpSettings.parse(settings);
+    return { name: hello.toLowerCase(), source };
+  });
+  return [...new Map(all.map((each) => [JSON.stringify(each), each])).values()];
 }
 
 function domainsToCheck({ origin, dkim }: Config, written: string | undefined): string[] {
@@ -51,10 +55,10 @@ async function examine(config: Config, domains: string[]): Promise<Reported[]> {
     config,
     secrets,
     ...lookupsFor(config),
-    senderNames: senderNames(config),
+    senders: senders(config),
   };
   const reports = await Promise.all([
-    ...patient.senderNames.map((name) => labelled("name", name, checkHostName(patient, name))),
+    ...patient.senders.map((each) => labelled("name", each.name, checkHostName(patient, each))),
     ...domains.flatMap((domain) =>
       Object.entries(DOMAIN_CHECKS).map(([name, check]) => labelled(name, domain, check(patient, domain))),
     ),

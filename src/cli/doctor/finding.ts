@@ -12,8 +12,15 @@ export interface Patient {
   router: Router;
   /** Those that could be read, by path. */
   secrets: Readonly<Record<string, string>>;
-  /** The names under which we greet other domains' servers; none if a relay sends all our mail. */
-  senderNames: string[];
+  /** None if a relay sends all our mail. */
+  senders: Sender[];
+}
+
+/** How a channel appears to other domains' servers. */
+export interface Sender {
+  /** What it greets as. */
+  name: string;
+  source: string[] | undefined;
 }
 
 export interface Finding {

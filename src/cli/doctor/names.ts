@@ -2,8 +2,8 @@
 
 import { isIP } from "node:net";
 import type { Config } from "../../config/model.ts";
-import { networkTest, reverseName } from "../../system/network.ts";
-import { fault, type Finding, ok, type Patient, warning } from "./finding.ts";
+import { addressBits, networkTest, parseNetwork, reverseName } from "../../system/network.ts";
+import { fault, type Finding, ok, type Patient, type Sender, warning } from "./finding.ts";
 
 const isLoopback = networkTest([
   { address: "127.0.0.0", prefix: 8 },
@@ -12,14 +12,34 @@ const isLoopback = networkTest([
 
 const addressRecord = (name: string): string => `${name}. IN A <its public address>`;
 
-export async function checkHostName({ dns }: Patient, name: string): Promise<Finding[]> {
+/** No other host sees mail come from these: they are translated on the way, or leave the choice to the kernel. */
+const isHidden = networkTest(
+  "0.0.0.0/32 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 172.16.0.0/12 192.168.0.0/16 ::/127 fc00::/7"
+    .split(" ")
+    .flatMap((each) => parseNetwork(each) ?? []),
+);
+
+/** Those that others see its mail come from. Where `source` does not tell, they are taken to be those of its name. */
+export async function sendingAddresses({ dns }: Patient, { name, source }: Sender): Promise<string[]> {
+  const named = await dns.addresses(name);
+  if (!source) return named;
+  return source.flatMap((own) => (isHidden(own) ? named.filter((each) => isIP(each) === isIP(own)) : [own]));
+}
+
+export async function checkHostName(patient: Patient, sender: Sender): Promise<Finding[]> {
+  const [{ dns }, { name }] = [patient, sender];
   if (!name.includes(".")) {
     return [fault(`${name} is not a full domain name`, `hostname: ${name}.<your domain>`)];
   }
-  const addresses = await dns.addresses(name);
+  const addresses = await sendingAddresses(patient, sender);
   if (addresses.length === 0) return [fault(`${name} has no address`, addressRecord(name))];
+  const named = (await dns.addresses(name)).map(addressBits);
 
   async function checkReverse(address: string): Promise<Finding> {
+    if (!named.includes(addressBits(address))) {
+      const record = `${name}. IN ${isIP(address) === 6 ? "AAAA" : "A"} ${address}`;
+      return fault(`we send from ${address}, which is not an address of ${name}`, record);
+    }
     const names = await dns.pointers(address);
     if (names.some((each) => each.toLowerCase() === name)) return ok(`${name} is ${address}, and back again`);
     const mend = `${reverseName(address)}. IN PTR ${name}.`;

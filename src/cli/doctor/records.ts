@@ -7,6 +7,7 @@ import { keysFor } from "../../mailauth/dkim-sign.ts";
 import { loadMailauth } from "../../mailauth/library.ts";
 import { resolverFor } from "../../mailauth/resolver.ts";
 import { fault, type Finding, ok, type Patient, textsAt, warning } from "./finding.ts";
+import { sendingAddresses } from "./names.ts";
 
 const PATIENCE = 30_000;
 /** From RFC 5737, so that no record lists it, and all of the record is read. */
@@ -14,14 +15,17 @@ const NOBODY = "192.0.2.255";
 
 const mechanism = (address: string): string => `${isIPv6(address) ? "ip6" : "ip4"}:${address}`;
 
-export async function checkSpf({ dns, senderNames }: Patient, domain: string): Promise<Finding[]> {
+export async function checkSpf(patient: Patient, domain: string): Promise<Finding[]> {
+  const { dns, senders } = patient;
   const { spf } = await loadMailauth();
-  const addresses = [...new Set((await Promise.all(senderNames.map((name) => dns.addresses(name)))).flat())];
+  const addresses = [
+    ...new Set((await Promise.all(senders.map((each) => sendingAddresses(patient, each)))).flat()),
+  ];
   const ours =
-    senderNames.length === 0
+    senders.length === 0
       ? ["include:<the name that your relay's provider gives>"]
       : addresses.length === 0
-        ? senderNames.map((name) => `a:${name}`)
+        ? senders.map(({ name }) => `a:${name}`)
         : addresses.map(mechanism);
   const fresh = txtLine(domain, `v=spf1 ${ours.join(" ")} ~all`);
   const [record, second] = await textsAt(dns, domain, /^v=spf1( |$)/i);
@@ -33,7 +37,7 @@ export async function checkSpf({ dns, senderNames }: Patient, domain: string): P
 
   const evaluate = async (ip: string): Promise<{ result: string; comment?: string }> => {
     const resolver = resolverFor(dns, PATIENCE);
-    const helo = senderNames[0] ?? domain;
+    const helo = senders[0]?.name ?? domain;
     return (await spf({ ip, helo, sender: `postmaster@${domain}`, resolver, strict: true })).status;
   };
   const [stranger, ...results] = await Promise.all([evaluate(NOBODY), ...addresses.map(evaluate)]);
@@ -94,11 +98,11 @@ async function checkKey({ dns, secrets }: Patient, configured: DkimKey): Promise
 }
 
 export async function checkDkim(patient: Patient, domain: string): Promise<Finding[]> {
-  const { config, secrets, senderNames } = patient;
+  const { config, secrets, senders } = patient;
   const keygen = `mmdf dkim keygen ${domain}`;
   const keys = keysFor(config.dkim, domain);
   if (keys.length === 0) {
-    const isSignedByOthers = senderNames.length === 0 || config.milters.length > 0;
+    const isSignedByOthers = senders.length === 0 || config.milters.length > 0;
     return [
       isSignedByOthers
         ? warning("we have no key for it, so a relay or milter must sign", keygen)
