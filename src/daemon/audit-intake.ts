@@ -1,6 +1,7 @@
 /** Looks at the access tables, the password file and the listeners' channels. */
 
 import { statSync } from "node:fs";
+import { isDomain } from "../address/address.ts";
 import { ACCESS_ACTIONS, parseAction } from "../config/access.ts";
 import { Diagnostics, type Place } from "../config/diagnostics.ts";
 import { channelNamed, type Config } from "../config/model.ts";
@@ -33,6 +34,14 @@ async function auditPasswords(
   }
 }
 
+/** Other tables' habits leave keys such as `*@domain`, `domain:` and `/pattern/`. */
+function canMatchAddress(key: string): boolean {
+  const at = key.lastIndexOf("@");
+  const [local, domain] = [key.slice(0, Math.max(at, 0)), key.slice(at + 1)];
+  if (at < 0) return key === "*" || key === "<>" || isDomain(key.replace(/^\./, ""));
+  return !/^\*$|^["</]|:/.test(local) && (domain === "" || isDomain(domain));
+}
+
 export async function auditIntake(config: Config, diagnostics: Diagnostics): Promise<void> {
   const { access, logins, listen } = config;
   for (const table of Object.values(access)) {
@@ -41,6 +50,19 @@ export async function auditIntake(config: Config, diagnostics: Diagnostics): Pro
       if (table === access.clients && !/^([46]\/[01]*|\*|\.?[\w.-]*[a-z][\w-]*)$/i.test(key)) {
         diagnostics.error(place, `expected an address, a network, a name or .suffix, not "${key}"`);
       }
+    }
+  }
+  for (const table of [
+    access.senders,
+    access.recipients,
+    ...config.channels.map((each) => each.knownRecipients),
+  ]) {
+    for (const { key, place } of table ? auditTable(table, new Diagnostics()) : []) {
+      if (canMatchAddress(key)) continue;
+      diagnostics.warning(
+        place,
+        `"${key}" never matches: expected an address, a domain, .suffix, name@, <> or *`,
+      );
     }
   }
   if (logins && "file" in logins.backend) {

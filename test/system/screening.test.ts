@@ -80,6 +80,19 @@ describe("access tables", () => {
     expect(await client.offer("ann")).toMatch(/^554/);
   });
 
+  test("check names each key that can never match", async () => {
+    const good = ["a@b.test", "@b.test", ".b.test", "bücher.test", "a@", "<>", "*"];
+    const bad = ["b.test:", "*@b.test", "*.b.test", "<a@b.test>", "a@b.test,", "/^a@/", "smtp:a@b.test"];
+    const keys = [...good, ...bad].map((key) => `${key} refuse\n`).join("");
+    const inside = { program: "smtp", domains: "corp.test", knownRecipients: "known" };
+    const site = await Site.create(
+      { access: { senders: "senders" }, channels: { inside } },
+      { senders: keys, known: keys },
+    );
+    const { stdout } = await site.run(["check"]);
+    expect(Array.from(stdout.matchAll(/"(.*)" never matches/g), ([, key]) => key)).toEqual([...bad, ...bad]);
+  });
+
   test("may hold a message, or discard it for some", async () => {
     const site = await Site.start({
       access: { senders: { "odd.test": "hold look at this" }, recipients: { "bob@": "discard" } },
