@@ -150,3 +150,9 @@ test("in system mode the key is root's alone", async (context) => {
   await (await site.start()).send([FAR]);
   expect((await received(site)).map(signers)).toEqual([["oak.test"]]);
 });
+
+test("an international domain may be named as it is written, and is signed for by its A-labels", async () => {
+  const site = await Site.start({ dkim: { "bücher.test": { r: "r.key" } } }, KEYS);
+  await site.sendmail([FAR], Buffer.from("From: ann@Bücher.test\n\n").toString("latin1"));
+  expect(signers((await received(site))[0])).toEqual(["xn--bcher-kva.test"]);
+});

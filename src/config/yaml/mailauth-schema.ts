@@ -91,7 +91,7 @@ const switchable = <T extends object>(map: z.ZodType<T>): z.ZodType<Partial<T> |
 export const mailauthShape = {
   dkim: z
     .record(
-      is.matching("a domain name in ASCII", DKIM_NAME),
+      is.domain.refine((name) => DKIM_NAME.test(name), "expected a domain name that DKIM allows"),
       z
         .record(is.matching("a selector of letters, digits and hyphens", DKIM_NAME), is.path)
         .refine((keys) => Object.keys(keys).length > 0, "expected a selector and its key file"),
