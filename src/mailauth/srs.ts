@@ -8,6 +8,7 @@
 
 import { createHmac, timingSafeEqual } from "node:crypto";
 import { type Address, formatAddress, tryParseAddress } from "../address/address.ts";
+import { asciiDomain, withAsciiDomains } from "../address/international.ts";
 
 const DAY = 86_400_000;
 const DAYS_VALID = 21;
@@ -42,7 +43,8 @@ export class Srs {
 
   /** The null sender stays, and so does one that we could not write back to. */
   forward(sender: string, now = Date.now()): string {
-    const { local = "", domain } = tryParseAddress(sender) ?? {};
+    // The domain moves into the local part, where UTF-8 could not pass a server without SMTPUTF8.
+    const { local = "", domain } = tryParseAddress(withAsciiDomains(sender)) ?? {};
     if (domain === undefined || domain.includes("=") || domain.toLowerCase() === this.#domain) return sender;
     const onward = /^SRS0[=+-]./is.test(local) ? `${domain}=${local.slice(4)}` : LATER_HOP.exec(local)?.[2];
     const [kind, rest] = onward
@@ -55,7 +57,9 @@ export class Srs {
   /** Undefined if the address does not claim to be one that we made. */
   reverse({ route, local, domain }: Address, now = Date.now()): Address | "forged" | "expired" | undefined {
     const isClaimed =
-      route.length === 0 && domain?.toLowerCase() === this.#domain && /^SRS[01][=+-]/i.test(local);
+      route.length === 0 &&
+      asciiDomain(domain ?? "").toLowerCase() === this.#domain &&
+      /^SRS[01][=+-]/i.test(local);
     if (!isClaimed) return undefined;
 
     const later = LATER_HOP.exec(local);

@@ -106,3 +106,10 @@ test("in system mode the daemon makes its secret, and a .forward is rewritten", 
   expect(await passOn(site, sender, "")).toMatchObject({ recipients: [EVE] });
   expect(await site.machine.sh("stat -c '%U %a' /var/lib/mmdf/srs-secret")).toBe("mmdf 600\n");
 });
+
+test("an international domain does not make the new sender need SMTPUTF8", async () => {
+  const site = await Site.start({ srs: true }, { aliases: "away: u@far.test\n" });
+  const sender = Buffer.from("eve@bücher.test").toString("latin1");
+  await (await site.client("127.0.0.9")).send(["away"], undefined, sender);
+  expect((await site.peer.wait())[0].sender).toMatch(/^SRS0=\w+=\w+=xn--bcher-kva.test=eve@oak.test$/);
+});
