@@ -68,6 +68,21 @@ export function accessFilter(client: Readonly<Client>, intake: Intake): Filter {
     return action && { ...action, about, entry };
   }
 
+  /** An entry for its name might have spared it a wider one, so no mail is lost for want of that name. */
+  function findClient(): Finding | undefined {
+    const keys = clientKeys(client.address || LOCAL_SOCKET, client.name);
+    const found = find("client", keys);
+    const isFinal = found?.kind === "refuse" || found?.kind === "discard";
+    if (!isFinal || !client.isNameInDoubt || found.entry.key === keys[0]) return found;
+    return {
+      ...found,
+      kind: "defer",
+      code: undefined,
+      status: "4.4.3",
+      text: "cannot look up your host's name",
+    };
+  }
+
   async function listedIn(table: TableSpec): Promise<Objection | undefined> {
     const { address, name } = client;
     try {
@@ -91,10 +106,10 @@ export function accessFilter(client: Readonly<Client>, intake: Intake): Filter {
   return {
     async mail({ address }) {
       ofRecipients.clear();
-      const ofClient = client.login
-        ? undefined
-        : find("client", clientKeys(client.address || LOCAL_SOCKET, client.name));
-      ofMessage = [ofClient, find("sender", addressKeys(address, routing.tagCharacters))];
+      ofMessage = [
+        client.login ? undefined : findClient(),
+        find("sender", addressKeys(address, routing.tagCharacters)),
+      ];
       return undefined;
     },
 

@@ -19,6 +19,8 @@ export interface Arrival extends Ends {
 export interface Identity {
   /** The name that its address points to, if that name points back. */
   name?: string | undefined;
+  /** A lookup failed, so it may have a name after all. */
+  isNameInDoubt?: boolean;
   via?: Via | undefined;
   /** The channels' policies need its name, and DNS has failed. */
   isUnknowable?: boolean;
@@ -84,6 +86,6 @@ export async function identifyClient(arrival: Arrival, intake: Intake): Promise<
     };
   } catch (error) {
     if (!(error instanceof LookupError)) throw error;
-    return { isUnknowable: isPoliced };
+    return { isNameInDoubt: true, isUnknowable: isPoliced };
   }
 }

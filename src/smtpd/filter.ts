@@ -20,6 +20,8 @@ export interface Client {
   port: number;
   /** Its name, if that leads back to its address. */
   name: string | undefined;
+  /** A lookup failed, so it may have a name after all. */
+  isNameInDoubt?: boolean | undefined;
   /** The address of ours that it connected to. */
   localAddress: string;
   inNetworks: boolean;

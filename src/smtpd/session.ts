@@ -74,8 +74,7 @@ export class Session {
 
   async greeting(): Promise<Reply> {
     const intake = this.#intake();
-    this.#identity = await identifyClient(this.#arrival, intake);
-    this.client.name = this.#identity.name;
+    await this.#identify(intake);
     if (!this.#isClosed) this.#filters = new FilterChain(this.client, this.policy, this.#intake);
     this.#ban = await this.#filters?.ask((filter) => filter.connect?.());
     if (this.#ban) return { ...this.#refused({}, this.#ban), code: isTemporary(this.#ban) ? 421 : 554 }; // RFC 5321 §3.1
@@ -211,8 +210,13 @@ export class Session {
     return [...always, ...Object.keys(offers).filter((name) => offers[name])];
   }
 
+  async #identify(intake: Intake): Promise<void> {
+    const { name, isNameInDoubt } = (this.#identity = await identifyClient(this.#arrival, intake));
+    Object.assign(this.client, { name, isNameInDoubt });
+  }
+
   async #checkIdentity(intake: Intake): Promise<Objection | undefined> {
-    if (this.#identity.isUnknowable) this.#identity = await identifyClient(this.#arrival, intake);
+    if (this.#identity.isUnknowable) await this.#identify(intake);
     return this.#identity.isUnknowable
       ? { status: "4.4.3", text: "cannot look up who you are; try again later" }
       : undefined;

@@ -93,6 +93,14 @@ describe("access tables", () => {
     expect(Array.from(stdout.matchAll(/"(.*)" never matches/g), ([, key]) => key)).toEqual([...bad, ...bad]);
   });
 
+  test("a client whose name might be allowed is not refused for good while DNS fails", async () => {
+    const clients = { ".partner.test": "allow", "127.0.0.8": "refuse", "*": "refuse" };
+    const site = await Site.start({ access: { clients } });
+    site.dns.zone = { "7.0.0.127.in-addr.arpa": "SERVFAIL", "8.0.0.127.in-addr.arpa": "SERVFAIL" };
+    const offer = async (last) => (await (await site.client(`127.0.0.${last}`)).offer("ann")).slice(0, 3);
+    expect([await offer(7), await offer(8), await offer(9)]).toEqual(["450", "554", "554"]);
+  });
+
   test("may hold a message, or discard it for some", async () => {
     const site = await Site.start({
       access: { senders: { "odd.test": "hold look at this" }, recipients: { "bob@": "discard" } },
