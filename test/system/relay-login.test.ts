@@ -202,6 +202,7 @@ describe("OAuth2", () => {
     site.env = { ...site.env, SECRET: "hush" };
     await (await site.start()).send([A]);
     await personal.peer.wait();
+    expect((await site.run(["doctor"])).stdout).toContain("ok      relay smtp: logged in to");
     expect(await site.machine.sh("stat -c '%U %a' /var/lib/mmdf/tokens{,/*}")).toBe("mmdf 700\nmmdf 600\n");
   });
 

@@ -7,7 +7,9 @@ import { Diagnostics, formatPlace } from "../../config/diagnostics.ts";
 import type { Config } from "../../config/model.ts";
 import { readSecrets } from "../../daemon/audit.ts";
 import { lookupsFor } from "../../daemon/configure.ts";
+import { becomeOwner } from "../../daemon/offline.ts";
 import { CommandError, errorText, Exit } from "../../system/errors.ts";
+import { ownUid } from "../../system/identity.ts";
 import { plural } from "../../system/words.ts";
 import { printJson, printLines } from "../output.ts";
 import { checkCertificate } from "./certificate.ts";
@@ -51,6 +53,8 @@ async function labelled(check: string, subject: string, findings: Promise<Findin
 async function examine(config: Config, domains: string[]): Promise<Reported[]> {
   const unreadable = new Diagnostics();
   const secrets = readSecrets(config, unreadable);
+  // The relay is tried with the daemon's rights: only it may use a refresh token, or run a token command.
+  if (config.user !== undefined && ownUid() === 0) becomeOwner(config.state);
   const patient: Patient = {
     config,
     secrets,
