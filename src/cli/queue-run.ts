@@ -5,7 +5,7 @@ import { type Loaded, loadForDaemon, withQuietLogs } from "../daemon/configure.t
 import { isDaemonUp } from "../daemon/control.ts";
 import { openPort } from "../daemon/listeners.ts";
 import { becomeOwner } from "../daemon/offline.ts";
-import type { Progress } from "../daemon/queue-run.ts";
+import type { Progress } from "../operator/queue-run.ts";
 import { Keeper } from "../keeper/keeper.ts";
 import type { Answers, Request } from "../operator/requests.ts";
 import { callerOf } from "../submit/source.ts";

@@ -1,7 +1,7 @@
 /** Following mail as it moves: all that fits, or one test message. */
 
 import type { Config } from "../config/model.ts";
-import { runQueue } from "../daemon/queue-run.ts";
+import { runQueue } from "./queue-run.ts";
 import { withCrlf } from "../message/lines.ts";
 import type { Event } from "../queue/queue.ts";
 import type { Selector } from "../queue/views.ts";

@@ -1,6 +1,6 @@
 /** Carries out a request. The daemon does it for the commands and the console; when there is none, a command itself. */
 
-import { runQueue } from "../daemon/queue-run.ts";
+import { runQueue } from "./queue-run.ts";
 import { type History, IMPORTED } from "../queue/queue.ts";
 import { stretches } from "../queue/views.ts";
 import { CommandError, Exit } from "../system/errors.ts";

@@ -1,7 +1,7 @@
 /** What the queue commands and the console can ask for, and what they get back. */
 
 import { z } from "zod";
-import { type Progress, selectionShape } from "../daemon/queue-run.ts";
+import { type Progress, selectionShape } from "./queue-run.ts";
 import type { History } from "../queue/queue.ts";
 import { type Activity, GROUPINGS, STATES } from "../queue/views.ts";
 import type { ChangeTotals } from "./change.ts";

@@ -49,10 +49,12 @@ test("each cause is found with one command, and cleared with one more", async ()
       ?.slice(1)
       .reduce((address, domain) => replies[domain].replace("$", address));
   const client = await site.client();
-  for (let count = 0; count < 30; count++)
+  for (let count = 0; count < 30; count++) {
     await client.send([`u${count}@victim.test`], "Subject: Buy now\n\n", "www@oak.test");
-  for (const to of ["a@grey.test", "b@grey.test", "jo@store.test", ...Array(6).fill("al@branch.test")])
+  }
+  for (const to of ["a@grey.test", "b@grey.test", "jo@store.test", ...Array(6).fill("al@branch.test")]) {
     await client.send([to]);
+  }
   await expect.poll(() => pending(site, "--state", "deferred")).toHaveLength(39);
 
   expect((await groups(site, "--by", "sender"))[0]).toMatchObject({
@@ -157,8 +159,9 @@ test("why finds mail by a prefix, a Message-ID or an address, also when it has l
   await site.run(["queue", "flush"]);
   await site.drained();
   const found = async (query) => (await json(site, "why", query)).map(({ id }) => id);
-  for (const query of ["<one@oak.test>", "B@sub.near.test", "ann"])
+  for (const query of ["<one@oak.test>", "B@sub.near.test", "ann"]) {
     expect(await found(query)).toEqual([ids[0]]);
+  }
   expect(await found(ids[0].slice(0, 5).toLowerCase())).toHaveLength(2);
   const [story] = await json(site, "why", ids[1]);
   expect(story).toMatchObject({
