@@ -386,7 +386,7 @@ test("an ordinary user sees and cancels only their own mail", async (context) =>
     "queue hold --all --yes",
     "queue pause --all",
     "queue export -",
-    "queue backup /tmp/copy",
+    "queue backup /home/ann/copy",
     "queue reroute --all --yes",
   ]) {
     expect((await as("ann", command)).status, command).toBe(77);

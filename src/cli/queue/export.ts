@@ -65,11 +65,11 @@ export async function backUp(file: string | undefined, directory: string, json: 
     await current?.handle.close();
   }
   try {
-    await makeDirectory(resolve(directory, "queue/texts"));
     for await (const { path, bytes } of ask(file, { op: "backup" })) {
       if (!/^queue\/(queue\.sqlite|texts\/\w+)$/.test(path)) {
         throw new Error(`${path}, which is no part of a queue`);
       }
+      if (!current) await makeDirectory(resolve(directory, "queue/texts"));
       if (current?.path !== path) {
         await finish();
         current = {
