@@ -62,13 +62,14 @@ export function rcptCommand(
   return command;
 }
 
-function hasLongLine(text: string): boolean {
-  for (let start = 0; start + LONGEST_LINE + 2 < text.length;) {
-    const end = text.lastIndexOf("\n", start + LONGEST_LINE + 1);
-    if (end < start) return true;
-    start = end + 1;
+/** Whole lines, none too long, and none with a bare CR. */
+function isFit(text: string): boolean {
+  for (let start = 0; start < text.length;) {
+    const end = text.indexOf("\r", start);
+    if (end < 0 || end - start > LONGEST_LINE || text[end + 1] !== "\n") return false;
+    start = end + 2;
   }
-  return false;
+  return true;
 }
 
 /** The text as the server will store it, which is what a signature must cover. It is the same however it is cut up. */
@@ -85,10 +86,13 @@ export function brokenLines(chunks: Chunks): AsyncIterable<Buffer> {
     return folded + line.slice(at);
   }
   return mapPieces(chunks, ({ text, continued }) => {
+    if (!continued && isFit(text)) return text;
     // RFC 5321 §2.3.8: no bare CR. Made into a line end, it could forge the end of the header or of the text.
-    const plain = text.replace(/\r(?!\n)/g, " ");
-    const isFit = !continued && plain.endsWith("\n") && !hasLongLine(plain);
-    return isFit ? plain : plain.split("\r\n").map(broken).join("\r\n");
+    return text
+      .replace(/\r(?!\n)/g, " ")
+      .split("\r\n")
+      .map(broken)
+      .join("\r\n");
   });
 }
 

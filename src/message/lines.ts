@@ -23,30 +23,44 @@ export const utf8Bytes = (text: string): string => Buffer.from(text).toString("l
 export const iteratorOf = (chunks: Chunks): AsyncIterator<Buffer> | Iterator<Buffer> =>
   Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
 
-export async function* pieces(chunks: Chunks): AsyncGenerator<Piece> {
-  let held = "";
+const NOTHING: Buffer = Buffer.alloc(0);
+const [LF, CR] = [0x0a, 0x0d];
+
+const joined = (chunks: Buffer[]): Buffer => (chunks.length === 1 && chunks[0]) || Buffer.concat(chunks);
+
+export async function* pieces(chunks: Chunks): AsyncGenerator<Piece & { bytes: Buffer }> {
+  let held = NOTHING;
   let continued = false;
+  const pieceOf = (bytes: Buffer): Piece & { bytes: Buffer } => ({
+    text: bytes.toString("latin1"),
+    continued,
+    bytes,
+  });
   for await (const chunk of chunks) {
-    held += chunk.toString("latin1");
-    let end = held.lastIndexOf("\n") + 1;
+    held = held.length === 0 ? chunk : Buffer.concat([held, chunk]);
+    let end = held.lastIndexOf(LF) + 1;
     if (end === 0 && held.length > LONGEST_HELD_LINE) end = held.length - 1;
     if (end === 0) continue;
-    const text = held.slice(0, end);
-    held = held.slice(end);
-    yield { text, continued };
-    continued = !text.endsWith("\n");
+    yield pieceOf(held.subarray(0, end));
+    continued = held[end - 1] !== LF;
+    held = held.subarray(end);
   }
-  if (held !== "") yield { text: `${held}\n`, continued }; // ends an unfinished last line
+  if (held.length > 0) yield pieceOf(Buffer.concat([held, Buffer.of(LF)])); // ends an unfinished last line
 }
 
+/** Most pieces need no change, and are passed on without a copy. */
 export async function* mapPieces(chunks: Chunks, change: (piece: Piece) => string): AsyncGenerator<Buffer> {
-  for await (const piece of pieces(chunks)) yield toBytes(change(piece));
+  for await (const piece of pieces(chunks)) {
+    const changed = change(piece);
+    yield changed === piece.text ? piece.bytes : toBytes(changed);
+  }
 }
 
 /** Puts `prefix` before each line that `start` matches. `start` is a global pattern beginning with `\n`. */
 export function prefixLines({ text, continued }: Piece, start: RegExp, prefix: string): string {
   const lead = continued ? "" : "\n";
-  return (lead + text).replace(start, (found) => `\n${prefix}${found.slice(1)}`).slice(lead.length);
+  const changed = (lead + text).replace(start, (found) => `\n${prefix}${found.slice(1)}`);
+  return changed.length === lead.length + text.length ? text : changed.slice(lead.length);
 }
 
 export const withLf = (text: string): string => text.replaceAll("\r\n", "\n");
@@ -54,7 +68,13 @@ export const withLf = (text: string): string => text.replaceAll("\r\n", "\n");
 export const lfLines = (chunks: Chunks): AsyncGenerator<Buffer> =>
   mapPieces(chunks, ({ text }) => withLf(text));
 
-export const withCrlf = (text: string): string => text.replace(/(?<!\r)\n/g, "\r\n");
+export function withCrlf(text: string): string {
+  // Nearly always there is nothing to do, and this finds that out in half the pattern's time.
+  for (let at = text.indexOf("\n"); at >= 0; at = text.indexOf("\n", at + 1)) {
+    if (text.charCodeAt(at - 1) !== CR) return text.replace(/(?<!\r)\n/g, "\r\n");
+  }
+  return text;
+}
 
 export async function* concatenate(...parts: (string | Chunks)[]): AsyncGenerator<Buffer> {
   for (const part of parts) {
@@ -70,8 +90,8 @@ export async function* coalesced(chunks: Chunks): AsyncGenerator<Buffer> {
   for await (const chunk of chunks) {
     held.push(chunk);
     if ((size += chunk.length) < LONGEST_HELD_LINE) continue;
-    yield Buffer.concat(held);
+    yield joined(held);
     [held, size] = [[], 0];
   }
-  if (size > 0) yield Buffer.concat(held);
+  if (size > 0) yield joined(held);
 }

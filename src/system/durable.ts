@@ -5,8 +5,23 @@ import { dirname } from "node:path";
 
 export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
 
-/** A new name is durable only when its directory has been synced. */
-export async function syncDirectory(path: string): Promise<void> {
+/** By path: the sync that is under way, and the one that is to follow it. */
+const syncs = new Map<string, { running: Promise<void>; next?: Promise<void> }>();
+
+/**
+ * A new name is durable only when its directory has been synced. A sync that has begun may have missed
+ * the name, so all who ask meanwhile share the next.
+ */
+export function syncDirectory(path: string): Promise<void> {
+  const begun = syncs.get(path);
+  const again = (): Promise<void> => syncDirectory(path);
+  if (begun) return (begun.next ??= begun.running.then(again, again));
+  const running = syncNow(path).finally(() => syncs.delete(path));
+  syncs.set(path, { running });
+  return running;
+}
+
+async function syncNow(path: string): Promise<void> {
   const directory = await open(path, "r");
   try {
     await directory.sync();

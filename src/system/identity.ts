@@ -6,10 +6,13 @@ export function ownUid(): number {
   return process.getuid?.() ?? 0;
 }
 
+let known: { uid: number; username: string } | undefined;
+
 /** A container may run under a uid that has no name. */
 export function ownLogin(): string {
   try {
-    return userInfo().username;
+    if (!known || known.uid !== process.geteuid?.()) known = userInfo();
+    return known.username;
   } catch {
     return `uid${ownUid()}`;
   }

@@ -68,8 +68,15 @@ export function networkTest(networks: readonly Network[]): (address: string) => 
   if (made) return made;
   const list = new BlockList();
   for (const { address, prefix } of networks) list.addSubnet(address, prefix, family(address));
-  const test = (address: string): boolean =>
-    networks.length > 0 && isIP(address) !== 0 && list.check(address, family(address));
+  // Asking the list is slow, and one client is asked about again and again.
+  let last = { address: "", isIn: false };
+  function test(address: string): boolean {
+    if (networks.length === 0) return false;
+    if (address !== last.address) {
+      last = { address, isIn: isIP(address) !== 0 && list.check(address, family(address)) };
+    }
+    return last.isIn;
+  }
   networkTests.set(networks, test);
   return test;
 }
