@@ -3,7 +3,7 @@
 import { formatPlace } from "../config/diagnostics.ts";
 import type { Config } from "../config/model.ts";
 import { routerFor } from "../daemon/configure.ts";
-import { describeRouting } from "../library/route.ts";
+import { describeRouting } from "../routing/describe.ts";
 import type { Recipient, Routing, Step, Verdict } from "../routing/types.ts";
 import { supposedSource } from "../submit/source.ts";
 import { Exit } from "../system/errors.ts";

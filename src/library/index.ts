@@ -5,7 +5,7 @@ import { findSummary } from "../config/summary.ts";
 import { configure, routerFor } from "../daemon/configure.ts";
 import { bytesOf, dropText, envelopeSender, messageText } from "../submit/local.ts";
 import { supposedSource } from "../submit/source.ts";
-import { describeRouting } from "./route.ts";
+import { describeRouting } from "../routing/describe.ts";
 import type { Route, RouteOptions, SubmitOptions } from "./types.ts";
 
 export type * from "./types.ts";

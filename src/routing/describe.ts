@@ -1,7 +1,7 @@
 /** A routing as other programs get to see it. */
 
-import type { Routing } from "../routing/types.ts";
-import type { Route } from "./types.ts";
+import type { Route } from "../library/types.ts";
+import type { Routing } from "./types.ts";
 
 export function describeRouting(address: string, routing: Routing): Route {
   const { verdict, steps } = routing;
