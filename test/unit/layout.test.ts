@@ -26,7 +26,7 @@ test("imports point one way", () => {
     readdirSync(join(ROOT, top), { recursive: true, encoding: "utf8" }).map((name) => join(ROOT, top, name)),
   );
   const imports = files
-    .filter((file) => file.endsWith(".ts"))
+    .filter((file) => /\.tsx?$/.test(file))
     .flatMap((file) =>
       [...readFileSync(file, "utf8").matchAll(/(?:from |import\()"(\.[^"]+)"/g)].map(([, to]) => [
         file,
