@@ -185,6 +185,8 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     retry,
     notices: noticeSettings,
     history: layered({ age: 7 * 24 * HOUR, messages: 500_000 }, settings.history),
+    console: settings.console || undefined,
+    metrics: settings.metrics,
     logs: { message: logs(layers, "message"), authorization: logs(layers, "authorization") },
   };
 }

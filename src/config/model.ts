@@ -5,6 +5,7 @@
 
 import type { RouteStyle } from "../address/address.ts";
 import type { LogSettings } from "../system/log.ts";
+import type { PortAddress } from "../system/network.ts";
 import type { Place } from "./diagnostics.ts";
 import type { SmtpdConfig } from "./smtpd-model.ts";
 import type { MailauthConfig } from "./yaml/mailauth-schema.ts";
@@ -271,6 +272,8 @@ export interface Config extends SmtpdConfig, MailauthConfig {
   };
   /** How long finished messages are remembered, and how many of them. */
   history: { age: number; messages: number };
+  console: PortAddress | undefined;
+  metrics: PortAddress | undefined;
   logs: { message: LogSettings; authorization: LogSettings };
 }
 

@@ -7,6 +7,12 @@ export interface Endpoint {
   port: number | undefined;
 }
 
+/** Somewhere to listen. `host` is an IP address. */
+export interface PortAddress {
+  host: string;
+  port: number;
+}
+
 /** `host`, `host:port`, `[address]`, `[address]:port`, or a bare IPv6 address. */
 export function parseEndpoint(text: string): Endpoint | undefined {
   if (isIPv6(text)) return { host: text, port: undefined };

@@ -122,6 +122,10 @@ const site = z
       })
       .partial()
       .describe("What is remembered of mail that has left or was refused: envelope, subject and attempts"),
+    console: is.consoleAddress.describe(
+      "Where the web console listens; true is 127.0.0.1:8025. Default: false",
+    ),
+    metrics: is.portAddress.describe("Where /metrics and /healthz are served. Default: nowhere"),
     log: log.extend({
       channel: log.optional().describe("The outcome of each delivery"),
       authorization: log.optional().describe("Refusals to relay"),

@@ -7,7 +7,7 @@ import { isIP } from "node:net";
 import { z } from "zod";
 import { isDomain } from "../../address/address.ts";
 import { asciiDomain } from "../../address/international.ts";
-import { parseEndpoint, parseNetwork } from "../../system/network.ts";
+import { parseEndpoint, parseNetwork, type PortAddress } from "../../system/network.ts";
 import type { ListenAddress } from "../smtpd-model.ts";
 
 type Value<T> = z.ZodType<T, string>;
@@ -82,15 +82,30 @@ export const domainPattern = value("a domain, or .domain for the names below it"
 
 export const endpoint = value("a host or host:port", parseEndpoint);
 
+function parsePortAddress(written: string): PortAddress | undefined {
+  const parsed = parseEndpoint(written.replace(/^localhost:/i, "127.0.0.1:"));
+  return parsed?.port !== undefined && isIP(parsed.host)
+    ? { host: parsed.host, port: parsed.port }
+    : undefined;
+}
+
 export const socketAddress = value(
   'an IP address and a port, such as "127.0.0.1:2525", or the path of a socket',
-  (written): ListenAddress | undefined => {
-    if (/^\.{0,2}\/./.test(written)) return { path: written };
-    const parsed = parseEndpoint(written.replace(/^localhost:/i, "127.0.0.1:"));
-    return parsed?.port !== undefined && isIP(parsed.host)
-      ? { host: parsed.host, port: parsed.port }
-      : undefined;
+  (written): ListenAddress | undefined =>
+    /^\.{0,2}\/./.test(written) ? { path: written } : parsePortAddress(written),
+);
+
+export const portAddress = value('an IP address and a port, such as "127.0.0.1:9025"', parsePortAddress);
+
+export const USUAL_CONSOLE: PortAddress = { host: "127.0.0.1", port: 8025 };
+
+export const consoleAddress = value(
+  'true, false, or an IP address and a port, such as "127.0.0.1:8025"',
+  (written) => {
+    const isOn = flag.safeParse(written).data;
+    return isOn === undefined ? parsePortAddress(written) : isOn && USUAL_CONSOLE;
   },
+  "boolean",
 );
 
 export const nameServer = value("an IP address, with a port if it is not 53", (written) => {
