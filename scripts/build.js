@@ -47,20 +47,13 @@ function licenceOf(folder) {
   return `===== ${name} ${version} =====\n\n${readFileSync(join(folder, file), "utf8").trim()}\n`;
 }
 
-/** The one file that holds other people's code, and beside it their licences. */
-async function buildMailauth() {
-  const { metafile } = await build({
-    ...common,
-    entryPoints: { mailauth: "src/mailauth/bundle.ts" },
-    outExtension: { ".js": ".cjs" },
-    format: "cjs",
-    packages: "bundle",
-    metafile: true,
-  });
+/** For the two bundles that hold other people's code: beside each go their licences. */
+async function buildWithLicences(name, options) {
+  const { metafile } = await build({ ...common, ...options, packages: "bundle", metafile: true });
   const folders = Object.keys(metafile.inputs).flatMap(
     (path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? [],
   );
-  writeFileSync("dist/mailauth.licences.txt", [...new Set(folders)].map(licenceOf).join("\n"));
+  writeFileSync(`dist/${name}.licences.txt`, [...new Set(folders)].map(licenceOf).join("\n"));
 }
 
 rmSync("dist", { recursive: true, force: true });
@@ -79,7 +72,22 @@ await Promise.all([
     splitting: true,
     plugins: [keepMailauthOut],
   }),
-  buildMailauth(),
+  buildWithLicences("mailauth", {
+    entryPoints: { mailauth: "src/mailauth/bundle.ts" },
+    outExtension: { ".js": ".cjs" },
+    format: "cjs",
+  }),
+  buildWithLicences("console", {
+    entryPoints: ["main.tsx", "style.css", "index.html", "icon.svg"].map(
+      (name) => `src/console/page/${name}`,
+    ),
+    loader: { ".html": "copy", ".svg": "copy" },
+    outdir: "dist/console",
+    platform: "browser",
+    target: ["chrome111", "firefox115", "safari16.4"],
+    format: "esm",
+    minify: true,
+  }),
 ]);
 
 // Only the library's own declarations: its public types name nothing beyond them.

@@ -1,0 +1,76 @@
+/** What the page may ask: some of the operator's requests, each with a bounded answer, and routes. */
+
+import { z } from "zod";
+import type { Route } from "../library/types.ts";
+import type { Asker, Office } from "../operator/office.ts";
+import { perform } from "../operator/operations.ts";
+import { requestSchema } from "../operator/requests.ts";
+import { describeRouting } from "../routing/describe.ts";
+import { supposedSource } from "../submit/source.ts";
+import { HttpError } from "./http.ts";
+import { MOST_STORIES, MOST_TEXT, PAGE_SIZE } from "./limits.ts";
+
+const more =
+  (most: number) =>
+  (answers: unknown[]): boolean =>
+    answers.length > most;
+
+/** Says when enough has been gathered for the page to show its fill, and to know that there is more. */
+const IS_ENOUGH = {
+  list: more(PAGE_SIZE),
+  why: more(MOST_STORIES),
+  text: (parts: unknown[]) =>
+    parts.reduce((size: number, part) => size + Buffer.byteLength(String(part), "base64"), 0) > MOST_TEXT,
+  summary: () => false,
+  status: () => false,
+  change: () => false,
+  pause: () => false,
+  resume: () => false,
+};
+
+export type ConsoleOp = keyof typeof IS_ENOUGH;
+
+const isAllowed = (op: string): op is ConsoleOp => Object.hasOwn(IS_ENOUGH, op);
+
+function parsed<T>(schema: z.ZodType<T>, body: unknown): T {
+  const { data, error } = schema.safeParse(body);
+  if (!error) return data;
+  const [issue] = error.issues;
+  throw new HttpError(400, `${issue?.path.join(".") || "the request"}: ${issue?.message}`);
+}
+
+/** A change goes on to its end, even if the browser leaves. */
+export async function operate(body: unknown, asker: Asker, office: Office): Promise<unknown[]> {
+  const request = parsed(requestSchema, body);
+  const { op } = request;
+  if (!isAllowed(op)) throw new HttpError(403, `"${op}" is not for the console`);
+  const answers: unknown[] = [];
+  for await (const answer of perform(request, asker, office)) {
+    answers.push(answer);
+    if (IS_ENOUGH[op](answers)) break;
+  }
+  return op === "change" ? answers.slice(-1) : answers;
+}
+
+const text = z.string().max(1000);
+const routeQuestion = z.strictObject({ address: text, from: text.optional(), via: text.optional() });
+
+export type RouteQuestion = z.output<typeof routeQuestion>;
+
+export interface Explanation extends Route {
+  sender: string;
+  /** Members of its aliases that cannot be reached. */
+  failures: { address: string; reason: string }[];
+}
+
+export async function explainRoute(body: unknown, { config, router }: Office): Promise<Explanation> {
+  const { address, ...supposed } = parsed(routeQuestion, body);
+  const source = await supposedSource(config, router, supposed);
+  const routing = await router.route(address, source);
+  const badMembers = routing.verdict === "OK" ? routing.badMembers : [];
+  return {
+    ...describeRouting(address, routing),
+    sender: source.sender,
+    failures: badMembers.map((each) => ({ address: each.address, reason: each.reason.text })),
+  };
+}

@@ -1,0 +1,108 @@
+/** An HTTP server that bounds what a client can cost, and lets a browser do nothing but show our own files. */
+
+import { once } from "node:events";
+import { createServer, type IncomingMessage } from "node:http";
+import type { AddressInfo } from "node:net";
+import { errorText } from "../system/errors.ts";
+import type { PortAddress } from "../system/network.ts";
+
+export interface Reply {
+  /** Default: 200 */
+  status?: number;
+  type: string;
+  body: string | Buffer;
+}
+
+export interface Service {
+  /** Rejects with HttpError to refuse. */
+  answer(request: IncomingMessage, path: string): Promise<Reply>;
+  close(): void;
+}
+
+/** With the real port, where the configuration said 0. */
+export interface HttpPort extends PortAddress {
+  close(): void;
+}
+
+export class HttpError extends Error {
+  readonly status: number;
+  readonly headers: Record<string, string>;
+
+  constructor(status: number, message: string, headers: Record<string, string> = {}) {
+    super(message);
+    this.status = status;
+    this.headers = headers;
+  }
+}
+
+const LARGEST_BODY = 65_536;
+const MOST_CLIENTS = 100;
+const PATIENCE = 10_000;
+
+const POLICY = [
+  "default-src 'none'",
+  ...["script", "style", "img", "connect"].map((kind) => `${kind}-src 'self'`),
+  ...["base-uri", "form-action", "frame-ancestors", "trusted-types"].map((name) => `${name} 'none'`),
+  "require-trusted-types-for 'script'",
+];
+
+const HEADERS = {
+  "Content-Security-Policy": POLICY.join("; "),
+  "Cross-Origin-Opener-Policy": "same-origin",
+  "Cross-Origin-Resource-Policy": "same-origin",
+  "Referrer-Policy": "no-referrer",
+  "X-Content-Type-Options": "nosniff",
+  "Cache-Control": "no-store",
+};
+
+export const plainText = (line: string, status = 200): Reply => ({
+  status,
+  type: "text/plain; charset=utf-8",
+  body: `${line}\n`,
+});
+
+export function requireMethod({ method = "" }: IncomingMessage, ...allowed: string[]): void {
+  // RFC 9110 §15.5.6
+  if (!allowed.includes(method)) throw new HttpError(405, `use ${allowed[0]}`, { Allow: allowed.join(", ") });
+}
+
+export async function readJson(request: IncomingMessage): Promise<unknown> {
+  // With a length that is known beforehand, Node lets no more through.
+  const length = request.headers["content-length"];
+  if (length === undefined) throw new HttpError(411, "the request must give its length");
+  if (Number(length) > LARGEST_BODY) throw new HttpError(413, "the request is too large");
+  try {
+    return JSON.parse(Buffer.concat(await request.toArray()).toString());
+  } catch {
+    throw new HttpError(400, "the request is not JSON");
+  }
+}
+
+export async function serveHttp(
+  { host, port }: PortAddress,
+  service: Service,
+  onError: (error: unknown) => void,
+): Promise<HttpPort> {
+  const limits = {
+    headersTimeout: PATIENCE,
+    requestTimeout: PATIENCE,
+    connectionsCheckingInterval: PATIENCE,
+  };
+  const server = createServer(limits, (request, response) => {
+    const send = ({ status = 200, type, body }: Reply, headers = {}): void =>
+      void response.writeHead(status, { ...HEADERS, ...headers, "Content-Type": type }).end(body);
+    service.answer(request, request.url?.split("?")[0] ?? "").then(send, (error: unknown) => {
+      if (error instanceof HttpError) return send(plainText(error.message, error.status), error.headers);
+      onError(error);
+      send(plainText(errorText(error), 500));
+    });
+  });
+  server.maxConnections = MOST_CLIENTS;
+  await once(server.listen({ host, port, ipv6Only: true }), "listening");
+  server.on("error", onError);
+  return {
+    host,
+    port: (server.address() as AddressInfo).port,
+    close: () => server.close().closeAllConnections(),
+  };
+}

@@ -1,0 +1,86 @@
+/** Calls to the daemon, and the pass that they need. */
+
+import type { Answers, Request } from "../../operator/requests.ts";
+import type { ConsoleOp, Explanation, RouteQuestion } from "../calls.ts";
+import type { Sample } from "../trend.ts";
+
+export class Refusal extends Error {
+  /** 0 if there was no answer. */
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message.trim());
+    this.status = status;
+  }
+}
+
+/** Tells of "locked" when the daemon no longer takes our pass. */
+export const door = new EventTarget();
+
+let pass = "";
+let clockLead = 0;
+
+/** By the daemon's clock, from which all times come. */
+export const now = (): number => Date.now() + clockLead;
+
+async function post<T>(name: string, body: object, shown = pass): Promise<T> {
+  const response = await fetch(`api/${name}`, {
+    method: "POST",
+    headers: { Authorization: `Bearer ${shown}`, "Content-Type": "application/json" },
+    body: JSON.stringify(body),
+  }).catch(() => Promise.reject(new Refusal(0, "The daemon does not answer.")));
+  if (response.status === 401 && name !== "pass") door.dispatchEvent(new Event("locked"));
+  if (!response.ok) throw new Refusal(response.status, await response.text());
+  const reply = (await response.json()) as { answer: T; now: number };
+  clockLead = reply.now - Date.now();
+  return reply.answer;
+}
+
+/** Storage belongs to one port, unlike a cookie. If the browser forbids it, the pass lasts as long as the page. */
+function storage(): Storage | undefined {
+  try {
+    return localStorage;
+  } catch {
+    return undefined;
+  }
+}
+
+export const passInLink = (): string | undefined => /^#pass=([\w.-]*)/.exec(location.hash)?.[1];
+
+/** Trades the link's pass, or else the one from last time, for a fresh one. False if neither is good. */
+export async function enter(): Promise<boolean> {
+  const linked = passInLink();
+  if (linked !== undefined) history.replaceState(null, "", "#/");
+  for (const offered of [linked, storage()?.getItem("pass")]) {
+    if (!offered) continue;
+    try {
+      pass = await post<string>("pass", {}, offered);
+      storage()?.setItem("pass", pass);
+      return true;
+    } catch (error) {
+      if (!(error instanceof Refusal) || error.status !== 401) throw error;
+    }
+  }
+  return false;
+}
+
+export function leave(): void {
+  pass = "";
+  storage()?.removeItem("pass");
+  door.dispatchEvent(new Event("locked"));
+}
+
+type ConsoleRequest = Extract<Request, { op: ConsoleOp }>;
+
+export const ask = <R extends ConsoleRequest>(request: R): Promise<Answers[R["op"]][]> =>
+  post("ask", request);
+
+export async function askOne<R extends ConsoleRequest>(request: R): Promise<Answers[R["op"]]> {
+  const [answer] = await ask(request);
+  if (answer === undefined) throw new Refusal(0, "The daemon gave no answer.");
+  return answer;
+}
+
+export const askTrend = (): Promise<Sample[]> => post("trend", {});
+
+export const askRoute = (question: RouteQuestion): Promise<Explanation> => post("route", question);

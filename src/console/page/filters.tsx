@@ -1,0 +1,100 @@
+/** The queue's filters: the form, and the selector that its settings stand for. */
+
+import type { JSX } from "preact";
+import { useState } from "preact/hooks";
+import { type Selector, STATES } from "../../queue/views.ts";
+import { now } from "./api.ts";
+import { capitalized } from "./format.ts";
+import { Choice, Field, Input, useChannels } from "./fields.tsx";
+import { linkTo, type Settings, submitTo } from "./place.ts";
+
+const AGES = { "5m": 300_000, "1h": 3_600_000, "4h": 14_400_000, "1d": 86_400_000, "3d": 259_200_000 };
+const SIZES = { "10KB": 1e4, "100KB": 1e5, "1MB": 1e6, "10MB": 1e7 };
+
+/** A filter that makes no sense must not be dropped: a change would then touch more than was meant. */
+function chosen<T>(name: string, written: string | undefined, choices: Record<string, T>): T | undefined {
+  if (written === undefined) return undefined;
+  if (Object.hasOwn(choices, written)) return choices[written];
+  throw new Error(`"${name}" must be one of ${Object.keys(choices).join(", ")}.`);
+}
+
+export function selectorOf(filters: Settings): Omit<Selector, "uid"> {
+  const {
+    sender,
+    recipient,
+    domain,
+    subject,
+    reason,
+    channel,
+    state,
+    older,
+    newer,
+    larger,
+    smaller,
+    ...rest
+  } = filters;
+  const [unknown] = Object.keys(rest);
+  if (unknown !== undefined) throw new Error(`There is no filter "${unknown}".`);
+  const [arrivedBefore, arrivedAfter] = [chosen("older", older, AGES), chosen("newer", newer, AGES)].map(
+    (age) => age && now() - age,
+  );
+  return {
+    sender,
+    recipient,
+    domain,
+    subject,
+    reason,
+    channel,
+    state: chosen("state", state, Object.fromEntries(STATES.map((each) => [each, each]))),
+    arrivedBefore,
+    arrivedAfter,
+    largerThan: chosen("larger", larger, SIZES),
+    smallerThan: chosen("smaller", smaller, SIZES),
+  };
+}
+
+export function Filters({ filters }: { filters: Settings }): JSX.Element {
+  const channels = useChannels();
+  // A narrow window has room for two fields, but a filter in force is never hidden.
+  const [isUnfolded, setUnfolded] = useState(false);
+  const isBrief =
+    !isUnfolded && Object.keys(filters).every((name) => name === "sender" || name === "recipient");
+  const text = (name: string, placeholder: string): JSX.Element => (
+    <Field label={capitalized(name)}>
+      <Input name={name} placeholder={placeholder} setting={filters[name]} />
+    </Field>
+  );
+  const choice = (name: string, label: string, options: readonly string[]): JSX.Element => (
+    <Field label={label}>
+      <Choice name={name} none="any" options={options} setting={filters[name]} />
+    </Field>
+  );
+  return (
+    <form
+      class={isBrief ? "card filters brief" : "card filters"}
+      aria-label="Filters"
+      onSubmit={submitTo("queue")}
+    >
+      {text("sender", "name, @domain or *")}
+      {text("recipient", "name, @domain or *")}
+      {text("domain", "or next hop")}
+      {text("subject", "a part of it")}
+      {text("reason", "a part of it")}
+      {choice("state", "State", STATES)}
+      {choice("channel", "Channel", channels)}
+      {choice("older", "Older than", Object.keys(AGES))}
+      {choice("newer", "Newer than", Object.keys(AGES))}
+      {choice("larger", "Larger than", Object.keys(SIZES))}
+      {choice("smaller", "Smaller than", Object.keys(SIZES))}
+      <div class="buttons">
+        <button class="primary">Filter</button>
+        {isBrief && (
+          <button type="button" class="bare more" onClick={() => setUnfolded(true)}>
+            More filters
+          </button>
+        )}
+        {Object.keys(filters).length > 0 && <a href={linkTo("queue")}>Clear</a>}
+      </div>
+    </form>
+  );
+}

@@ -1,0 +1,192 @@
+/** How the mail system is: figures, charts, the channels, and why mail waits. */
+
+import type { JSX } from "preact";
+import type { Counts } from "../../operator/meter.ts";
+import type { Status } from "../../operator/status.ts";
+import { roughDuration } from "../../system/words.ts";
+import type { Sample } from "../trend.ts";
+import { askOne, askTrend } from "./api.ts";
+import { Chart } from "./chart.tsx";
+import { useAnswer } from "./desk.ts";
+import { briefAge, capitalized, counted, number, placeName, since } from "./format.ts";
+import { Card, Empty, Hint, Loaded, Table, toneOf } from "./parts.tsx";
+import { linkTo } from "./place.ts";
+
+const KINDS = ["accepted", "delivered", "deferred", "failed"] as const;
+
+/** Rates are taken over so many samples, to smooth them. */
+const SPAN = 6;
+
+const AGE_STEPS = [
+  15, 30, 120, 300, 600, 1800, 7200, 21_600, 43_200, 172_800, 604_800, 2_592_000, 31_536_000,
+];
+
+function Charts({ samples }: { samples: Sample[] }): JSX.Element {
+  const perMinute = (kind: keyof Counts): number[] =>
+    samples.slice(1).map((sample, index) => {
+      const before = samples[Math.max(index + 1 - SPAN, 0)] ?? sample;
+      return ((sample[kind] - before[kind]) * 60_000) / Math.max(sample.at - before.at, 1);
+    });
+  const times = samples.map(({ at }) => at);
+  return (
+    <div class="pair">
+      <Card title="Throughput" aside="recipients a minute">
+        <Chart
+          description="Recipients a minute, over the last hour"
+          times={times.slice(1)}
+          lines={KINDS.map((kind) => ({
+            label: capitalized(kind),
+            tone: toneOf(kind),
+            values: perMinute(kind),
+          }))}
+          format={(value) => value.toLocaleString("en", { notation: "compact" })}
+          leastTop={4}
+        />
+      </Card>
+      <Card title="Queue age" aside="the oldest waiting message">
+        <Chart
+          description="The age of the oldest waiting message, over the last hour"
+          times={times}
+          lines={[{ label: "Oldest", tone: "still", values: samples.map(({ age }) => age) }]}
+          format={briefAge}
+          steps={AGE_STEPS.map((seconds) => seconds * 1000)}
+          leastTop={60_000}
+        />
+      </Card>
+    </div>
+  );
+}
+
+function Figures({ messages, oldest, warnAfter, channels, dead, daemon }: Status): JSX.Element {
+  const delivered = Object.values(daemon?.traffic.channels ?? {}).reduce(
+    (sum, each) => sum + each.delivered,
+    0,
+  );
+  const held = channels.reduce((sum, each) => sum + each.held, 0);
+  const figure = (label: string, value: string, href?: string, tone: string | false = false): JSX.Element => (
+    <a class={`figure ${tone || ""}`} href={href}>
+      <span>{label}</span> <strong>{value}</strong>
+    </a>
+  );
+  const wait = oldest === undefined ? undefined : since(oldest);
+  return (
+    <div class="figures">
+      {figure("Messages queued", number(messages), linkTo("queue"))}
+      {figure(
+        "Longest wait",
+        wait === undefined ? "none" : briefAge(wait),
+        linkTo("queue"),
+        (wait ?? 0) > warnAfter && "warn",
+      )}
+      {figure("Recipients held", number(held), linkTo("queue", { state: "hold" }))}
+      {figure("Dead destinations", number(dead.length), linkTo("destinations"), dead.length > 0 && "bad")}
+      {figure("Delivered since start", number(delivered))}
+    </div>
+  );
+}
+
+function Channels({ channels, daemon }: Status): JSX.Element {
+  return (
+    <Card
+      title="Channels"
+      aside={`since start; ${counted(daemon?.traffic.refused ?? 0, "SMTP command")} refused`}
+    >
+      <Table titles={["Channel", "#Waiting", "#Held", "#Delivered", "#Deferred", "#Failed"]}>
+        {channels.map(({ channel, waiting, held }) => {
+          const { delivered = 0, deferred = 0, failed = 0 } = daemon?.traffic.channels[channel] ?? {};
+          return (
+            <tr key={channel}>
+              <td>
+                <a href={linkTo("queue", { channel })}>{channel}</a>
+              </td>
+              {[waiting, held, delivered, deferred, failed].map((count) => (
+                <td class={count === 0 ? "number quiet" : "number"}>{number(count)}</td>
+              ))}
+            </tr>
+          );
+        })}
+      </Table>
+    </Card>
+  );
+}
+
+/** A group's reason has * for each recipient's own address; the longest piece beside it will find them. */
+const searchable = (reason: string): string =>
+  reason
+    .split("*")
+    .reduce((longest, piece) => (piece.length > longest.length ? piece : longest))
+    .slice(0, 200);
+
+function Reasons(): JSX.Element {
+  const summary = useAnswer(() =>
+    askOne({ op: "summary", selector: { state: "deferred" }, by: "reason", count: 4 }),
+  );
+  const omitted = summary.value?.omitted;
+  return (
+    <Card title="Why mail waits" aside={omitted ? `and ${counted(omitted, "rarer reason")}` : undefined}>
+      <Loaded answer={summary}>
+        {({ groups }) =>
+          groups.length === 0 ? (
+            <Empty>No mail has been deferred.</Empty>
+          ) : (
+            <ul class="rows reasons">
+              {groups.map(({ key, recipients, hint }) => (
+                <li key={key}>
+                  <span class="badge warn">
+                    {number(recipients)}
+                    <span class="unseen"> recipients</span>
+                  </span>
+                  <div>
+                    <a href={linkTo("queue", { state: "deferred", reason: searchable(key) })}>{key}</a>
+                    <Hint text={hint} />
+                  </div>
+                </li>
+              ))}
+            </ul>
+          )
+        }
+      </Loaded>
+    </Card>
+  );
+}
+
+export function Overview(): JSX.Element {
+  const answer = useAnswer(() => Promise.all([askOne({ op: "status" }), askTrend()]));
+  return (
+    <Loaded answer={answer}>
+      {([status, samples]) => {
+        const { hostname, daemon, paused } = status;
+        return (
+          <>
+            <div class="heading">
+              <h1>{hostname}</h1>
+              {daemon && (
+                <p class="quiet">
+                  up {roughDuration(since(daemon.started))} · SMTP{" "}
+                  {daemon.listen.length > 0 ? `on ${daemon.listen.join(", ")}` : "is off"}
+                </p>
+              )}
+            </div>
+            {daemon?.shortage && (
+              <p class="banner bad" role="alert">
+                Mail is being refused: {daemon.shortage}
+              </p>
+            )}
+            {paused.length > 0 && (
+              <p class="banner still">
+                Paused: {paused.map(placeName).join(", ")}.{" "}
+                <a href={linkTo("destinations")}>See destinations</a>
+              </p>
+            )}
+            <Figures {...status} />
+            <Charts samples={samples} />
+            <div class="pair level">
+              <Reasons />
+              <Channels {...status} />
+            </div>
+          </>
+        );
+      }}
+    </Loaded>
+  );
+}

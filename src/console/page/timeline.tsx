@@ -1,0 +1,71 @@
+/** All that has happened to a message, in order. */
+
+import type { JSX } from "preact";
+import { useState } from "preact/hooks";
+import type { Happening } from "../../operator/story.ts";
+import { roughDuration } from "../../system/words.ts";
+import { capitalized, clock, counted } from "./format.ts";
+import { Card, toneOf } from "./parts.tsx";
+import { linkToMessage } from "./place.ts";
+
+/** Leaves out each deferral that has its like both before and after it. */
+function abridged(timeline: Happening[]): Happening[] {
+  const keys = timeline.map(({ address, text }) => `${address} ${text}`);
+  const last = new Map(keys.map((key, index) => [key, index]));
+  const first = new Map(keys.map((key, index) => [key, index] as const).reverse());
+  return timeline.filter(
+    ({ kind }, index) =>
+      kind !== "deferred" || [first, last].some((end) => end.get(keys[index] ?? "") === index),
+  );
+}
+
+function Entry({
+  at,
+  kind,
+  address,
+  text,
+  status,
+  channel,
+  host,
+  tls,
+  duration,
+  related,
+}: Happening): JSX.Element {
+  const security = tls
+    ? `${tls.protocol}, ${tls.verifiedBy ? `verified by ${tls.verifiedBy}` : "not verified"}`
+    : host && "no TLS";
+  const took = duration !== undefined && (duration < 2000 ? `${duration} ms` : roughDuration(duration));
+  const details = [status, channel && `channel ${channel}`, security, took].filter(Boolean);
+  return (
+    <li class={toneOf(kind)}>
+      <time dateTime={at}>{clock(at)}</time>
+      <div>
+        <p>
+          <strong>{capitalized(kind)}</strong> {address}
+        </p>
+        <p>{related ? <a href={linkToMessage(related)}>{text}</a> : text}</p>
+        {details.length > 0 && <p class="quiet">{details.join(" · ")}</p>}
+      </div>
+    </li>
+  );
+}
+
+export function Timeline({ timeline }: { timeline: Happening[] }): JSX.Element {
+  const [isFull, setFull] = useState(false);
+  const brief = abridged(timeline);
+  const hidden = timeline.length - brief.length;
+  const toggle = (
+    <button class="bare" aria-expanded={isFull} onClick={() => setFull(!isFull)}>
+      {isFull ? "Hide" : "Show"} {counted(hidden, "repeated attempt")}
+    </button>
+  );
+  return (
+    <Card title="Timeline" aside={hidden > 0 && toggle}>
+      <ol class="timeline">
+        {(isFull ? timeline : brief).map((each) => (
+          <Entry {...each} />
+        ))}
+      </ol>
+    </Card>
+  );
+}
