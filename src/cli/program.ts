@@ -9,6 +9,7 @@ import { Exit } from "../system/errors.ts";
 import { packageFile } from "../system/package.ts";
 import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
+import { addConsoleCommand } from "./console.ts";
 import { addDkimCommand } from "./dkim.ts";
 import { addFilterCommand } from "./filter.ts";
 import { addConfigCommands } from "./import.ts";
@@ -63,6 +64,7 @@ function buildProgram(finish: (status: number) => void): Command {
   );
   addOperatorCommands(program, file, finish);
   addQueueCommands(program, file, finish);
+  addConsoleCommand(program, file);
   subcommand(
     program,
     "route <address...>",

@@ -4,6 +4,7 @@ import type { Server } from "node:net";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
 import { usualPolicy } from "../config/smtpd-model.ts";
+import { WebPorts } from "../console/ports.ts";
 import { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
 import { Meter } from "../operator/meter.ts";
@@ -54,6 +55,7 @@ export class Daemon {
   readonly #reviewer: Reviewer;
   readonly #pickup: Pickup;
   readonly #smtp = new SmtpServer(() => this.#site);
+  readonly #web = new WebPorts(() => this.office);
   readonly #host: Host;
 
   readonly #isPassing: boolean;
@@ -137,6 +139,7 @@ export class Daemon {
       meter: this.#parts.meter,
       scheduler: this.#scheduler,
       shortage: () => site.shortage(),
+      consoleLink: (hasNewToken: boolean) => this.#web.consoleLink(hasNewToken),
     };
     return { ...site, queue, catchUp: () => this.#pickup.catchUp(), daemon };
   }
@@ -178,6 +181,7 @@ export class Daemon {
   async #shutDown(): Promise<void> {
     clearInterval(this.#pruneTimer);
     this.#listeners.close();
+    this.#web.close();
     await Promise.all([
       this.#smtp.stop(GRACE),
       this.#pickup.stop(),
@@ -217,6 +221,7 @@ export class Daemon {
     await this.#listeners.update(config.listen);
     this.#smtp.useCredentials(credentialsOf(loaded));
     this.#site = site;
+    if (!this.#isPassing) await this.#web.follow(config);
     this.#host.adopted(config);
     for (const warning of loaded.warnings) log.warn(warning);
     log.notice({ listen: this.addresses, config: config.file, state: config.state, pid: process.pid }, news);

@@ -42,7 +42,7 @@ async function* list(config: Config): AsyncGenerator {
 }
 
 export async function* performOffline(request: Request, config: Config): AsyncGenerator {
-  if (["flush", "run", "tail", "test"].includes(request.op)) throw noDaemon();
+  if (["flush", "run", "tail", "test", "console"].includes(request.op)) throw noDaemon();
   const uid = ownUid();
   becomeOwner(config.state);
   process.umask(0o077);

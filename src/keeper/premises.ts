@@ -35,6 +35,7 @@ const STATE_NAMES = [
   "tokens",
   "daemon.log",
   "srs-secret",
+  "console-token",
   "lost+found",
 ];
 

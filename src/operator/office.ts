@@ -25,6 +25,11 @@ export interface Office {
   daemon?: RunningDaemon;
 }
 
+export interface ConsoleLink {
+  link: string;
+  expires: string;
+}
+
 export interface RunningDaemon {
   startedAt: number;
   addresses: string[];
@@ -34,6 +39,8 @@ export interface RunningDaemon {
   scheduler: Pick<Scheduler, "admit" | "tracers">;
   /** Why it takes no mail just now, if so. */
   shortage(): Reason | undefined;
+  /** Throws if the console is not being served, and says why. */
+  consoleLink(hasNewToken: boolean): Promise<ConsoleLink>;
 }
 
 export interface Asker extends Actor {

@@ -17,6 +17,7 @@ import {
   isOperator,
   type Office,
   plainId,
+  requireDaemon,
   requireOperator,
 } from "./office.ts";
 import { pauseOrResume } from "./pause.ts";
@@ -119,6 +120,10 @@ export async function* perform(
       requireOperator(asker, "back the queue up");
       for await (const { path, bytes } of queue.snapshot()) yield { path, bytes: bytes.toString("base64") };
       return log.notice(actor, "backup");
+    case "console":
+      requireOperator(asker, "open the console");
+      yield await requireDaemon(office).consoleLink(request.hasNewToken);
+      return log.notice(actor, request.hasNewToken ? "replaced the console's token" : "made a console link");
     case "complain":
       return log.warn({ uid: asker.uid, reason: oneLine(request.complaint, 500) }, "sendmail failed");
   }

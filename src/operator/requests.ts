@@ -8,6 +8,7 @@ import type { ChangeTotals } from "./change.ts";
 import type { Exported } from "./export.ts";
 import type { Listed } from "./listing.ts";
 import type { TestNews } from "./live.ts";
+import type { ConsoleLink } from "./office.ts";
 import type { PauseResult } from "./pause.ts";
 import type { Status } from "./status.ts";
 import type { Happening, Story } from "./story.ts";
@@ -63,6 +64,7 @@ export const requestSchema = z.discriminatedUnion("op", [
   op("export", { selector }),
   op("imported", { keys: z.array(text) }),
   op("backup", {}),
+  op("console", { hasNewToken: z.boolean() }),
   op("complain", { complaint: z.string() }),
 ]);
 
@@ -98,5 +100,6 @@ export interface Answers {
   /** For each of the keys that has been imported. */
   imported: [key: string, id: string];
   backup: { path: string; bytes: string };
+  console: ConsoleLink;
   complain: never;
 }
