@@ -19,6 +19,12 @@ accounts: [{LOGIN}]
 listen: ["127.0.0.1:{PORT}"]
 networks: [127.0.0.0/8]
 
+# The web console. "mmdf console" prints a link that opens it.
+console: "127.0.0.1:{CONSOLE_PORT}"
+
+# Where Prometheus finds /metrics, and a monitor /healthz.
+# metrics: "127.0.0.1:9025"
+
 channels:
   local:
     program: local

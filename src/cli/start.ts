@@ -7,10 +7,12 @@ import { dirname, join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { locateConfig, namedConfig, personalConfig, personalState, statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
-import { fillTemplate } from "../config/yaml/values.ts";
+import { fillTemplate, USUAL_CONSOLE } from "../config/yaml/values.ts";
 import type { Daemon } from "../daemon/daemon.ts";
 import { toBytes, withCrlf } from "../message/lines.ts";
+import { requireDaemon } from "../operator/office.ts";
 import { dropMessage } from "../submit/drop.ts";
+import { errorText } from "../system/errors.ts";
 import { ownLogin } from "../system/identity.ts";
 import { printLines } from "./output.ts";
 import { packageFile } from "../system/package.ts";
@@ -35,14 +37,19 @@ async function isFree(port: number): Promise<boolean> {
   return free;
 }
 
+async function freePortFrom(usual: number): Promise<number> {
+  let port = usual;
+  while (port < usual + 100 && !(await isFree(port))) port++;
+  return port;
+}
+
 async function writeFirstConfig(file: string): Promise<void> {
-  let port = USUAL_PORT;
-  while (port < USUAL_PORT + 100 && !(await isFree(port))) port++;
   const values = {
     SCHEMA: packageFile("conf/mmdf.schema.json"),
     STATE: JSON.stringify(personalState()),
     LOGIN: JSON.stringify(ownLogin()),
-    PORT: String(port),
+    PORT: String(await freePortFrom(USUAL_PORT)),
+    CONSOLE_PORT: String(await freePortFrom(USUAL_CONSOLE.port)),
   };
   mkdirSync(dirname(file), { recursive: true });
   writeFileSync(file, fillTemplate(readFileSync(packageFile("conf/personal.yaml"), "utf8"), values), {
@@ -71,6 +78,11 @@ async function welcome({ site, queue }: Daemon, user: string): Promise<string> {
   return `The welcome message has not arrived; see: mmdf why ${id}`;
 }
 
+const consoleLink = ({ office }: Daemon): Promise<string> =>
+  requireDaemon(office)
+    .consoleLink(false)
+    .then(({ link }) => link, errorText);
+
 export async function start(configFlag: string | undefined): Promise<never> {
   const file = namedConfig(configFlag) ?? personalConfig();
   const isFirst = !existsSync(file);
@@ -86,6 +98,7 @@ export async function start(configFlag: string | undefined): Promise<never> {
       "",
       "mmdf is running. Ctrl-C stops it.",
       `  SMTP:           ${daemon.addresses.join(", ") || "not listening"}`,
+      ...(config.console ? [`  Console:        ${await consoleLink(daemon)}`] : []),
       `  Mail lands in:  ${mailboxPlace(config, user)}`,
       `  Configuration:  ${file}`,
       `  Send some:      echo 'Subject: Hello' | ${command.map(shellWord).join(" ")}`,
