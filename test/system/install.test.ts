@@ -203,10 +203,10 @@ test("systemd, logrotate, man and bash accept what is installed", async (context
       `. /usr/local/share/bash-completion/completions/mmdf; COMP_WORDS=(${line}); COMP_CWORD=$((\${#COMP_WORDS[@]} - 1)); _mmdf; echo "\${COMPREPLY[*]}"`,
     );
   expect([
-    await complete("mmdf ch"),
-    await complete("mmdf --config x queue re"),
+    await complete("mmdf ro"),
+    await complete("mmdf --config x queue ret"),
     await complete("mmdf install --d"),
-  ]).toEqual(["check\n", "release return\n", "--dry-run\n"]);
+  ]).toEqual(["route\n", "retry return\n", "--dry-run\n"]);
 });
 
 test("the Debian package is a mail-transport-agent that installs, delivers and keeps the mail", async (context) => {
