@@ -16,6 +16,9 @@ import { LogFiles } from "../system/log.ts";
 import { lookupsFor, withQuietLogs } from "./configure.ts";
 import { lockInstance } from "./instance.ts";
 
+/** Read once: a command may ask several times, and after the first it runs as the owner. */
+const CALLER = ownUid();
+
 /** Files that root left in somebody's queue would be of no use to their daemon. */
 export function becomeOwner(state: string): void {
   const owner = statSync(state, { throwIfNoEntry: false });
@@ -43,7 +46,6 @@ async function* list(config: Config): AsyncGenerator {
 
 export async function* performOffline(request: Request, config: Config): AsyncGenerator {
   if (["flush", "run", "tail", "test", "console"].includes(request.op)) throw noDaemon();
-  const uid = ownUid();
   becomeOwner(config.state);
   process.umask(0o077);
   if (request.op === "list" && !request.selector) return yield* list(config);
@@ -67,7 +69,7 @@ export async function* performOffline(request: Request, config: Config): AsyncGe
   try {
     yield* perform(
       request,
-      { uid },
+      { uid: CALLER },
       { config, queue, router, log, submitter, catchUp: () => pickup.catchUp() },
     );
   } finally {
