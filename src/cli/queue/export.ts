@@ -6,12 +6,14 @@
 import { existsSync, readdirSync, renameSync } from "node:fs";
 import { type FileHandle, open } from "node:fs/promises";
 import { join, resolve } from "node:path";
+import { configure } from "../../daemon/configure.ts";
 import { coalesced } from "../../message/lines.ts";
 import { createFile, makeDirectory, syncDirectory, writeAll } from "../../system/durable.ts";
 import { CommandError, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
 import { plural } from "../../system/words.ts";
 import { ask } from "../ask.ts";
 import { printJson, printLines, write } from "../output.ts";
+import { askWithDaemon } from "../queue-run.ts";
 import { briefSize } from "../terminal.ts";
 import { type FilterFlags, selectorOf } from "./filters.ts";
 
@@ -58,6 +60,8 @@ export async function backUp(file: string | undefined, directory: string, json: 
   if (existsSync(directory) && readdirSync(directory).length > 0) {
     throw new CommandError(Exit.cannotCreate, `${directory} is not empty`);
   }
+  const config = configure(file);
+  if (!existsSync(config.state)) throw new CommandError(Exit.noInput, `there is no queue in ${config.state}`);
   const totals = { files: 0, bytes: 0 };
   let current: { path: string; handle: FileHandle } | undefined;
   async function finish(): Promise<void> {
@@ -65,7 +69,8 @@ export async function backUp(file: string | undefined, directory: string, json: 
     await current?.handle.close();
   }
   try {
-    for await (const { path, bytes } of ask(file, { op: "backup" })) {
+    // To read the queue by itself, root would give up the rights that it needs to write the copy.
+    for await (const { path, bytes } of askWithDaemon(config, { op: "backup" })) {
       if (!/^queue\/(queue\.sqlite|texts\/\w+)$/.test(path)) {
         throw new Error(`${path}, which is no part of a queue`);
       }
