@@ -1,6 +1,6 @@
 /** Addresses that are not ASCII (RFC 6531), and their ASCII forms where they have one. */
 
-import { domainToASCII } from "node:url";
+import { domainToASCII, domainToUnicode } from "node:url";
 import { formatAddress, tryParseAddress } from "./address.ts";
 
 export const isAscii = (text: string): boolean => !/[^\0-\x7f]/.test(text);
@@ -9,6 +9,16 @@ export const isAscii = (text: string): boolean => !/[^\0-\x7f]/.test(text);
 export function asciiDomain(name: string): string {
   // domainToASCII reads the host of a URL, and would stop at a "/" or undo a "%41".
   return isAscii(name) || /[^\w.\x80-\uffff-]/.test(name) ? name : domainToASCII(name) || name;
+}
+
+/** A domain, an address or a pattern for either: as written, in A-labels and in U-labels. */
+export function labelSpellings(written: string): string[] {
+  const start = written.lastIndexOf("@") + 1;
+  const ascii = written.slice(start).split(".").map(asciiDomain);
+  const unicode = ascii.map((label) => (/^xn--[\w-]+$/i.test(label) && domainToUnicode(label)) || label);
+  return [
+    ...new Set([written, ...[ascii, unicode].map((labels) => written.slice(0, start) + labels.join("."))]),
+  ];
 }
 
 export function withAsciiDomains(written: string): string {
