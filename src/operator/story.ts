@@ -1,5 +1,6 @@
 /** A message's history, as `why` and the console tell it. The members' names are a promise to scripts. */
 
+import { labelSpellings } from "../address/international.ts";
 import { channelNamed, type Config } from "../config/model.ts";
 import type { Origin } from "../message/envelope.ts";
 import type { TlsUsed } from "../message/status.ts";
@@ -229,7 +230,10 @@ function spellings(query: string, { ownDomains }: Config): string[] {
   const name = query.replace(/^(message-id:)?\s*<(.*)>$/i, "$2");
   const [, local = name, domain] = /^(.*)@([^@]*)$/.exec(name) ?? [];
   const isHere = domain === undefined || ownDomains.includes(domain.toLowerCase());
-  return [name, ...(isHere ? [local, ...ownDomains.map((each) => `${local}@${each}`)] : [])];
+  return [
+    ...labelSpellings(name),
+    ...(isHere ? [local, ...ownDomains.map((each) => `${local}@${each}`)] : []),
+  ];
 }
 
 const SHORTEST_PREFIX = 4;
@@ -243,11 +247,11 @@ export async function* stories(
 ): AsyncGenerator<Story> {
   const id = plainId(query.trim());
   const prefix = id.length >= SHORTEST_PREFIX && /^[\dA-F]+$/.test(id) ? id : undefined;
-  const ids = await views.find(
-    { prefix, names: spellings(query.trim(), config), uid: confined({}, asker).uid },
-    count,
-  );
-  if (ids.length === 0 && (await views.message(id))) {
+  // The Message-IDs that we make hold an id, and pass on to whatever comes of that message.
+  const isWholeId = (await views.message(id)) !== undefined;
+  const names = isWholeId ? [] : spellings(query.trim(), config);
+  const ids = await views.find({ prefix, names, uid: confined({}, asker).uid }, count);
+  if (ids.length === 0 && isWholeId) {
     throw new CommandError(Exit.noPermission, `message ${id} is not yours`);
   }
   if (ids.length === 0) {

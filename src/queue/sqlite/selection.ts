@@ -1,6 +1,6 @@
 /** A Selector as SQL, about the message `m`, its recipient `r` and that one's dead mark `d`. */
 
-import { isAscii } from "../../address/international.ts";
+import { isAscii, labelSpellings } from "../../address/international.ts";
 import { GROUPINGS, type Selector } from "../views.ts";
 import { IS_PAUSED, REASON } from "./rows.ts";
 
@@ -8,7 +8,13 @@ export type Condition = [sql: string, ...values: (string | number)[]];
 
 const [ADDRESS, SUBMITTED] = ["(r.addressee ->> 'address')", "(r.addressee ->> 'submitted')"];
 
-export const REASON_TEXT = `iif(${IS_PAUSED}, 'paused', coalesce(${REASON} ->> 'text', ''))`;
+const IS_REMOTE = `instr(${ADDRESS}, '@')`;
+
+/** One who is confined to their own mail is not told what a recipient's command has printed. */
+function reasonText({ uid }: Selector): string {
+  const discreet = uid === undefined ? "" : `${REASON} ->> 'discreet', `;
+  return `iif(${IS_PAUSED}, 'paused', coalesce(${discreet}${REASON} ->> 'text', ''))`;
+}
 
 /** SQLite knows the case of ASCII alone, so for other text it has to call us. */
 function like(column: string, pattern: string): Condition {
@@ -28,10 +34,10 @@ function joined(word: string, conditions: Condition[]): Condition {
 }
 
 function isAddress(columns: string[], written: string): Condition {
-  const pattern = literal(written.replace(/^<(.*)>$/, "$1"))
-    .replaceAll("*", "%")
-    .replace(/^@/, "%@");
-  const patterns = pattern === "" || pattern.includes("@") ? [pattern] : [pattern, `${pattern}@%`];
+  const patterns = labelSpellings(written.replace(/^<(.*)>$/, "$1")).flatMap((spelling) => {
+    const pattern = literal(spelling).replaceAll("*", "%").replace(/^@/, "%@");
+    return pattern === "" || pattern.includes("@") ? [pattern] : [pattern, `${pattern}@%`];
+  });
   return joined(
     "OR",
     columns.flatMap((column) => patterns.map((each) => like(column, each))),
@@ -74,7 +80,11 @@ export function conditionOf(selector: Selector, active: () => string[]): Conditi
     ...when(domain, (name) =>
       joined("OR", [
         like("r.destination", literal(name)),
-        isAddress([ADDRESS], `@${name.replace(/^\./, "*.")}`),
+        // An account has no domain but the one that the mail was sent to.
+        isAddress(
+          [`iif(${IS_REMOTE}, ${ADDRESS}, ${SUBMITTED})`],
+          `@${name.replace(/^@/, "").replace(/^\./, "*.")}`,
+        ),
       ]),
     ),
     ...when(state, (wanted) => isInState(wanted, active)),
@@ -83,17 +93,19 @@ export function conditionOf(selector: Selector, active: () => string[]): Conditi
     ...when(largerThan, (size) => ["m.size > ?", size]),
     ...when(smallerThan, (size) => ["m.size < ?", size]),
     ...when(reason, (part) =>
-      like(`(coalesce(${REASON} ->> 'status', '') || ' ' || ${REASON_TEXT})`, `%${literal(part)}%`),
+      like(`(coalesce(${REASON} ->> 'status', '') || ' ' || ${reasonText(selector)})`, `%${literal(part)}%`),
     ),
     ...when(subject, (part) => like("coalesce(m.subject, '')", `%${literal(part)}%`)),
   ]);
 }
 
-export const GROUP_KEYS: Record<(typeof GROUPINGS)[number], string> = {
-  channel: "r.channel",
-  destination: "r.destination",
-  // A server that names the recipient in its reply gives them all the same reason.
-  reason: `replace(${REASON_TEXT}, ${ADDRESS}, '*')`,
-  sender: "iif(m.sender = '', '<>', lower(m.sender))",
-  subject: "coalesce(m.subject, '')",
-};
+export function groupKey(by: (typeof GROUPINGS)[number], selector: Selector): string {
+  return {
+    channel: "r.channel",
+    destination: "r.destination",
+    // A server that names the recipient in its reply gives them all the same reason. A bare name may be part of any word.
+    reason: `replace(${reasonText(selector)}, iif(${IS_REMOTE}, ${ADDRESS}, ''), '*')`,
+    sender: "iif(m.sender = '', '<>', lower(m.sender))",
+    subject: "coalesce(m.subject, '')",
+  }[by];
+}

@@ -32,7 +32,7 @@ import {
   toEnvelope,
   toRecipient,
 } from "./rows.ts";
-import { type Condition, conditionOf, GROUP_KEYS } from "./selection.ts";
+import { type Condition, conditionOf, groupKey } from "./selection.ts";
 import { Statements } from "./statements.ts";
 
 const PENDING = `texts t CROSS JOIN messages m ON m.id = t.message
@@ -78,7 +78,7 @@ export class SqliteViews implements QueueViews {
     const age = AGE_LIMITS.map((limit) => `(waited >= ${limit})`).join(" + ");
     const found = this.#sql.all<GroupCount>(
       `SELECT key, ${age} AS age, count(*) AS messages, sum(recipients) AS recipients, sum(size) AS bytes, min(arrived_at) AS oldest
-       FROM (SELECT ${GROUP_KEYS[by]} AS key, count(*) AS recipients, m.size, m.arrived_at, ? - m.arrived_at AS waited
+       FROM (SELECT ${groupKey(by, selector)} AS key, count(*) AS recipients, m.size, m.arrived_at, ? - m.arrived_at AS waited
              FROM ${PENDING} WHERE ${where} GROUP BY t.message, 1)
        GROUP BY 1, 2`,
       Date.now(),
