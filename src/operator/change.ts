@@ -37,6 +37,8 @@ function isChangeable(change: Change["change"], { state }: QueuedRecipient): boo
   return change === "release" ? state === "held" : change === "delete" || state !== "reporting";
 }
 
+const positionsOf = (recipients: QueuedRecipient[]): number[] => recipients.map(({ position }) => position);
+
 function forcedChannel(name: string | undefined, config: Config): ChannelConfig | undefined {
   const channel = name === undefined ? undefined : channelNamed(config, name);
   if (name === undefined || (channel && !["local", "delay"].includes(channel.program))) return channel;
@@ -69,25 +71,29 @@ export async function* changeMany(
   /** What a reroute has made, and must not meet again further on. */
   const made = new Set<string>();
 
-  async function apply(id: string, positions: number[]): Promise<void> {
+  async function apply(id: string, chosen: QueuedRecipient[]): Promise<void> {
     if (change !== "reroute") {
-      if (!(await queue.act(id, change, actor, positions))) {
+      if (!(await queue.act(id, change, actor, positionsOf(chosen)))) {
         throw new CommandError(Exit.noInput, "it has left the queue");
       }
       return;
     }
-    const whole = await queue.views.message(id);
-    if (whole) made.add(await requeue(whole, { positions, channel }, actor, office));
+    // A new message is held whole or not at all, so those who are held get one of their own.
+    for (const state of new Set(chosen.map((each) => each.state))) {
+      const positions = positionsOf(chosen.filter((each) => each.state === state));
+      const whole = await queue.views.message(id);
+      if (whole) made.add(await requeue(whole, { positions, channel }, actor, office));
+    }
   }
 
   async function changeOne({ id, recipients }: QueuedMessage): Promise<void> {
-    const positions = recipients.filter((each) => isChangeable(change, each)).map(({ position }) => position);
-    if (positions.length === 0 || made.has(id)) return;
+    const chosen = recipients.filter((each) => isChangeable(change, each));
+    if (chosen.length === 0 || made.has(id)) return;
     try {
-      if (!isDryRun) await apply(id, positions);
+      if (!isDryRun) await apply(id, chosen);
       else if (totals.sample.length < FEW) totals.sample.push(id);
       totals.messages++;
-      totals.recipients += positions.length;
+      totals.recipients += chosen.length;
     } catch (error) {
       if (totals.skipped++ < FEW) totals.causes.push(`${id}: ${errorText(error)}`);
     }

@@ -66,6 +66,9 @@ export function requireOperator(asker: Asker, deed: string): void {
 export const noDaemon = (): CommandError =>
   new CommandError(Exit.unavailable, 'the daemon is not running; start it with "mmdf serve"');
 
+export const hasLeft = (id: string): CommandError =>
+  new CommandError(Exit.noInput, `message ${id} has left the queue; "mmdf why ${id}" tells how`);
+
 export function requireDaemon({ daemon }: Office): RunningDaemon {
   if (!daemon) throw noDaemon();
   return daemon;

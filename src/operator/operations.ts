@@ -13,6 +13,7 @@ import {
   actorOf,
   type Asker,
   confined,
+  hasLeft,
   isFrom,
   isOperator,
   type Office,
@@ -35,9 +36,6 @@ async function find(written: string, asker: Asker, office: Office): Promise<Hist
   if (isOperator(asker) || isFrom(asker, history)) return history;
   throw new CommandError(Exit.noPermission, `message ${id} is not yours`);
 }
-
-const hasLeft = (id: string): CommandError =>
-  new CommandError(Exit.noInput, `message ${id} has left the queue; "mmdf why ${id}" tells how`);
 
 async function* readText(id: string, { queue }: Office): AsyncGenerator<string> {
   const text = await queue.text(id);

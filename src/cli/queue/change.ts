@@ -1,6 +1,7 @@
 /** `mmdf queue hold` and its kin, on named messages or on all that fit some filters. */
 
 import type { ChangeTotals } from "../../operator/change.ts";
+import { hasLeft } from "../../operator/office.ts";
 import type { PauseResult } from "../../operator/pause.ts";
 import { CHANGES, type Request } from "../../operator/requests.ts";
 import { CommandError, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
@@ -94,7 +95,10 @@ export async function changeQueue(
     return actOnEach(file, change, ids);
   }
 
-  for (const id of ids) await askAll(file, { op: "history", id });
+  for (const id of ids) {
+    const [history] = await askAll(file, { op: "history", id });
+    if (history?.finishedAt !== undefined) throw hasLeft(history.id);
+  }
   const request = {
     op: "change",
     change,
@@ -133,6 +137,9 @@ export async function pauseOrResumeDelivery(
     const line = `${op === "pause" ? "Paused" : "Resumed"} ${pausedPlace(result)}, with ${plural(result.waiting, "recipient")} waiting.`;
     await (json ? printJson(result) : printLines([line]));
   }
+  // Each pause is ended by itself, and another may cover the same mail.
+  const [status] = op === "resume" ? await askAll(file, { op: "status" }) : [];
+  for (const each of status?.paused ?? []) complain(`${pausedPlace(each)} is still paused`);
 }
 
 export function pausedPlace({ channel, destination }: Pick<PauseResult, "channel" | "destination">): string {
