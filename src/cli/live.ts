@@ -11,7 +11,7 @@ import { askWithDaemon } from "./queue-run.ts";
 import { type FilterFlags, selectorOf } from "./queue/filters.ts";
 import { stepLine } from "./route.ts";
 import { painted, paragraph, printStyled } from "./terminal.ts";
-import { colourOf, happeningText } from "./why.ts";
+import { colourOf, happeningText, standing } from "./why.ts";
 
 export async function printTail(
   file: string | undefined,
@@ -48,6 +48,9 @@ function newsLines(news: TestNews): string[] {
     ...timeline
       .filter(({ kind }) => kind !== "accepted")
       .flatMap((each) => paragraph(happeningText(each), "", colourOf(each))),
+    ...recipients
+      .filter(({ state }) => state === "held" || state === "paused")
+      .flatMap((each) => paragraph(`${each.address}: ${standing(each, id)}`, "", "yellow")),
     ...[...new Set(recipients.flatMap(({ hint }) => hint ?? []))].flatMap((hint) =>
       paragraph(`Hint: ${hint}`, "", "bold"),
     ),

@@ -38,10 +38,13 @@ export async function listQueue(
   let count = 0;
   let bytes = 0;
   for await (const entry of ask(file, { op: "list", selector })) {
+    if (count === limit) {
+      process.stderr.write(`mmdf: there is more than --limit shows; "mmdf queue summary" counts it\n`);
+      break;
+    }
     await (json ? printJson(entry) : printLines([...(count === 0 ? [HEADING] : []), ...entryLines(entry)]));
     count++;
     bytes += entry.message_size;
-    if (count === limit) break;
   }
   if (json) return;
   await printLines([

@@ -10,7 +10,7 @@ export type Cell = string | number | { text: string; colour: Colour | undefined 
 export interface Column {
   title: string;
   isNumber?: boolean;
-  /** It gives way when the terminal is narrow: by being cut short, or by going altogether. */
+  /** It is the first to give way when the terminal is narrow: by being cut short, or by going altogether. */
   yields?: "cut" | "drop";
 }
 
@@ -60,11 +60,15 @@ function fitted(columns: Column[], natural: number[]): number[] {
       widths[cuttable.indexOf(widest)] = widest - 1;
     }
   }
-  cut(2 * NARROWEST);
-  for (let index = columns.length - 1; index >= 0 && excess() > 0; index--) {
-    if (columns[index]?.yields === "drop") widths[index] = 0;
+  function drop(mayGo: (column: Column | undefined) => boolean): void {
+    for (let index = columns.length - 1; index > 0 && excess() > 0; index--) {
+      if (mayGo(columns[index])) widths[index] = 0;
+    }
   }
+  cut(2 * NARROWEST);
+  drop((column) => column?.yields === "drop");
   cut(NARROWEST);
+  drop(() => true);
   return widths;
 }
 

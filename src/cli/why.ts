@@ -21,7 +21,7 @@ const COLOURS: Partial<Record<Happening["kind"] | Standing["state"], Colour>> = 
 
 const when = (time: string): string => shortDate(Date.parse(time));
 
-function standing({ state, isReporting, attempts, nextTry }: Standing, id: string): string {
+export function standing({ state, isReporting, attempts, nextTry }: Standing, id: string): string {
   if (state === "held") return `held; "mmdf queue release ${id}" lets it go`;
   if (state === "paused") return 'paused; "mmdf status" shows by whom, and "mmdf queue resume" ends it';
   if (state === "active") return "being delivered now";
@@ -128,7 +128,7 @@ export async function why(
   query: string,
   { json, all, limit }: WhyFlags,
 ): Promise<void> {
-  const found = await askAll(file, { op: "why", query, count: Math.min(limit + 1, 1000) });
+  const found = await askAll(file, { op: "why", query, count: limit + 1 });
   if (found.length > limit) process.stderr.write(`mmdf: these are the latest ${limit}; --limit shows more\n`);
   for (const [index, story] of found.slice(0, limit).reverse().entries()) {
     await (json

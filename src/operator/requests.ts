@@ -48,7 +48,7 @@ export const requestSchema = z.discriminatedUnion("op", [
   op("own", {}),
   op("history", { id: text }),
   op("text", { id: text }),
-  op("why", { query: text, count: z.int().min(1).max(1000) }),
+  op("why", { query: text, count: z.int().min(1) }),
   op("summary", { selector, by: z.enum(GROUPINGS), count: z.int().min(1) }),
   op("status", {}),
   op("activity", {}),

@@ -9,7 +9,7 @@ import { printJson } from "../output.ts";
 import { subcommand } from "../subcommand.ts";
 import { type ChangeFlags, changeQueue, pauseOrResumeDelivery } from "./change.ts";
 import { backUp, exportQueue } from "./export.ts";
-import { type FilterFlags, parsedAs, selectorOf, withFilters } from "./filters.ts";
+import { type FilterFlags, parsedAs, selectorOf, someText, withFilters } from "./filters.ts";
 import { type ImportFlags, importQueue } from "./import.ts";
 import { show, type ShowFlags } from "./show.ts";
 import { printSummary, type SummaryFlags } from "./summary.ts";
@@ -108,8 +108,8 @@ function addChanges(queue: Command, file: () => string | undefined, finish: (sta
   };
   for (const op of ["pause", "resume"] as const) {
     subcommand(queue, op, descriptions[op], `mmdf queue ${op} --channel smtp`)
-      .option("--channel <name>", "on this channel")
-      .option("--destination <name>", "to this next hop, or this account")
+      .option("--channel <name>", "on this channel", someText)
+      .option("--destination <name>", "to this next hop, or this account", someText)
       .option("--all", "everywhere")
       .option("--json", JSON_HELP)
       .action((flags: Parameters<typeof pauseOrResumeDelivery>[2]) =>

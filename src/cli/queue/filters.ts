@@ -20,24 +20,24 @@ export const parsedAs =
   };
 
 // An empty shell variable must not choose everything.
-const text = parsedAs(is.matching("some text", /\S/));
+export const someText = parsedAs(is.matching("some text", /\S/));
 
 export function withFilters(command: Command): Command {
   const options = [
-    new Option("--channel <name>", "on this channel").argParser(text),
+    new Option("--channel <name>", "on this channel").argParser(someText),
     new Option(
       "--sender <address>",
       'from this address, name or @domain; * is anything, and "<>" is notices',
-    ).argParser(text),
-    new Option("--recipient <address>", "to this one").argParser(text),
-    new Option("--domain <name>", "to this domain, .suffix or next hop").argParser(text),
+    ).argParser(someText),
+    new Option("--recipient <address>", "to this one").argParser(someText),
+    new Option("--domain <name>", "to this domain, .suffix or next hop").argParser(someText),
     new Option("--state <state>", "in this state").choices(STATES),
     new Option("--older-than <time>", "such as 90m or 2d").argParser(parsedAs(is.duration)),
     new Option("--newer-than <time>").argParser(parsedAs(is.duration)),
     new Option("--larger-than <size>", "such as 10MB").argParser(parsedAs(is.size)),
     new Option("--smaller-than <size>").argParser(parsedAs(is.size)),
-    new Option("--reason <text>", "whose reason or status holds this").argParser(text),
-    new Option("--subject <text>", "whose subject holds this").argParser(text),
+    new Option("--reason <text>", "whose reason or status holds this").argParser(someText),
+    new Option("--subject <text>", "whose subject holds this").argParser(someText),
   ];
   for (const option of options) command.addOption(option.helpGroup("Filters:"));
   return command;
