@@ -250,7 +250,7 @@ describe("UUCP", () => {
     const tailor = "MTBL rmail.chans\nMCHN cheap, pgm=hold, auth=inlog\n";
     const site = await oak(tailor, { "table/rmail.chans": "fir cheap\n", "log/auth.log": "" });
     const text =
-      "From uucp Thu Dec 24 10:00:00 2026 remote from fir\n>From yew!jo Wed Dec 23 09:00:00 2026 remote from pine\n";
+      "From uucp Thu Dec 24 10:00:00 2026 remote from fir\n>From yew!jo Wed Dec 23 09:00:00 2026 (MEZ, \xfcbrigens) remote from pine\n";
     await classic(
       site,
       "rmail",

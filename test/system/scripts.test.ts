@@ -76,6 +76,7 @@ test("postsuper -r routes again by today's tables, and repeats nobody", async ()
 test.each([
   ["From uucp Thu remote from fir\n>From jo Thu remote from elm\n", "elm!jo@fir.uucp"],
   ["From jo@far.test Thu remote from fir\n", "jo@far.test"],
+  ["From elm+2!jo Thu remote from fir\n", "elm+2!jo@fir.uucp"],
   ["From MAILER-DAEMON Thu remote from fir\n", ""],
 ])("rmail folds %j into the sender, and takes no flags", async (lines, sender) => {
   const site = await Site.start();

@@ -7,25 +7,9 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { certificate } from "../support/certificate.ts";
 import { freePort } from "../support/daemons.ts";
 import { SystemSite } from "../support/machine.ts";
+import { groups, json, onTerminal, pending, SLOW, text } from "../support/operator.ts";
 import { always, Peer } from "../support/peer.ts";
-import { bodyOf, jsonLines, MMDF, run, Site } from "../support/site.ts";
-
-const SLOW = { retry: { first: "1h", max: "1h" } };
-const json = async (site, ...args) => jsonLines((await site.run([...args, "--json"])).stdout);
-const text = async (site, ...args) => (await site.run(args)).stdout;
-const groups = async (site, ...args) => (await json(site, "queue", "summary", ...args))[0].groups;
-const pending = async (site, ...filters) =>
-  (await json(site, "queue", "list", ...filters)).flatMap(({ recipients }) =>
-    recipients.map(({ address }) => address),
-  );
-
-/** Runs a command on a pseudo-terminal of this width. */
-function onTerminal(site, columns, command, { input = "", env = {} } = {}) {
-  return run(["script", "-qec", `stty cols ${columns} rows 24; ${MMDF} ${command}`, "/dev/null"], {
-    input,
-    env: { ...site.env, TERM: "xterm", ...env },
-  });
-}
+import { bodyOf, jsonLines, MMDF, Site } from "../support/site.ts";
 
 test("each cause is found with one command, and cleared with one more", async () => {
   const deadPort = await freePort();

@@ -1,0 +1,138 @@
+// The operator's commands at their edges: mixed recipients, other spellings, other users, no daemon.
+
+import { expect, test } from "vitest";
+import { PACKAGE, SystemSite } from "../support/machine.ts";
+import { groups, json, onTerminal, pending, SLOW, text } from "../support/operator.ts";
+import { always } from "../support/peer.ts";
+import { bodyOf, Site } from "../support/site.ts";
+
+/** One message, which waits for two remote recipients and for ann, whose mailbox is broken. */
+async function stuck() {
+  const site = await Site.start(SLOW, { "mail/ann": "no directory" });
+  site.peer.script = always("RCPT", "451 4.3.0 later");
+  await site.sendmail(["a@far.test", "b@bücher.test", "ann@oak.test"]);
+  await site.deferred(3);
+  return { site, id: (await site.queue())[0].queue_id };
+}
+
+async function stuckSystem(context, recipient, input = "Subject: hello\n\nhello\n") {
+  const site = await SystemSite.on(context, SLOW);
+  site.peer.script = always("RCPT", "451 later");
+  site.machine.write({ "etc/aliases": 'robot: "|echo hunter2; exit 75"\n' });
+  await site.start();
+  const asAnn = (command) => site.machine.try(`${PACKAGE}/bin/mmdf ${command}`, { user: "ann", input });
+  await asAnn(`sendmail ${recipient}`);
+  await site.deferred();
+  return { site, asAnn };
+}
+
+test("a domain is found in either kind of label, and also for local mail", async () => {
+  const { site, id } = await stuck();
+  for (const filter of ["--domain=xn--bcher-kva.test", "--recipient=b@XN--bcher-kva.test"]) {
+    expect(await pending(site, filter)).toEqual([expect.stringMatching(/^b@/)]);
+  }
+  expect(await pending(site, "--domain", "@oak.test")).toEqual(["ann"]);
+  for (const address of ["b@xn--bcher-kva.test", "b@BÜCHER.test"]) {
+    expect(await json(site, "why", address)).toMatchObject([{ id }]);
+  }
+});
+
+test("an account's name is not blanked out of the words of a reason", async () => {
+  const { site } = await stuck();
+  expect(await groups(site, "--by", "reason", "--channel", "local")).toMatchObject([
+    { key: expect.stringMatching(/^cannot deliver/) },
+  ]);
+});
+
+test("reroute holds only those who were held, and the old id means the old message", async () => {
+  const { site, id } = await stuck();
+  await site.run(["queue", "hold", id, "--domain", "far.test"]);
+  expect(await text(site, "queue", "reroute", id)).toBe("Rerouted 1 message (3 recipients).\n");
+  expect(await pending(site, "--state", "hold")).toEqual(["a@far.test"]);
+  expect(await pending(site)).toHaveLength(3);
+  expect(await json(site, "queue", "show", "--envelope", id)).toMatchObject([{ id }]);
+  expect(await site.run(["queue", "reroute", id])).toMatchObject({
+    status: 66,
+    stderr: expect.stringContaining("has left the queue"),
+  });
+});
+
+test("a list that --limit has cut short says so", async () => {
+  const { site } = await stuck();
+  const list = () => site.run(["queue", "list", "--limit", "1"]);
+  expect((await list()).stderr).toBe("");
+  await site.send(["c@far.test"]);
+  expect(await list()).toMatchObject({
+    stdout: expect.stringContaining("in 1 Request."),
+    stderr: expect.stringContaining("there is more"),
+  });
+});
+
+test("send-test and resume say what is paused", async () => {
+  const site = await Site.start();
+  expect((await site.run(["queue", "pause", "--destination", ""])).status).toBe(64);
+  await site.run(["queue", "pause", "--all"]);
+  await site.run(["queue", "pause", "--channel", "smtp"]);
+  expect(await site.run(["queue", "resume", "--all"])).toMatchObject({
+    status: 0,
+    stderr: "mmdf: channel smtp is still paused\n",
+  });
+  expect(await site.run(["send-test", "u@far.test"])).toMatchObject({
+    status: 75,
+    stdout: expect.stringContaining("u@far.test: paused"),
+  });
+});
+
+test("tables fit a narrow terminal", async () => {
+  const { site } = await stuck();
+  for (const command of ["queue summary", "top --count 1"]) {
+    const { stdout } = await onTerminal(site, 36, command, { env: { TERM: "dumb" } });
+    const lines = Buffer.from(stdout, "latin1").toString().split("\r\n");
+    expect(stdout).toMatch(/^ann +\d/m);
+    expect(lines.filter(({ length }) => length > 36)).toEqual([]);
+  }
+});
+
+test("what a recipient's command printed is kept from the sender's summary and filters", async (context) => {
+  const { site, asAnn } = await stuckSystem(context, "robot");
+  expect(await text(site, "queue", "summary", "--by", "reason")).toContain("hunter2");
+  expect((await asAnn("queue summary --by reason")).stdout).toMatch(/status 75 \(try again later\)\n/);
+  expect((await asAnn("queue list --reason hunter")).stdout).toBe("No queued mail fits\n");
+});
+
+test("with the daemon down, root's change is recorded as root's", async (context) => {
+  const { site } = await stuckSystem(context, "u@far.test");
+  await site.stop();
+  await site.run(["queue", "hold", "--all", "--yes"]);
+  expect(await text(site, "why", "u@far.test")).toContain("held by uid 0 (root)");
+});
+
+test("with the daemon down, root makes a backup, which can be restored", async (context) => {
+  const body = "a line of a large message\n".repeat(4000);
+  const { site } = await stuckSystem(context, "u@far.test", `Subject: large\n\n${body}`);
+  await site.stop();
+  await site.run(["queue", "retry", "--all", "--yes"]);
+  site.peer.script = () => undefined;
+  expect(await site.run(["queue", "backup", "/root/copy"])).toMatchObject({ status: 0, stderr: "" });
+  expect(site.peer.received).toEqual([]);
+
+  await site.machine.sh("cd /var/lib/mmdf; rm -r queue; cp -r /root/copy/queue .; chown -R mmdf: queue");
+  await site.start();
+  expect(bodyOf((await site.peer.wait())[0].text)).toBe(body);
+});
+
+test("deliver -b waits out a daemon that lives for one message, and starts a lasting one", async () => {
+  const site = await Site.create();
+  let answer;
+  site.peer.script = (line) => (line === "DATA" ? new Promise((resolve) => (answer = resolve)) : undefined);
+  const testing = site.run(["send-test", "u@far.test"]);
+  await expect.poll(() => site.peer.commands).toContain("DATA");
+  const starting = site.run(["deliver", "-b"]);
+  // Such a daemon does not count as running. These also give deliver the time to meet it.
+  for (const _ of ["once", "twice"]) expect((await json(site, "status"))[0].health).toBe("critical");
+  answer();
+  await Promise.all([testing, starting]);
+  const [{ health, daemon }] = await json(site, "status");
+  if (daemon) process.kill(daemon.pid, "SIGKILL");
+  expect(health).toBe("ok");
+});
