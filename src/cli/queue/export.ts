@@ -10,6 +10,7 @@ import { configure } from "../../daemon/configure.ts";
 import { coalesced } from "../../message/lines.ts";
 import { createFile, makeDirectory, syncDirectory, writeAll } from "../../system/durable.ts";
 import { CommandError, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
+import { ownUid } from "../../system/identity.ts";
 import { plural } from "../../system/words.ts";
 import { ask } from "../ask.ts";
 import { printJson, printLines, write } from "../output.ts";
@@ -62,6 +63,9 @@ export async function backUp(file: string | undefined, directory: string, json: 
   }
   const config = configure(file);
   if (!existsSync(config.state)) throw new CommandError(Exit.noInput, `there is no queue in ${config.state}`);
+  // To read the queue by itself, root would give up the rights that it needs to write the copy.
+  const isRootsJob = config.user !== undefined && ownUid() === 0;
+  const parts = isRootsJob ? askWithDaemon(config, { op: "backup" }) : ask(file, { op: "backup" });
   const totals = { files: 0, bytes: 0 };
   let current: { path: string; handle: FileHandle } | undefined;
   async function finish(): Promise<void> {
@@ -69,8 +73,7 @@ export async function backUp(file: string | undefined, directory: string, json: 
     await current?.handle.close();
   }
   try {
-    // To read the queue by itself, root would give up the rights that it needs to write the copy.
-    for await (const { path, bytes } of askWithDaemon(config, { op: "backup" })) {
+    for await (const { path, bytes } of parts) {
       if (!/^queue\/(queue\.sqlite|texts\/\w+)$/.test(path)) {
         throw new Error(`${path}, which is no part of a queue`);
       }
