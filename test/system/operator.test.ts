@@ -155,7 +155,7 @@ test("every command has help with an example", async () => {
       stdout
         .split("\nCommands:")[1]
         ?.split("\n\n")[0]
-        .match(/(?<=^ {2})(?!help)[a-z]+/gm) ?? [];
+        .match(/(?<=^ {2})(?!help)[a-z-]+/gm) ?? [];
     const counts = await Promise.all(names.map((name) => visit([...path, name])));
     return counts.reduce((total, count) => total + count, 1);
   }
