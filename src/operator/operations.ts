@@ -37,6 +37,17 @@ async function find(written: string, asker: Asker, office: Office): Promise<Hist
   throw new CommandError(Exit.noPermission, `message ${id} is not yours`);
 }
 
+/** What a recipient's command printed is not for the sender. */
+function shownTo(asker: Asker, history: History): History {
+  if (isOperator(asker)) return history;
+  const recipients = history.recipients.map(({ reason, ...recipient }) => ({
+    ...recipient,
+    checkpoint: undefined,
+    reason: reason && { ...reason, text: reason.discreet ?? reason.text },
+  }));
+  return { ...history, recipients, events: [] };
+}
+
 async function* readText(id: string, { queue }: Office): AsyncGenerator<string> {
   const text = await queue.text(id);
   if (!text) throw hasLeft(id);
@@ -63,7 +74,7 @@ export async function* perform(
       }
       return;
     case "history":
-      return yield await find(request.id, asker, office);
+      return yield shownTo(asker, await find(request.id, asker, office));
     case "text":
       return yield* readText((await find(request.id, asker, office)).id, office);
     case "why":
