@@ -1,0 +1,106 @@
+/**
+ * `npm run bench`: see docs/speed.md. It runs in the root of the checkout.
+ * The status is 1 if a part fails, as when a message goes missing. A missed target is only printed.
+ */
+
+import { writeFileSync } from "node:fs";
+import { availableParallelism, cpus, tmpdir } from "node:os";
+import { resolve } from "node:path";
+import { parseArgs } from "node:util";
+import { errorText } from "../src/system/errors.ts";
+import { commands } from "./parts/commands.ts";
+import { idle } from "./parts/idle.ts";
+import { million } from "./parts/million.ts";
+import type { Part, Plan } from "./parts/part.ts";
+import { queued, space } from "./parts/queued.ts";
+import { list, tables } from "./parts/tables.ts";
+import { THROUGHPUT } from "./parts/throughput.ts";
+import { cellsOf, HEADINGS, type Results } from "./report/figure.ts";
+import { publish } from "./report/publish.ts";
+import { conditionsOf, plainRow } from "./report/tables.ts";
+import { run } from "./rig/programs.ts";
+import { abandon, scoped } from "./rig/scope.ts";
+import { builtInSetting } from "./servers/postfix.ts";
+
+const PARTS = new Map<string, Part>(
+  Object.entries({ ...THROUGHPUT, commands, idle, tables, list, queued, space, million }),
+);
+
+const USAGE = `usage: npm run bench -- [--rounds N] [--scale F] [--json FILE] [NAME...]
+       npm run bench -- --publish FILE
+names: ${[...PARTS.keys()].join(" ")}`;
+
+const OPTIONS = {
+  rounds: { type: "string", default: "3" },
+  scale: { type: "string", default: "1" },
+  json: { type: "string" },
+  publish: { type: "string" },
+  help: { type: "boolean" },
+} as const;
+
+async function describeMachine(): Promise<string> {
+  if (process.getuid?.() !== 0) throw new Error("only root can start Postfix");
+  const postfix = await builtInSetting("mail_version").catch((error: unknown) => {
+    throw new Error(`Postfix must be installed, though not configured: ${errorText(error)}`);
+  });
+  const fileSystem = (await run(["findmnt", "-fno", "FSTYPE", "-T", tmpdir()])).trim();
+  const processor = `${availableParallelism()} cores of ${cpus()[0]?.model.trim()}`;
+  return `${processor}, ${fileSystem}, Node ${process.versions.node}, Postfix ${postfix}`;
+}
+
+/** Adds to `results` as it goes. A part that fails does not stop the others. */
+async function measure(names: string[], results: Results, save: () => void): Promise<number> {
+  const { rounds, scale, figures } = results;
+  const plan: Plan = { rounds, scaled: (count, least = 1) => Math.max(least, Math.round(count * scale)) };
+  let status = 0;
+  console.log(`${conditionsOf(results)}\n\n${plainRow(HEADINGS)}`);
+  for (const [name, part] of PARTS) {
+    if (names.length > 0 && !names.includes(name)) continue;
+    await scoped(async () => {
+      for await (const figure of part(plan)) {
+        figures.push(figure);
+        console.log(plainRow(cellsOf(figure)));
+        save();
+      }
+    }).catch((error: unknown) => {
+      console.error(`${name} FAILED: ${errorText(error)}`);
+      status = 1;
+    });
+  }
+  return status;
+}
+
+async function obey(args: string[], caller: string): Promise<number> {
+  const { values, positionals: names } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
+  if (values.help || values.publish !== undefined) {
+    if (values.publish === undefined) console.log(USAGE);
+    else publish(resolve(caller, values.publish));
+    return 0;
+  }
+  const [rounds, scale] = [Number(values.rounds), Number(values.scale)];
+  if (!Number.isInteger(rounds) || rounds < 1) throw new Error("--rounds takes a whole number, 1 or more");
+  if (!(scale > 0 && scale <= 1)) throw new Error("--scale takes a number above 0, up to 1");
+  const unknown = names.find((name) => !PARTS.has(name));
+  if (unknown !== undefined) throw new Error(`there is no part "${unknown}"\n${USAGE}`);
+
+  const results: Results = { machine: await describeMachine(), rounds, scale, figures: [] };
+  const save = (): void => {
+    if (values.json) writeFileSync(resolve(caller, values.json), `${JSON.stringify(results, null, 2)}\n`);
+  };
+  save();
+  return measure(names, results, save);
+}
+
+/** Paths in `args` start at the directory `caller`. */
+export async function main(args: string[], caller: string): Promise<number> {
+  process.umask(0o022); // the servers give up root, and must still read their files
+  for (const signal of ["SIGINT", "SIGTERM"]) {
+    process.on(signal, () => void abandon().then(() => process.exit(1)));
+  }
+  try {
+    return await obey(args, caller);
+  } catch (error) {
+    console.error(`bench: ${errorText(error)}`);
+    return 2;
+  }
+}

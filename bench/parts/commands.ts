@@ -1,0 +1,78 @@
+/** What a local user waits for: sendmail, mailq, and the message itself. */
+
+import { watch } from "node:fs";
+import { type Figure, POSTFIX } from "../report/figure.ts";
+import { awaitArrivals, confirmArrivals, inMaildir } from "../rig/arrivals.ts";
+import { run } from "../rig/programs.ts";
+import { inTurns, timed } from "../rig/timing.ts";
+import { Mmdf } from "../servers/mmdf.ts";
+import { LOCAL, type Mta } from "../servers/mta.ts";
+import { startPostfix } from "../servers/postfix.ts";
+import { startSink } from "../servers/sink.ts";
+import type { Plan } from "./part.ts";
+
+const RUNS_IN_A_ROUND = 7;
+
+export const timeBareNode = (): Promise<number> => timed(() => run([process.execPath, "-e", "0"]));
+
+/** Sends one message, and resolves once it has arrived. */
+export async function sendmail(mta: Mta): Promise<{ startedAt: number; exitedAt: number }> {
+  const arrived = inMaildir(mta.maildir);
+  const [total, startedAt] = [arrived() + 1, performance.now()];
+  await run(mta.command("sendmail", LOCAL), { input: "Subject: bench\n\nhello\n" });
+  const exitedAt = performance.now();
+  await awaitArrivals(mta, arrived, total);
+  return { startedAt, exitedAt };
+}
+
+async function timeSendmail(mta: Mta): Promise<number> {
+  const { startedAt, exitedAt } = await sendmail(mta);
+  return exitedAt - startedAt;
+}
+
+/** Zero if the message is there before sendmail has gone. */
+async function timeToMaildir(mta: Mta): Promise<number> {
+  const watcher = watch(mta.maildir);
+  const appeared = new Promise<number>((resolve) => watcher.once("change", () => resolve(performance.now())));
+  try {
+    const { exitedAt } = await sendmail(mta);
+    return Math.max(0, (await appeared) - exitedAt);
+  } finally {
+    watcher.close();
+  }
+}
+
+export async function* commands({ rounds, scaled }: Plan): AsyncIterable<Figure> {
+  const relay = (await startSink()).port;
+  const [mmdf, postfix] = [await Mmdf.start({ relay }), await startPostfix({ relay })];
+  const runs = rounds * scaled(RUNS_IN_A_ROUND);
+  const compare = (
+    time: (mta: Mta) => Promise<number>,
+  ): Promise<Record<"node" | "mmdf" | "postfix", number>> =>
+    inTurns(runs, { node: timeBareNode, mmdf: () => time(mmdf), postfix: () => time(postfix) });
+  for (const mta of [mmdf, postfix]) await sendmail(mta); // makes the Maildir
+
+  const timeMailq = (mta: Mta): Promise<number> => timed(() => run(mta.command("mailq")));
+  for (const [label, time, ratio] of [
+    ["sendmail", timeSendmail, 1.25],
+    ["mailq", timeMailq, 2],
+  ] as const) {
+    const times = await compare(time);
+    const figure = { label, unit: "ms", value: times.mmdf } as const;
+    yield { ...figure, beside: { name: "node -e 0", value: times.node }, target: { ratio } };
+    yield { ...figure, beside: { name: POSTFIX, value: times.postfix } };
+  }
+
+  const delays = await inTurns(runs, {
+    mmdf: () => timeToMaildir(mmdf),
+    postfix: () => timeToMaildir(postfix),
+  });
+  for (const mta of [mmdf, postfix]) await confirmArrivals(mta, inMaildir(mta.maildir), 1 + 2 * runs);
+  yield {
+    label: "From sendmail's exit to the Maildir",
+    unit: "ms",
+    value: delays.mmdf,
+    beside: { name: POSTFIX, value: delays.postfix },
+    target: { value: 20 },
+  };
+}

@@ -1,0 +1,105 @@
+/** A million deferred messages, each with one recipient, for ten thousand dead destinations. */
+
+import type { Figure } from "../report/figure.ts";
+import { expectCount } from "../rig/arrivals.ts";
+import { deadAddress, deadDomain, fillMmdf } from "../rig/backlog.ts";
+import { Client } from "../rig/client.ts";
+import { rateOf, smtpSource } from "../rig/load.ts";
+import { countLines, run } from "../rig/programs.ts";
+import { inTurns, timed } from "../rig/timing.ts";
+import { peakResident } from "../rig/usage.ts";
+import { Mmdf } from "../servers/mmdf.ts";
+import { REMOTE } from "../servers/mta.ts";
+import { startSink } from "../servers/sink.ts";
+import { timeBareNode } from "./commands.ts";
+import { type Plan, spelt } from "./part.ts";
+import { timeListing } from "./queued.ts";
+
+const PER_DESTINATION = 100;
+const PAGE = 50;
+
+/** Until it greets a client. */
+async function timeStart(mmdf: Mmdf): Promise<number> {
+  await mmdf.stop();
+  return timed(async () => {
+    await mmdf.resume();
+    await (await Client.open(mmdf.port)).quit();
+  });
+}
+
+function timeAnswer(argv: string[], expected: string): Promise<number> {
+  return timed(async () => {
+    if (!(await run(argv)).includes(expected)) throw new Error(`"${argv.join(" ")}" did not say ${expected}`);
+  });
+}
+
+/** Of the command, which is looked at whenever it prints. */
+async function memoryToList(mmdf: Mmdf, count: number): Promise<number> {
+  let peak = 0;
+  const argv = mmdf.command("queue", "list", "--json", "--limit", String(count));
+  expectCount(
+    "messages listed",
+    await countLines(argv, (pid) => (peak = Math.max(peak, peakResident(pid)))),
+    count,
+  );
+  return peak;
+}
+
+export async function* million({ rounds, scaled }: Plan): AsyncIterable<Figure> {
+  const destinations = scaled(10_000, 2);
+  const messages = destinations * PER_DESTINATION;
+  const labelled = (what: string): string => `${spelt(messages)} deferred: ${what}`;
+  const { port: relay, arrived } = await startSink();
+  const [mmdf, empty] = [await Mmdf.start({ relay }), await Mmdf.start({ relay })];
+  const id = await fillMmdf(mmdf, { messages, destinations, size: 300 });
+
+  const { start } = await inTurns(rounds, { start: () => timeStart(mmdf) });
+  yield { label: labelled("ready"), unit: "ms", value: start, target: { value: 2000 } };
+
+  const [source, fresh] = [smtpSource(REMOTE), scaled(4000)];
+  const rates = await inTurns(rounds, {
+    empty: () => rateOf({ mta: empty, source, arrived }, fresh),
+    full: () => rateOf({ mta: mmdf, source, arrived, backlog: messages }, fresh),
+  });
+  yield {
+    label: labelled("fresh mail"),
+    unit: "/s",
+    value: rates.full,
+    beside: { name: "empty queue", value: rates.empty },
+    target: { ratio: 0.9 },
+  };
+
+  const address = deadAddress(messages / 2, destinations);
+  const filter = ["--domain", deadDomain(destinations - 1), "--limit", String(PAGE)];
+  const { node, summary, ...questions } = await inTurns(rounds, {
+    node: timeBareNode,
+    "why ID": () => timeAnswer(mmdf.command("why", id), deadDomain(0)),
+    "why ADDRESS": () => timeAnswer(mmdf.command("why", address), address),
+    status: () => timed(async () => expectCount("messages queued", await mmdf.queued(), messages)),
+    "a filtered page": () => timeListing(mmdf.command("queue", "list", "--json", ...filter), PAGE),
+    summary: () => timeAnswer(mmdf.command("queue", "summary", "--json"), `"recipients":${messages},`),
+  });
+  for (const [what, time] of Object.entries(questions)) {
+    yield {
+      label: labelled(`${what}, less Node's start`),
+      unit: "ms",
+      value: time - node,
+      target: { value: 300 },
+    };
+  }
+  yield { label: labelled("summary"), unit: "ms", value: summary, target: { value: 2000 } };
+
+  yield {
+    label: labelled("memory to list them"),
+    unit: "MB",
+    value: await memoryToList(mmdf, messages),
+    beside: { name: "a tenth of them", value: await memoryToList(mmdf, messages / 10) },
+    target: { ratio: 1.25 },
+  };
+  yield {
+    label: labelled("the daemon's peak memory"),
+    unit: "MB",
+    value: peakResident(mmdf.pid),
+    target: { value: 250 },
+  };
+}

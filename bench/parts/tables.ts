@@ -1,0 +1,111 @@
+/** Whether long tables and long lists cost more for each entry than short ones. */
+
+import type { Figure } from "../report/figure.ts";
+import { awaitArrivals, confirmArrivals } from "../rig/arrivals.ts";
+import { Client } from "../rig/client.ts";
+import { scratch, scoped } from "../rig/scope.ts";
+import { inTurns, timed } from "../rig/timing.ts";
+import { Mmdf, type MmdfSetup } from "../servers/mmdf.ts";
+import { ACCOUNT, HOST } from "../servers/mta.ts";
+import { startPeer } from "../servers/peer.ts";
+import { startSink } from "../servers/sink.ts";
+import { type Plan, spelt } from "./part.ts";
+
+const SHORT = 100;
+
+interface Lookup {
+  setup(entries: number): Omit<MmdfSetup, "relay">;
+  /** It is accepted only if this entry is found. */
+  address(entry: number): string;
+}
+
+const lines = (count: number, line: (index: number) => string): string =>
+  Array.from({ length: count }, (_, index) => `${line(index)}\n`).join("");
+
+const LOOKUPS: Record<string, Lookup> = {
+  aliases: {
+    setup: (entries) => ({
+      settings: { aliases: "aliases" },
+      files: { aliases: lines(entries, (index) => `name${index}: ${ACCOUNT}`) },
+    }),
+    address: (entry) => `name${entry}@${HOST}`,
+  },
+  "hosts in tables": {
+    setup: (entries) => ({
+      settings: {
+        tables: { hosts: "hosts", smtp: "smtp" },
+        hostTables: [{ suffix: "far.test", table: "hosts" }],
+      },
+      smtp: { table: "smtp" },
+      files: {
+        hosts: lines(entries, (index) => `h${index}: h${index}.far.test`),
+        smtp: lines(entries, (index) => `h${index}.far.test: 127.0.0.1`),
+      },
+    }),
+    address: (entry) => `carol@h${entry}.far.test`,
+  },
+};
+
+/** Gives what measures RCPT commands a second, for names from all over the table. */
+async function prepare(lookup: Lookup, entries: number, batches: number): Promise<() => Promise<number>> {
+  const mmdf = await Mmdf.start({ relay: (await startSink()).port, ...lookup.setup(entries) });
+  const client = await Client.open(mmdf.port);
+  let entry = 0;
+  const ask = async (): Promise<void> => {
+    for (let batch = 0; batch < batches; batch++) {
+      await client.address(Array.from({ length: SHORT }, () => lookup.address((entry += 7919) % entries)));
+      await client.say("RSET");
+    }
+  };
+  await ask(); // reads the table, and warms up
+  return async () => ((batches * SHORT) / (await timed(ask))) * 1000;
+}
+
+export async function* tables({ rounds, scaled }: Plan): AsyncIterable<Figure> {
+  const [entries, batches] = [scaled(100_000, SHORT), scaled(50)];
+  for (const [name, lookup] of Object.entries(LOOKUPS)) {
+    const { long, short } = await scoped(async () =>
+      inTurns(rounds * 3, {
+        long: await prepare(lookup, entries, batches),
+        short: await prepare(lookup, SHORT, batches),
+      }),
+    );
+    yield {
+      label: `Addresses routed, with ${spelt(entries)} ${name}`,
+      unit: "/s",
+      value: long,
+      beside: { name: `with ${SHORT}`, value: short },
+      target: { ratio: 0.9 },
+    };
+  }
+}
+
+/** Members a second, from MAIL until the last has its copy. */
+async function listRate(members: number): Promise<number> {
+  const { port: relay, arrived } = await startPeer();
+  const folder = scratch({ members: lines(members, (index) => `member${index}@far.test`) });
+  const files = { aliases: `all: :include:${folder}/members\n` };
+  const mmdf = await Mmdf.start({ relay, settings: { aliases: "aliases" }, files });
+  const client = await Client.open(mmdf.port);
+  const time = await timed(async () => {
+    await client.send(`all@${HOST}`);
+    await awaitArrivals(mmdf, arrived, members);
+  });
+  await confirmArrivals(mmdf, arrived, members);
+  return (members / time) * 1000;
+}
+
+export async function* list({ rounds, scaled }: Plan): AsyncIterable<Figure> {
+  const tenth = scaled(5000);
+  const { long, short } = await inTurns(rounds, {
+    long: () => scoped(() => listRate(tenth * 10)),
+    short: () => scoped(() => listRate(tenth)),
+  });
+  yield {
+    label: `Members reached, of a list of ${spelt(tenth * 10)}`,
+    unit: "/s",
+    value: long,
+    beside: { name: `of ${spelt(tenth)}`, value: short },
+    target: { ratio: 0.8 },
+  };
+}

@@ -1,0 +1,45 @@
+/** Counts mail where it ends up, and fails the run if any is missing or has come twice. */
+
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Mta } from "../servers/mta.ts";
+import { PATIENCE, POLL, until } from "./timing.ts";
+
+/** How many have arrived so far. */
+export type Counter = () => number;
+
+/** After this long with no arrival, it is worth asking whether any more can come. */
+const LULL = 1500;
+
+export const inMaildir =
+  (folder: string): Counter =>
+  () =>
+    existsSync(folder) ? readdirSync(folder).length : 0;
+
+export const inMbox =
+  (file: string): Counter =>
+  () =>
+    existsSync(file) ? (readFileSync(file, "latin1").match(/^From /gm)?.length ?? 0) : 0;
+
+export function expectCount(what: string, found: number, expected: number): void {
+  if (found !== expected) throw new Error(`${what}: ${found}, but there should be ${expected}`);
+}
+
+/** Resolves as soon as `total` have arrived. `backlog` is how many messages are meant to stay queued. */
+export async function awaitArrivals(mta: Mta, arrived: Counter, total: number, backlog = 0): Promise<void> {
+  let [seen, seenAt] = [0, performance.now()];
+  for (let count = arrived(); count < total; count = arrived()) {
+    if (count > seen) [seen, seenAt] = [count, performance.now()];
+    const quiet = performance.now() - seenAt;
+    if (quiet > PATIENCE || (quiet > LULL && (await mta.queued()) <= backlog)) {
+      return expectCount(`messages that arrived through ${mta.name}`, arrived(), total);
+    }
+    await sleep(quiet > LULL ? LULL : POLL);
+  }
+}
+
+/** For after the clock has stopped: with nothing left to send, the count must be exact. */
+export async function confirmArrivals(mta: Mta, arrived: Counter, total: number, backlog = 0): Promise<void> {
+  await until(`${mta.name} has nothing left to send`, async () => (await mta.queued()) <= backlog);
+  expectCount(`messages that arrived through ${mta.name}`, arrived(), total);
+}

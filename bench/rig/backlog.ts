@@ -1,0 +1,134 @@
+/** Builds long queues quickly: the real server defers a few messages, and one of them is copied. */
+
+import {
+  chownSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  statSync,
+  utimesSync,
+  writeFileSync,
+} from "node:fs";
+import { basename, dirname, join } from "node:path";
+import Sqlite, { type Database } from "better-sqlite3";
+import { DEAD, type Mmdf } from "../servers/mmdf.ts";
+import type { Postfix } from "../servers/postfix.ts";
+import { smtpSource } from "./load.ts";
+import { run } from "./programs.ts";
+import { until } from "./timing.ts";
+
+/** Enough failures for their destination to be marked dead. */
+export const SEEDS = 3;
+
+export const deadDomain = (index: number): string => `d${index}${DEAD}`;
+export const deadAddress = (index: number, destinations: number): string =>
+  `u${index}@${deadDomain(index % destinations)}`;
+
+interface Listed {
+  queue_id: string;
+  message_id: string;
+}
+
+export interface Backlog {
+  /** Each has one recipient. */
+  messages: number;
+  destinations: number;
+  /** Of each body, in bytes. */
+  size: number;
+  /** Where the first goes, if not to a dead domain. */
+  to?: string;
+}
+
+/** Copies a table's rows for each `n` from 1 to `count`. In text, `changes` puts SQL expressions for strings. */
+function copyRows(
+  database: Database,
+  table: string,
+  where: string,
+  count: number,
+  changes: string[][],
+): void {
+  for (const row of database.prepare<[], object>(`SELECT * FROM ${table} WHERE ${where}`).all()) {
+    const values: unknown[] = Object.values(row);
+    const columns = values.map((value) =>
+      changes
+        .filter(([old = ""]) => typeof value === "string" && value.includes(old))
+        .reduce((sql, [old, fresh]) => `replace(${sql}, '${old}', ${fresh})`, "?"),
+    );
+    const numbers = `numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers) `;
+    database
+      .prepare(
+        `WITH RECURSIVE ${numbers} INSERT INTO ${table} SELECT ${columns.join()} FROM numbers LIMIT ${count}`,
+      )
+      .run(values);
+  }
+}
+
+function copyMessage(file: string, seed: Listed, { messages, destinations }: Backlog): void {
+  const { queue_id: id, message_id: messageId } = seed;
+  const domain = [deadDomain(0), `'d' || (n % ${destinations}) || '${DEAD}'`];
+  const changes = [
+    // A second older than the seed, so that no later id can be the same.
+    [id, `printf('%08X%06X', 0x${id.slice(0, 8)} - 1, n)`],
+    [messageId, `n || '.${messageId}'`],
+    ["u0@", "'u' || n || '@'"],
+    domain,
+  ];
+  const database = new Sqlite(file);
+  database.exec("PRAGMA journal_mode = OFF; PRAGMA cache_size = -500000; BEGIN");
+  copyRows(database, "messages", `id = '${id}'`, messages - SEEDS, changes);
+  const tables = `SELECT t.name FROM sqlite_schema t, pragma_table_info(t.name) c
+    WHERE t.type = 'table' AND c.name = 'message'`;
+  for (const table of database.prepare<[], string>(tables).pluck().all()) {
+    copyRows(database, table, `message = '${id}'`, messages - SEEDS, changes);
+  }
+  copyRows(database, "dead_marks", "true", destinations - 1, [domain]);
+  database.exec("COMMIT; PRAGMA journal_mode = WAL").close();
+}
+
+/** Leaves the daemon stopped. Resolves to the id of one of the messages. */
+export async function fillMmdf(mmdf: Mmdf, backlog: Backlog): Promise<string> {
+  const { size, to = deadAddress(0, 1) } = backlog;
+  await smtpSource(to, { size })(mmdf.port, SEEDS);
+  await until("mmdf marks the destination dead", async () => (await mmdf.status()).dead.length > 0);
+  const seed = JSON.parse(await run(mmdf.command("queue", "list", "--json", "--limit", "1"))) as Listed;
+  await mmdf.stop();
+  copyMessage(mmdf.database, seed, backlog);
+  return seed.queue_id;
+}
+
+/** Its default transport must be `retry`. */
+export async function fillPostfix(postfix: Postfix, { messages, size }: Backlog): Promise<void> {
+  await smtpSource(deadAddress(0, 1), { size })(postfix.port, 1);
+  const deferred = join(postfix.spool, "deferred");
+  const find = (): string | undefined =>
+    readdirSync(deferred, { recursive: true, encoding: "utf8" }).find((name) => name.includes("/"));
+  await until("Postfix defers the message", () => find() !== undefined);
+  const seed = find() ?? "";
+  const { uid, gid } = statSync(join(deferred, seed));
+  const [text, reason] = [
+    readFileSync(join(deferred, seed)),
+    readFileSync(join(postfix.spool, "defer", seed)),
+  ];
+  const write = (path: string, content: Buffer, mode: number): void => {
+    writeFileSync(path, content, { mode });
+    chownSync(path, uid, gid);
+  };
+  const placeOf = (queue: string, id: string): string => {
+    const path = join(postfix.spool, queue, id.charAt(0), id);
+    if (mkdirSync(dirname(path), { recursive: true })) chownSync(dirname(path), uid, gid);
+    return path;
+  };
+  const draft = join(postfix.spool, basename(seed));
+  const nextAttempt = new Date(Date.now() + 3_600_000);
+  for (let copy = 1; copy < messages; copy++) {
+    write(draft, text, 0o700);
+    utimesSync(draft, nextAttempt, nextAttempt);
+    // Five digits of microseconds, then the inode. Were that wrong, postsuper would spend time on mending it.
+    const microseconds = ((copy * 7919) % 1e6).toString(16).padStart(5, "0");
+    const id = (microseconds + statSync(draft).ino.toString(16)).toUpperCase();
+    write(placeOf("defer", id), reason, 0o600);
+    renameSync(draft, placeOf("deferred", id));
+  }
+  await run(["sync", "--file-system", deferred]);
+}

@@ -1,0 +1,66 @@
+/** An SMTP client for what smtp-source cannot do: STARTTLS, and recipients of our choice. */
+
+import { once } from "node:events";
+import { connect, type Socket } from "node:net";
+import { createInterface } from "node:readline";
+import { connect as connectTls } from "node:tls";
+import { CLIENT, SENDER } from "../servers/mta.ts";
+import { atEnd } from "./scope.ts";
+
+const LINE = `${"x".repeat(62)}\r\n`;
+const TEXT = `From: <${SENDER}>\r\nSubject: bench\r\n\r\n${LINE.repeat(4096 / LINE.length)}`;
+
+export class Client {
+  readonly #socket: Socket;
+  readonly #lines: AsyncIterator<string, undefined>;
+
+  /** With `authority`, it starts TLS and trusts that certificate. */
+  static async open(port: number, authority?: string): Promise<Client> {
+    const socket = connect({ port, host: "127.0.0.1", noDelay: true });
+    const plain = new Client(socket);
+    await plain.#expect("220");
+    await plain.say(`EHLO ${CLIENT}`);
+    if (authority === undefined) return plain;
+    await plain.say("STARTTLS", "220");
+    const secure = new Client(connectTls({ socket, host: "127.0.0.1", ca: authority }));
+    await secure.say(`EHLO ${CLIENT}`);
+    return secure;
+  }
+
+  private constructor(socket: Socket) {
+    this.#socket = socket;
+    this.#lines = createInterface({ input: socket, crlfDelay: Infinity })[Symbol.asyncIterator]();
+    atEnd(() => socket.destroy());
+  }
+
+  async say(line: string, code = "250"): Promise<void> {
+    this.#socket.write(`${line}\r\n`);
+    await this.#expect(code);
+  }
+
+  /** Pipelined (RFC 2920). Every recipient must be accepted. */
+  async address(recipients: string[]): Promise<void> {
+    const commands = [`MAIL FROM:<${SENDER}>`, ...recipients.map((each) => `RCPT TO:<${each}>`)];
+    this.#socket.write(`${commands.join("\r\n")}\r\n`);
+    for (const _ of commands) await this.#expect("250");
+  }
+
+  /** A message of 4 KB. */
+  async send(recipient: string): Promise<void> {
+    await this.address([recipient]);
+    await this.say("DATA", "354");
+    await this.say(`${TEXT}.`);
+  }
+
+  async quit(): Promise<void> {
+    await Promise.all([once(this.#socket, "close"), this.say("QUIT", "221")]);
+  }
+
+  async #expect(code: string): Promise<void> {
+    for (;;) {
+      const { value: line = "the connection closed" } = await this.#lines.next();
+      if (!line.startsWith(code)) throw new Error(`expected ${code}, but got: ${line}`);
+      if (line[3] !== "-") return;
+    }
+  }
+}

@@ -1,0 +1,27 @@
+/** Keys that last for one measurement. */
+
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { run } from "./programs.ts";
+import { scratch } from "./scope.ts";
+
+export interface Keys {
+  keyFile: string;
+  certificateFile: string;
+  key: string;
+  certificate: string;
+}
+
+/** RSA of 2048 bits, and a self-signed certificate for 127.0.0.1. */
+export async function makeKeys(): Promise<Keys> {
+  const folder = scratch();
+  const [keyFile, certificateFile] = [join(folder, "key.pem"), join(folder, "certificate.pem")];
+  const request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=oak.test -addext subjectAltName=IP:127.0.0.1";
+  await run(["openssl", ...request.split(" "), "-keyout", keyFile, "-out", certificateFile]);
+  return {
+    keyFile,
+    certificateFile,
+    key: readFileSync(keyFile, "utf8"),
+    certificate: readFileSync(certificateFile, "utf8"),
+  };
+}

@@ -1,0 +1,102 @@
+/** Runs other programs: commands to their end, and servers for the length of a scope. */
+
+import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
+import { closeSync, openSync, readFileSync } from "node:fs";
+import { connect, createServer, type Server } from "node:net";
+import { dirname } from "node:path";
+import { atEnd } from "./scope.ts";
+import { until } from "./timing.ts";
+
+export const PATH = `${dirname(process.execPath)}:${process.env.PATH}:/usr/sbin:/sbin`;
+
+export interface RunOptions {
+  input?: string;
+  /** The exit statuses that are no failure. */
+  statuses?: number[];
+  /** Takes the output, which is then not kept. */
+  onOutput?: (chunk: Buffer, pid: number) => void;
+}
+
+/** Resolves to the output. */
+export async function run(
+  argv: string[],
+  { input, statuses = [0], onOutput }: RunOptions = {},
+): Promise<string> {
+  const [program = "", ...args] = argv;
+  const child = spawn(program, args, { env: { PATH } });
+  let [output, complaints] = ["", ""];
+  child.stdout.on("data", (chunk: Buffer) =>
+    onOutput ? onOutput(chunk, child.pid ?? 0) : (output += chunk.toString()),
+  );
+  child.stderr.on("data", (chunk: Buffer) => (complaints += chunk.toString()));
+  child.stdin.on("error", () => {}).end(input); // if it will not read, its status says why
+  await once(child, "close");
+  if (statuses.includes(child.exitCode ?? -1)) return output;
+  throw new Error(
+    `"${argv.join(" ")}" ended with ${child.exitCode ?? child.signalCode}: ${complaints.trim()}`,
+  );
+}
+
+/** For output too long to keep. `observe` is called as it comes. */
+export async function countLines(argv: string[], observe?: (pid: number) => void): Promise<number> {
+  let lines = 0;
+  await run(argv, {
+    onOutput(chunk, pid) {
+      for (let at = chunk.indexOf("\n"); at >= 0; at = chunk.indexOf("\n", at + 1)) lines++;
+      observe?.(pid);
+    },
+  });
+  return lines;
+}
+
+/** Resolves to the port, which is on loopback. */
+export async function listen(server: Server): Promise<number> {
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const address = server.address();
+  if (address === null || typeof address === "string") throw new Error("the server has no port");
+  return address.port;
+}
+
+export async function freePort(): Promise<number> {
+  const server = createServer();
+  const port = await listen(server);
+  await once(server.close(), "close");
+  return port;
+}
+
+function isListening(port: number): Promise<boolean> {
+  return new Promise((resolve) => {
+    const socket = connect(port, "127.0.0.1", () => {
+      socket.destroy();
+      resolve(true);
+    }).on("error", () => resolve(false));
+  });
+}
+
+export interface Running {
+  pid: number;
+  stop(): Promise<void>;
+}
+
+const hasEnded = (child: ChildProcess): boolean => child.exitCode !== null || child.signalCode !== null;
+
+/** Resolves once the server listens on `port`. What it prints is added to the file `log`. */
+export async function serve(argv: string[], port: number, log: string): Promise<Running> {
+  const [program = "", ...args] = argv;
+  const output = openSync(log, "a");
+  const child = spawn(program, args, { env: { PATH }, stdio: ["ignore", output, output] });
+  closeSync(output);
+  await once(child, "spawn");
+  const stop = async (): Promise<void> => {
+    if (!hasEnded(child) && child.kill()) await once(child, "exit");
+  };
+  atEnd(stop);
+  await until(`${program} listens`, () => {
+    if (hasEnded(child)) {
+      throw new Error(`"${argv.join(" ")}" did not start: ${readFileSync(log, "utf8").trim()}`);
+    }
+    return isListening(port);
+  });
+  return { pid: child.pid ?? 0, stop };
+}

@@ -1,0 +1,42 @@
+/** Waiting, timing and taking medians. Times are in milliseconds. */
+
+import { setTimeout as sleep } from "node:timers/promises";
+
+export const PATIENCE = 60_000;
+export const POLL = 10;
+
+export async function until(what: string, holds: () => boolean | Promise<boolean>): Promise<void> {
+  const deadline = performance.now() + PATIENCE;
+  while (!(await holds())) {
+    if (performance.now() > deadline) throw new Error(`gave up waiting until ${what}`);
+    await sleep(POLL);
+  }
+}
+
+export async function timed(work: () => Promise<unknown>): Promise<number> {
+  const start = performance.now();
+  await work();
+  return performance.now() - start;
+}
+
+function median(values: number[]): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  const middle = (sorted.length - 1) / 2;
+  return ((sorted[Math.floor(middle)] ?? NaN) + (sorted[Math.ceil(middle)] ?? NaN)) / 2;
+}
+
+/** The median of each measurement. They take turns, so that a noisy moment hurts them alike. */
+export async function inTurns<Name extends string>(
+  rounds: number,
+  measurements: Record<Name, () => Promise<number>>,
+): Promise<Record<Name, number>> {
+  const series = Object.entries<() => Promise<number>>(measurements).map(([name, measure]) => ({
+    name,
+    measure,
+    values: [] as number[],
+  }));
+  for (let round = 0; round < rounds; round++) {
+    for (const { measure, values } of series) values.push(await measure());
+  }
+  return Object.fromEntries(series.map(({ name, values }) => [name, median(values)])) as Record<Name, number>;
+}

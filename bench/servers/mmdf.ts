@@ -1,0 +1,102 @@
+/** This checkout's mmdf in a scratch folder, with the shipped defaults, history and logging. */
+
+import { createSocket } from "node:dgram";
+import { once } from "node:events";
+import { join, resolve } from "node:path";
+import { freePort, run, type Running, serve } from "../rig/programs.ts";
+import { atEnd, scratch } from "../rig/scope.ts";
+import { ACCOUNT, HOST, type Mta } from "./mta.ts";
+
+/** Domains that end in this are looked up in DNS, which fails. */
+export const DEAD = ".dead.test";
+
+export interface MmdfSetup {
+  /** The port on loopback that gets all remote mail. */
+  relay: number;
+  /** Keys of mmdf.yaml, and more keys for its channel `smtp`. */
+  settings?: object;
+  smtp?: object;
+  files?: Record<string, string>;
+  /** In place of bin/mmdf. */
+  program?: string[];
+}
+
+interface Status {
+  messages: number;
+  dead: unknown[];
+  channels: { held: number }[];
+}
+
+/** Answers every question with SERVFAIL (RFC 1035 §4.1.1), so that none leaves the machine. */
+async function startNameServer(): Promise<string> {
+  const socket = createSocket("udp4", (query, { port, address }) => {
+    query.writeUInt16BE(0x8182, 2);
+    socket.send(query, port, address);
+  });
+  await once(socket.bind(0, "127.0.0.1"), "listening");
+  atEnd(() => socket.close());
+  return `127.0.0.1:${socket.address().port}`;
+}
+
+export class Mmdf implements Mta {
+  readonly name = "mmdf";
+  readonly port: number;
+  readonly maildir: string;
+  readonly database: string;
+  readonly #folder: string;
+  readonly #program: string[];
+  #running: Running | undefined;
+
+  static async start({ relay, settings, smtp, files, program }: MmdfSetup): Promise<Mmdf> {
+    const port = await freePort();
+    const configuration = {
+      hostname: HOST,
+      state: "state",
+      accounts: [ACCOUNT],
+      listen: `127.0.0.1:${port}`,
+      dns: { servers: await startNameServer() },
+      channels: {
+        smtp: { program: "smtp", relay: `127.0.0.1:${relay}`, ...smtp },
+        dead: { program: "smtp", domains: DEAD, retry: { first: "1h" } },
+      },
+      ...settings,
+    };
+    const folder = scratch({ "mmdf.yaml": JSON.stringify(configuration), ...files });
+    const mmdf = new Mmdf(folder, port, program ?? [resolve("bin/mmdf")]);
+    await mmdf.resume();
+    return mmdf;
+  }
+
+  private constructor(folder: string, port: number, program: string[]) {
+    this.#folder = folder;
+    this.#program = program;
+    this.port = port;
+    this.maildir = join(folder, "state/mail", ACCOUNT, "new");
+    this.database = join(folder, "state/queue/queue.sqlite");
+  }
+
+  get pid(): number {
+    return this.#running?.pid ?? 0;
+  }
+
+  async resume(): Promise<void> {
+    this.#running = await serve(this.command("serve"), this.port, join(this.#folder, "log"));
+  }
+
+  async stop(): Promise<void> {
+    await this.#running?.stop();
+  }
+
+  command(...args: string[]): string[] {
+    return [...this.#program, "--config", join(this.#folder, "mmdf.yaml"), ...args];
+  }
+
+  async status(): Promise<Status> {
+    const WARNING = 75;
+    return JSON.parse(await run(this.command("status", "--json"), { statuses: [0, WARNING] })) as Status;
+  }
+
+  async queued(): Promise<number> {
+    return (await this.status()).messages;
+  }
+}

@@ -1,0 +1,20 @@
+/** What the measurements need of either mail system, and the names that both are given. */
+
+export const HOST = "oak.test";
+export const ACCOUNT = "bob";
+export const CLIENT = "client.test";
+export const SENDER = `ann@${CLIENT}`;
+export const LOCAL = `${ACCOUNT}@${HOST}`;
+export const REMOTE = "carol@far.test";
+
+export interface Mta {
+  readonly name: string;
+  readonly port: number;
+  readonly pid: number;
+  /** The folder in which mail for LOCAL appears. */
+  readonly maildir: string;
+  /** The command line of one of its commands, such as sendmail. */
+  command(name: string, ...args: string[]): string[];
+  /** How many messages it holds. */
+  queued(): Promise<number>;
+}

@@ -1,0 +1,111 @@
+/** A private Postfix that leaves /etc/postfix alone. It syncs before 250 as always, and is tuned for throughput. */
+
+import { mkdirSync, utimesSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { countLines, freePort, run, serve } from "../rig/programs.ts";
+import { scratch } from "../rig/scope.ts";
+import { ACCOUNT, HOST, type Mta } from "./mta.ts";
+
+export interface PostfixSetup {
+  /** The port on loopback that gets all remote mail. */
+  relay: number;
+  /** For main.cf. */
+  settings?: Record<string, string>;
+  /** Goes before the commands that start it. */
+  enter?: string[];
+}
+
+export interface Postfix extends Mta {
+  readonly spool: string;
+}
+
+const SERVICES = `pickup unix n - n 60 1 pickup
+cleanup unix n - n - 0 cleanup
+qmgr unix n - n 300 1 qmgr
+rewrite unix - - n - - trivial-rewrite
+bounce unix - - n - 0 bounce
+defer unix - - n - 0 bounce
+trace unix - - n - 0 bounce
+flush unix n - n 1000? 0 flush
+proxymap unix - - n - - proxymap
+showq unix n - n - - showq
+smtp unix - - n - - smtp
+error unix - - n - - error
+retry unix - - n - - error
+local unix - n n - - local
+virtual unix - n n - - virtual
+anvil unix - - n - 1 anvil
+scache unix - - n - 1 scache
+tlsmgr unix - - n 1000? 1 tlsmgr
+tlsproxy unix - - n - 0 tlsproxy
+postlog unix-dgram n - n - 1 postlogd
+`;
+
+export const builtInSetting = async (name: string): Promise<string> =>
+  (await run(["postconf", "-dh", name])).trim();
+
+async function mainCf(folder: string, { relay, settings }: PostfixSetup): Promise<string> {
+  const all = {
+    compatibility_level: "3.6",
+    myhostname: HOST,
+    queue_directory: join(folder, "spool"),
+    data_directory: join(folder, "data"),
+    maillog_file_prefixes: folder,
+    maillog_file: join(folder, "log"),
+    inet_interfaces: "127.0.0.1",
+    inet_protocols: "ipv4",
+    mynetworks: "127.0.0.1/32",
+    mydestination: "",
+    alias_maps: "",
+    biff: "no",
+    relayhost: `[127.0.0.1]:${relay}`,
+    smtp_dns_support_level: "disabled",
+    smtpd_peername_lookup: "no",
+    virtual_mailbox_domains: HOST,
+    virtual_mailbox_base: join(folder, "mail"),
+    virtual_mailbox_maps: `static:${ACCOUNT}/`,
+    virtual_uid_maps: `static:${(await run(["id", "-u", "nobody"])).trim()}`,
+    virtual_gid_maps: `static:${(await run(["id", "-g", "nobody"])).trim()}`,
+    // The tuning: no pause for a client that is ahead of delivery, and 20 connections that stay open.
+    in_flow_delay: "0",
+    initial_destination_concurrency: "20",
+    smtp_connection_cache_destinations: "static:all",
+    smtp_tls_connection_reuse: "yes",
+    ...settings,
+  };
+  return Object.entries(all)
+    .map(([name, value]) => `${name} = ${value}\n`)
+    .join("");
+}
+
+export async function startPostfix(setup: PostfixSetup): Promise<Postfix> {
+  const { enter = [] } = setup;
+  const [folder, port] = [scratch(), await freePort()];
+  const [etc, spool, mail] = [join(folder, "etc"), join(folder, "spool"), join(folder, "mail")];
+  for (const each of [etc, spool, mail]) mkdirSync(each);
+  await run(["chown", "nobody", mail]);
+  const files = {
+    "main.cf": await mainCf(folder, setup),
+    "master.cf": `127.0.0.1:${port} inet n - n - - smtpd\n${SERVICES}`,
+  };
+  for (const [name, content] of Object.entries(files)) {
+    writeFileSync(join(etc, name), content);
+    utimesSync(join(etc, name), 1e9, 1e9); // Postfix waits for a new file to grow older
+  }
+  await run([...enter, "postfix", "-c", etc, "check"]); // makes the queue's directories
+  const master = join(await builtInSetting("daemon_directory"), "master");
+  const { pid } = await serve([...enter, master, "-c", etc], port, join(folder, "log"));
+  const command = (name: string, ...args: string[]): string[] => {
+    if (name === "mailq") return command("sendmail", "-bp", ...args);
+    return [name, name === "sendmail" ? "-C" : "-c", etc, ...args];
+  };
+  return {
+    name: "Postfix",
+    port,
+    pid,
+    spool,
+    maildir: join(mail, ACCOUNT, "new"),
+    command,
+    queued: () => countLines(command("postqueue", "-j")),
+  };
+}
