@@ -27,10 +27,7 @@ export async function* queued({ rounds, scaled }: Plan): AsyncIterable<Figure> {
   const mmdf = await Mmdf.start({ relay });
   await fillMmdf(mmdf, backlog);
   await mmdf.resume();
-  const postfix = await startPostfix({
-    relay,
-    settings: { default_transport: "retry:the destination is down" },
-  });
+  const postfix = await startPostfix({ relay, settings: { defer_transports: "smtp" } });
   await fillPostfix(postfix, backlog);
   const figure = (what: string, times: Record<"mmdf" | "postfix", number>): Figure => ({
     label: `${spelt(messages)} queued: ${what}`,

@@ -2,7 +2,7 @@
 
 import { cellsOf, HEADINGS, type Results } from "./figure.ts";
 
-const WIDTHS = [52, 11, 28, 7, 11];
+const WIDTHS = [56, 11, 28, 7, 11];
 
 export const plainRow = (cells: string[]): string =>
   cells

@@ -55,7 +55,7 @@ function copyRows(
         .filter(([old = ""]) => typeof value === "string" && value.includes(old))
         .reduce((sql, [old, fresh]) => `replace(${sql}, '${old}', ${fresh})`, "?"),
     );
-    const numbers = `numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers) `;
+    const numbers = `numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers)`;
     database
       .prepare(
         `WITH RECURSIVE ${numbers} INSERT INTO ${table} SELECT ${columns.join()} FROM numbers LIMIT ${count}`,
@@ -97,7 +97,7 @@ export async function fillMmdf(mmdf: Mmdf, backlog: Backlog): Promise<string> {
   return seed.queue_id;
 }
 
-/** Its default transport must be `retry`. */
+/** It must have `defer_transports = smtp`. */
 export async function fillPostfix(postfix: Postfix, { messages, size }: Backlog): Promise<void> {
   await smtpSource(deadAddress(0, 1), { size })(postfix.port, 1);
   const deferred = join(postfix.spool, "deferred");

@@ -31,8 +31,8 @@ export const proportionalSize = (pid: number): number =>
 
 /** Milliseconds so far, with the children's. */
 export function processorTime(pid: number): number {
-  const threads = family(pid).flatMap((each) =>
-    readdirSync(`/proc/${each}/task`).map((thread) => `${each}/task/${thread}`),
-  );
-  return sum(threads.map((thread) => parseInt(read(`${thread}/schedstat`) || "0", 10))) / 1e6;
+  // The children here have one thread each.
+  const threads = new Set([...readdirSync(`/proc/${pid}/task`), ...family(pid)]);
+  const nanoseconds = (id: string): number => parseInt(read(`${id}/task/${id}/schedstat`) || "0", 10);
+  return sum([...threads].map(nanoseconds)) / 1e6;
 }
