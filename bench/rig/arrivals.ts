@@ -27,11 +27,13 @@ export function expectCount(what: string, found: number, expected: number): void
 
 /** Resolves as soon as `total` have arrived. `backlog` is how many messages are meant to stay queued. */
 export async function awaitArrivals(mta: Mta, arrived: Counter, total: number, backlog = 0): Promise<void> {
+  // One look at Postfix's queue can miss a message that is moving between its directories.
+  const isDrained = async (): Promise<boolean> => Math.max(await mta.queued(), await mta.queued()) <= backlog;
   let [seen, seenAt] = [0, performance.now()];
   for (let count = arrived(); count < total; count = arrived()) {
     if (count > seen) [seen, seenAt] = [count, performance.now()];
     const quiet = performance.now() - seenAt;
-    if (quiet > PATIENCE || (quiet > LULL && (await mta.queued()) <= backlog)) {
+    if (quiet > PATIENCE || (quiet > LULL && (await isDrained()))) {
       return expectCount(`messages that arrived through ${mta.name}`, arrived(), total);
     }
     await sleep(quiet > LULL ? LULL : POLL);

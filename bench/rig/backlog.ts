@@ -55,12 +55,9 @@ function copyRows(
         .filter(([old = ""]) => typeof value === "string" && value.includes(old))
         .reduce((sql, [old, fresh]) => `replace(${sql}, '${old}', ${fresh})`, "?"),
     );
-    const numbers = `numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers)`;
-    database
-      .prepare(
-        `WITH RECURSIVE ${numbers} INSERT INTO ${table} SELECT ${columns.join()} FROM numbers LIMIT ${count}`,
-      )
-      .run(values);
+    const insert = `WITH RECURSIVE numbers(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers)
+      INSERT INTO ${table} SELECT ${columns.join()} FROM numbers LIMIT ${count}`;
+    database.prepare(insert).run(values);
   }
 }
 

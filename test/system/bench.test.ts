@@ -1,0 +1,61 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { chartOf } from "../../bench/report/chart.ts";
+import { cellsOf } from "../../bench/report/figure.ts";
+import { needs, needsRoot, PATH } from "../support/needs.ts";
+import { scratch } from "../support/scratch.ts";
+import { ROOT, run } from "../support/site.ts";
+
+function bench(context, args, path = PATH) {
+  needs(context, "postfix");
+  needsRoot(context);
+  const argv = [
+    process.execPath,
+    join(ROOT, "scripts/bench.js"),
+    "--rounds",
+    "1",
+    "--scale",
+    "0.002",
+    ...args,
+  ];
+  return run(argv, { env: { PATH: path } });
+}
+
+test("the benchmark measures both systems, and saves the figures", async (context) => {
+  const file = join(scratch(), "figures.json");
+  const { stdout, ...ending } = await bench(context, ["--json", file, "relay", "queued"]);
+  expect(ending).toEqual({ status: 0, stderr: "" });
+  expect(stdout).toMatch(/^Relay, 20 sessions .*\/s +Postfix: .* (yes|NO)$/m);
+  const { figures } = JSON.parse(readFileSync(file, "utf8"));
+  expect(figures.map(({ label, value, beside }) => [label, value > 0, beside.value > 0])).toEqual([
+    ["Relay, 20 sessions", true, true],
+    ["100 queued: list as JSON", true, true],
+    ["100 queued: hold them all", true, true],
+  ]);
+});
+
+test("it fails when a message goes missing", async (context) => {
+  // The last -m wins, so this sends two of the three that warm the server up.
+  const folder = scratch({
+    "smtp-source": '#!/bin/bash\nPATH=/usr/sbin exec smtp-source "${@:1:$#-1}" -m2 "${@: -1}"\n',
+  });
+  const { status, stdout, stderr } = await bench(context, ["relay"], `${folder}:${PATH}`);
+  expect(stderr).toBe("relay FAILED: messages that arrived through Postfix: 2, but there should be 3\n");
+  expect(stdout).not.toContain("Relay");
+  expect(status).toBe(1);
+});
+
+test("more is better for a rate, and less for a time", () => {
+  const figure = {
+    label: "a < b",
+    value: 300,
+    beside: { name: "Postfix", value: 150 },
+    target: { ratio: 1 },
+  };
+  const rate = { ...figure, unit: "/s" } as const;
+  const time = { ...figure, unit: "ms" } as const;
+  expect(cellsOf(rate)).toEqual(["a < b", "300/s", "Postfix: 150/s", "2.00×", "≥ 1×", "yes"]);
+  expect(cellsOf(time)).toEqual(["a < b", "300 ms", "Postfix: 150 ms", "2.00×", "≤ 1×", "NO"]);
+  expect(chartOf([rate, time])).toMatch(/>a &#60; b<[^]*>2\.00×<[^]*>0\.50×</);
+});
