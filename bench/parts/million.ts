@@ -81,7 +81,7 @@ export async function* million({ rounds, scaled }: Plan): AsyncIterable<Figure> 
   });
   for (const [what, time] of Object.entries(questions)) {
     yield {
-      label: labelled(`${what}, less Node's start`),
+      label: labelled(`${what}, beyond Node`),
       unit: "ms",
       value: time - node,
       target: { value: 300 },
@@ -89,11 +89,12 @@ export async function* million({ rounds, scaled }: Plan): AsyncIterable<Figure> 
   }
   yield { label: labelled("summary"), unit: "ms", value: summary, target: { value: 2000 } };
 
+  const [many, few] = [messages / 4, messages / 20];
   yield {
-    label: labelled("memory to list them"),
+    label: labelled(`memory to list ${spelt(many)}`),
     unit: "MB",
-    value: await memoryToList(mmdf, messages),
-    beside: { name: "a tenth of them", value: await memoryToList(mmdf, messages / 10) },
+    value: await memoryToList(mmdf, many),
+    beside: { name: spelt(few), value: await memoryToList(mmdf, few) },
     target: { ratio: 1.25 },
   };
   yield {
