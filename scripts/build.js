@@ -19,14 +19,20 @@ const common = {
   entryNames: "[name]",
 };
 
-const LAZY = ["src/cli/program.ts", "src/cli/serve.ts", "src/daemon/kept.ts", "src/worker/worker.ts"];
+const LAZY = [
+  "src/cli/program.ts",
+  "src/cli/mailq.ts",
+  "src/cli/serve.ts",
+  "src/daemon/kept.ts",
+  "src/worker/worker.ts",
+];
 
 const LIBRARY = ["src/library/index.ts", "src/library/classic.ts"];
 
 const keepLazyOut = {
   name: "keep-lazy-out",
   setup(builder) {
-    builder.onResolve({ filter: /\/(program|serve|kept|worker)\.ts$/ }, ({ path }) => ({
+    builder.onResolve({ filter: /\/(program|mailq|serve|kept|worker)\.ts$/ }, ({ path }) => ({
       path: `./${basename(path, ".ts")}.js`,
       external: true,
     }));

@@ -1,19 +1,20 @@
 /** Puts a request to the daemon or, if none is running, to the queue itself. */
 
 import { findSummary } from "../config/summary.ts";
-import { configure } from "../daemon/configure.ts";
-import { askDaemon, connectControl } from "../daemon/control.ts";
+import type { Config } from "../config/model.ts";
+import { askDaemon, connectControl } from "../daemon/control-client.ts";
 import type { Answers, Request } from "../operator/requests.ts";
 
 export async function* ask<R extends Request>(
   file: string | undefined,
   request: R,
 ): AsyncGenerator<Answers[R["op"]]> {
-  const { state } = await findSummary(file, async () => configure(file));
+  const config = async (): Promise<Config> => (await import("../daemon/configure.ts")).configure(file);
+  const { state } = await findSummary(file, config);
   const socket = await connectControl(state);
   const answers = socket
     ? askDaemon(socket, request)
-    : (await import("../daemon/offline.ts")).performOffline(request, configure(file));
+    : (await import("../daemon/offline.ts")).performOffline(request, await config());
   // Both ends are `perform`, whose answers to each request are as Answers says.
   yield* answers as AsyncGenerator<Answers[R["op"]]>;
 }

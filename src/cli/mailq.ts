@@ -21,12 +21,12 @@ function entryLines(entry: Listed): string[] {
   // Those with no reason go first, or they would seem to stand under somebody else's.
   const byReason = new Map<string | undefined, string[]>([[undefined, []]]);
   for (const { delay_reason, address } of entry.recipients) {
-    byReason.set(delay_reason, [...(byReason.get(delay_reason) ?? []), INDENT + address]);
+    if (!byReason.get(delay_reason)?.push(INDENT + address)) byReason.set(delay_reason, [INDENT + address]);
   }
-  for (const [reason, addresses] of byReason) {
-    lines.push(...(reason === undefined ? [] : [`    (${reason})`]), ...addresses);
-  }
-  return [...lines, ""];
+  const groups = [...byReason].flatMap(([reason, addresses]) =>
+    reason === undefined ? addresses : [`    (${reason})`, ...addresses],
+  );
+  return [...lines, ...groups, ""];
 }
 
 export async function listQueue(

@@ -32,6 +32,10 @@ async function run(name: string, args: string[]): Promise<number> {
   // sendmail's flags follow rules of their own, so they are kept from the general parser.
   const [config, [command = "", ...rest]] = takeConfigFlag(args);
   if (command === "sendmail") return sendmail(rest, config);
+  if (command === "mailq" && rest.length === 0) {
+    await (await import("./mailq.ts")).listQueue(locateConfig(config), false);
+    return Exit.ok;
+  }
   if (command === "rmail") return sendmail(rest, config, parseRmailFlags);
   if (CLASSIC_COMMANDS.has(command)) {
     return (await import("./program.ts")).runClassic(command, rest, config, false);

@@ -2,7 +2,7 @@
 
 import type { Config } from "../config/model.ts";
 import { type Loaded, loadForDaemon, withQuietLogs } from "../daemon/configure.ts";
-import { isDaemonUp } from "../daemon/control.ts";
+import { isDaemonUp } from "../daemon/control-client.ts";
 import { openPort } from "../daemon/listeners.ts";
 import { becomeOwner } from "../daemon/offline.ts";
 import type { Progress } from "../operator/queue-run.ts";

@@ -7,12 +7,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { splitAddressList } from "../address/list.ts";
 import type { Config } from "../config/model.ts";
 import { configure } from "../daemon/configure.ts";
-import { isDaemonUp } from "../daemon/control.ts";
+import { isDaemonUp } from "../daemon/control-client.ts";
 import { CommandError, Exit } from "../system/errors.ts";
 import { packageFile } from "../system/package.ts";
 import { askAll } from "./ask.ts";
 import { checkAliases } from "./check.ts";
-import { listQueue } from "./mailq.ts";
 import { route } from "./route.ts";
 import type { Flags } from "./sendmail/flags.ts";
 
@@ -47,7 +46,6 @@ export async function runSendmailMode(flags: Flags, file: string | undefined): P
     return route(configure(file), operands.flatMap(splitAddressList), { from: flags.sender });
   }
   if (mode === "aliases") return checkAliases(configure(file), flags.aliasFile);
-  if (mode === "list") await listQueue(file, false);
   if (mode === "flush") await askAll(file, { op: "flush", ...flags.flush });
   if (mode === "smtp") await (await import("./stdio-smtp.ts")).serveStdio(configure(file));
   if (mode === "daemon") await startInBackground(configure(file));

@@ -6,17 +6,16 @@
 import { on } from "node:events";
 import { rmSync } from "node:fs";
 import { createServer, type Server, type Socket } from "node:net";
-import { createInterface } from "node:readline";
 import { pipeline } from "node:stream/promises";
 import { statePaths } from "../config/locate.ts";
 import type { Office } from "../operator/office.ts";
 import { perform } from "../operator/operations.ts";
 import { requestSchema, type Request } from "../operator/requests.ts";
-import { CommandError, errorCause, errorCode, errorText, Exit, exitStatusOf } from "../system/errors.ts";
+import { CommandError, errorText, Exit, exitStatusOf } from "../system/errors.ts";
 import { peerUid } from "../system/posix.ts";
-import { connectUnix, listenUnix } from "../system/unix-socket.ts";
+import { listenUnix } from "../system/unix-socket.ts";
 
-type Line = { answer: unknown } | { status: number; error?: string };
+export type Line = { answer: unknown } | { status: number; error?: string };
 
 const LONGEST_REQUEST = 1_000_000;
 const REQUEST_TIMEOUT = 10_000;
@@ -74,36 +73,4 @@ export async function serveControl(state: string, office: () => Office): Promise
   return server.on("error", (error) =>
     office().log.error({ reason: errorText(error) }, "the control socket failed"),
   );
-}
-
-/** Undefined if no daemon is running. */
-export async function connectControl(state: string): Promise<Socket | undefined> {
-  try {
-    return await connectUnix(statePaths(state).control);
-  } catch (error) {
-    if (errorCode(error) === "ENOENT" || errorCode(error) === "ECONNREFUSED") return undefined;
-    const status = errorCode(error) === "EACCES" ? Exit.noPermission : Exit.unavailable;
-    throw new CommandError(status, `cannot reach the daemon in ${state}: ${errorCause(error)}`);
-  }
-}
-
-export const isDaemonUp = async (state: string): Promise<boolean> =>
-  (await connectControl(state))?.destroy() !== undefined;
-
-export async function* askDaemon(socket: Socket, request: Request): AsyncGenerator {
-  const lines = createInterface({ input: socket });
-  socket.on("error", () => lines.close());
-  lines.on("error", () => {});
-  socket.write(`${JSON.stringify(request)}\n`);
-  try {
-    for await (const text of lines) {
-      const line = JSON.parse(text) as Line;
-      if ("answer" in line) yield line.answer;
-      else if (line.status === Exit.ok) return;
-      else throw new CommandError(line.status, line.error ?? "");
-    }
-    throw new CommandError(Exit.tempFail, "the daemon stopped before it had answered");
-  } finally {
-    socket.destroy();
-  }
 }

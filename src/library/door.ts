@@ -5,7 +5,7 @@ import { once } from "node:events";
 import { formatAddress } from "../address/address.ts";
 import type { Config } from "../config/model.ts";
 import { configure, lookupsFor } from "../daemon/configure.ts";
-import { isDaemonUp } from "../daemon/control.ts";
+import { isDaemonUp } from "../daemon/control-client.ts";
 import { Router } from "../routing/router.ts";
 import { type Caller, callerOf } from "../submit/source.ts";
 import { ownUid } from "../system/identity.ts";

@@ -36,6 +36,8 @@ async function run(flags: Flags, file: string | undefined): Promise<number> {
   else if (flags.mode === "send") {
     const id = await send(flags, await summaryOf(file));
     if (flags.verbose) process.stderr.write(`queued as ${id}\n`);
+  } else if (flags.mode === "list" && flags.operands.length === 0) {
+    await (await import("../mailq.ts")).listQueue(file, false);
   } else if (flags.mode !== "nothing") {
     return (await import("../program.ts")).runSendmailMode(flags, file);
   }

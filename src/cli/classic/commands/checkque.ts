@@ -4,7 +4,7 @@ import { existsSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { channelNamed, type Config } from "../../../config/model.ts";
 import { configure } from "../../../daemon/configure.ts";
-import { isDaemonUp } from "../../../daemon/control.ts";
+import { isDaemonUp } from "../../../daemon/control-client.ts";
 import { shortDate } from "../../../message/dates.ts";
 import type { Listed } from "../../../operator/listing.ts";
 import { databasePath } from "../../../queue/sqlite/sqlite-queue.ts";

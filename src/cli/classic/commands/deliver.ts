@@ -5,7 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Diagnostics } from "../../../config/diagnostics.ts";
 import { channelNamed, type Config } from "../../../config/model.ts";
 import { parseLevel } from "../../../config/tailor/logs.ts";
-import { isDaemonUp } from "../../../daemon/control.ts";
+import { isDaemonUp } from "../../../daemon/control-client.ts";
 import { openDoor } from "../../../library/door.ts";
 import { CommandError, Exit } from "../../../system/errors.ts";
 import type { LogSettings } from "../../../system/log.ts";

@@ -1,0 +1,41 @@
+/** The commands' end of the daemon's socket (see control.ts). It loads little, so that mailq starts quickly. */
+
+import type { Socket } from "node:net";
+import { createInterface } from "node:readline";
+import { statePaths } from "../config/locate.ts";
+import type { Request } from "../operator/requests.ts";
+import { CommandError, errorCause, errorCode, Exit } from "../system/errors.ts";
+import { connectUnix } from "../system/unix-socket.ts";
+import type { Line } from "./control.ts";
+
+/** Undefined if no daemon is running. */
+export async function connectControl(state: string): Promise<Socket | undefined> {
+  try {
+    return await connectUnix(statePaths(state).control);
+  } catch (error) {
+    if (errorCode(error) === "ENOENT" || errorCode(error) === "ECONNREFUSED") return undefined;
+    const status = errorCode(error) === "EACCES" ? Exit.noPermission : Exit.unavailable;
+    throw new CommandError(status, `cannot reach the daemon in ${state}: ${errorCause(error)}`);
+  }
+}
+
+export const isDaemonUp = async (state: string): Promise<boolean> =>
+  (await connectControl(state))?.destroy() !== undefined;
+
+export async function* askDaemon(socket: Socket, request: Request): AsyncGenerator {
+  const lines = createInterface({ input: socket });
+  socket.on("error", () => lines.close());
+  lines.on("error", () => {});
+  socket.write(`${JSON.stringify(request)}\n`);
+  try {
+    for await (const text of lines) {
+      const line = JSON.parse(text) as Line;
+      if ("answer" in line) yield line.answer;
+      else if (line.status === Exit.ok) return;
+      else throw new CommandError(line.status, line.error ?? "");
+    }
+    throw new CommandError(Exit.tempFail, "the daemon stopped before it had answered");
+  } finally {
+    socket.destroy();
+  }
+}
