@@ -31,11 +31,12 @@ export function locateConfig(flag: string | undefined): string | undefined {
 }
 
 /** What lies in the state directory. */
-export function statePaths(state: string): Record<"lock" | "control" | "drop", string> {
+export function statePaths(state: string): Record<"lock" | "control" | "drop" | "inFlight", string> {
   return {
     lock: join(state, "lock"),
     control: join(state, "control"),
     drop: join(state, "drop"),
+    inFlight: join(state, "in-flight"),
   };
 }
 

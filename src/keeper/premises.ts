@@ -28,6 +28,7 @@ const STATE_NAMES = [
   "queue",
   "lock",
   "control",
+  "in-flight",
   "mail",
   "home",
   "dead-letters",
