@@ -89,14 +89,17 @@ export class LogFiles {
   }
 
   #sink(file: string | undefined): Sink {
-    let sink = this.#sinks.get(file);
-    if (sink) return sink;
+    const known = this.#sinks.get(file);
+    if (known) return known;
+    let sink: Sink;
     try {
       sink = pino.destination({ dest: file ?? 1, sync: true, mode: 0o640, maxLength: 1 << 20 });
     } catch (error) {
       throw new CommandError(Exit.cannotCreate, `cannot open the log ${file}: ${errorCause(error)}`);
     }
     sink.on("error", () => {}); // without a listener, a full disk throws from the log call
+    // Once it holds all that it may, it drops lines without trying the disk again. An empty one still fits.
+    sink.on("drop", () => sink.write(""));
     this.#sinks.set(file, sink);
     return sink;
   }
