@@ -98,9 +98,9 @@ async function tryOpenLocked(mailFile: MailFile): Promise<LockedFile | undefined
 }
 
 export async function openLocked(mailFile: MailFile): Promise<LockedFile> {
-  const deadline = Date.now() + PATIENCE;
+  const deadline = performance.now() + PATIENCE;
   // Often, since a busy reader leaves only short gaps.
-  for (let pause = 5; Date.now() < deadline; pause = Math.min(pause * 2, 50)) {
+  for (let pause = 5; performance.now() < deadline; pause = Math.min(pause * 2, 50)) {
     const locked = await tryOpenLocked(mailFile);
     if (locked) return locked;
     await sleep(pause * (0.5 + Math.random()), undefined, { signal: mailFile.signal });

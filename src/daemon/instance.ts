@@ -28,8 +28,8 @@ async function prepare(state: string, isShared: boolean): Promise<number> {
 export async function lockInstance({ state, user }: Config): Promise<() => void> {
   const { lock } = statePaths(state);
   const fd = await prepare(state, user !== undefined);
-  for (const deadline = Date.now() + PATIENCE; !tryLock(fd); await sleep(50)) {
-    if (Date.now() < deadline) continue;
+  for (const deadline = performance.now() + PATIENCE; !tryLock(fd); await sleep(50)) {
+    if (performance.now() < deadline) continue;
     const holder = readFileSync(fd, "utf8").trim();
     closeSync(fd);
     throw new CommandError(
