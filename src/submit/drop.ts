@@ -17,6 +17,7 @@ import { concatenate } from "../message/lines.ts";
 import { newDropId } from "../queue/id.ts";
 import type { Recipient } from "../routing/types.ts";
 import { type Chunks, createFile, makeDirectory, syncDirectory } from "../system/durable.ts";
+import { requireRoom } from "../system/room.ts";
 import type { Author } from "./fix-ups.ts";
 import type { Submitted } from "./recipients.ts";
 import type { ClaimedVia } from "./source.ts";
@@ -77,6 +78,7 @@ async function dropFile(directory: string, name: () => string, first: object, te
   const prefix = name();
   const path = join(directory, `${prefix}-${token}`);
   try {
+    requireRoom(directory); // or we would eat what the queue has given up in order to go on delivering
     await rename(draft, path);
     await syncDirectory(directory);
   } catch (error) {

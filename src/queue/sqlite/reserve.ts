@@ -5,11 +5,10 @@
  */
 
 import { randomBytes } from "node:crypto";
-import { rmSync, statfsSync, statSync, writeFileSync } from "node:fs";
+import { rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { errorCode } from "../../system/errors.ts";
-
-const USUAL_SIZE = 8 << 20;
+import { requireRoom, reserveSize } from "../../system/room.ts";
 
 export class Reserve {
   readonly size: number;
@@ -18,8 +17,7 @@ export class Reserve {
   #isHeld: boolean;
 
   constructor(directory: string) {
-    const { blocks, bsize } = statfsSync(directory);
-    this.size = Math.min(USUAL_SIZE, Math.floor((blocks * bsize) / 4) || USUAL_SIZE);
+    this.size = reserveSize(directory);
     this.#directory = directory;
     this.#path = join(directory, "reserve");
     this.#isHeld = statSync(this.#path, { throwIfNoEntry: false })?.size === this.size;
@@ -28,10 +26,7 @@ export class Reserve {
   /** Throws ENOSPC unless it is held, or can be had with as much again to spare. */
   hold(): void {
     if (this.#isHeld) return;
-    const { bavail, blocks, bsize } = statfsSync(this.#directory);
-    if (blocks > 0 && bavail * bsize < 2 * this.size) {
-      throw Object.assign(new Error(`the disk of ${this.#directory} is nearly full`), { code: "ENOSPC" });
-    }
+    requireRoom(this.#directory);
     try {
       writeFileSync(this.#path, randomBytes(this.size)); // zeros would take no room on a disk that compresses
     } catch (error) {

@@ -1,0 +1,18 @@
+/** The room on a disk that is kept for finishing the mail that is there already. */
+
+import { statfsSync } from "node:fs";
+
+const USUAL_RESERVE = 8 << 20;
+
+export function reserveSize(directory: string): number {
+  const { blocks, bsize } = statfsSync(directory);
+  return Math.min(USUAL_RESERVE, Math.floor((blocks * bsize) / 4) || USUAL_RESERVE);
+}
+
+/** Throws ENOSPC unless there is room for the reserve, and as much again. */
+export function requireRoom(directory: string): void {
+  const { bavail, blocks, bsize } = statfsSync(directory);
+  if (blocks > 0 && bavail * bsize < 2 * reserveSize(directory)) {
+    throw Object.assign(new Error(`the disk of ${directory} is nearly full`), { code: "ENOSPC" });
+  }
+}
