@@ -87,8 +87,9 @@ export class Pickup {
   async #sweep(): Promise<void> {
     if (this.#started && !this.#watcher) this.#watch();
     const present = new Set(await readdir(this.#directory));
-    for (const [name, { until }] of this.#resting) {
-      if (!present.has(name)) this.#resting.delete(name);
+    for (const [name, { until, pause }] of this.#resting) {
+      const wasClockSetBack = until - pause > Date.now();
+      if (!present.has(name) || wasClockSetBack) this.#resting.delete(name);
       else if (until > Date.now()) this.#alarm.ringBy(until);
     }
     const names = [...present].filter((name) => (this.#resting.get(name)?.until ?? 0) <= Date.now()).sort();
