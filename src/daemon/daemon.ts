@@ -87,7 +87,7 @@ export class Daemon {
     const { config } = loaded;
     process.umask(0o077);
     const unlock = await lockInstance(config);
-    const queue = await SqliteQueue.open(config.state);
+    const queue = await SqliteQueue.open(config.state, true);
     const meter = new Meter(queue);
     const parts = {
       queue,

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { isOurs, onwardOrigin } from "../message/envelope.ts";
 import { field } from "../message/header.ts";
 import { utf8Bytes } from "../message/lines.ts";
-import { fieldsOf, withHeader } from "../message/text.ts";
+import { fieldsOf, LostText, withHeader } from "../message/text.ts";
 import {
   type Lease,
   NEVER,
@@ -26,6 +26,16 @@ export type Trouble = Extract<Outcome, { kind: "deferred" }>;
 type Watch = Pick<Delivery, "signal" | "trace">;
 
 const COMMIT_RETRY = 1000;
+
+/** A channel may have started a command, or ignore an error, by the time that it finds no text. So we look first. */
+async function lossOf({ text }: Lease): Promise<LostText | undefined> {
+  try {
+    for await (const _ of text.read()) break;
+  } catch (error) {
+    if (error instanceof LostText) return error;
+  }
+  return undefined;
+}
 
 async function runChannel(
   lease: Lease,
@@ -118,17 +128,24 @@ async function settle(
   }
 }
 
-/** Never rejects. Resolves to the deferral that befell all recipients, if it concerns more than them. */
+/**
+ * Never rejects. Resolves to the deferral that befell all recipients, if it concerns more than them,
+ * or to "untried" if nothing was learnt of the destination.
+ */
 export async function attempt(
   lease: Lease,
   site: DeliverySite,
   queue: Queue,
   watch: Watch,
-): Promise<Trouble | undefined> {
+): Promise<Trouble | "untried" | undefined> {
   const startedAt = performance.now();
   const { id, destination, recipients } = lease;
   const open = site.channel(destination.channel);
-  const outcomes = await runChannel(lease, open, site.rewriter, queue, watch);
+  const loss = await lossOf(lease);
+  if (loss) site.log.error({ id, reason: loss.message }, "set aside");
+  const outcomes = loss
+    ? recipients.map(() => deferred("4.3.0", loss.message))
+    : await runChannel(lease, open, site.rewriter, queue, watch);
   const duration = Math.round(performance.now() - startedAt);
 
   // One draw for all, so that recipients deferred together are tried again together.
@@ -149,7 +166,7 @@ export async function attempt(
         outcome = deferred("4.3.0", errorText(error));
       }
     }
-    const wait = watch.signal.aborted ? 0 : backoff(open.retry, recipient.attempts, random);
+    const wait = watch.signal.aborted ? 0 : backoff(open.retry, loss ? Infinity : recipient.attempts, random);
     const retryAt = open.onDemand ? NEVER : now + wait;
     results.push(toResult(recipient, outcome, retryAt, lateness));
   }
@@ -170,6 +187,7 @@ export async function attempt(
     );
   }
   for (const message of followOns) site.submitter.announce(message);
+  if (loss) return "untried";
   const troubles = outcomes.flatMap((each) =>
     each.kind === "deferred" && each.scope !== "recipient" ? [each] : [],
   );

@@ -31,7 +31,9 @@ export function planReview(message: QueuedMessage, retryOf: (channel: string) =>
   const decided = recipients.filter(({ state, active }) => state === "reporting" && !active);
   const gatherUntil =
     decided.reduce((first, { reasonAt }) => Math.min(first, reasonAt ?? 0), Infinity) + GATHER;
-  if (decided.length > 0 && now < gatherUntil && waiting.some(({ reason }) => !reason)) reviewBy(gatherUntil);
+  // If that is further off than it can be, the clock has been set back.
+  const isGathering = now < gatherUntil && gatherUntil <= now + GATHER;
+  if (isGathering && waiting.some(({ reason }) => !reason)) reviewBy(gatherUntil);
   else plan.report = decided;
 
   // After the dead-letter file there is nowhere left to return a message to.

@@ -5,12 +5,16 @@
 
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
+import { statePaths } from "../config/locate.ts";
 import { type DeadMark, type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
+import { watchClock } from "../system/clock.ts";
 import { errorText } from "../system/errors.ts";
 import { attempt, type Trouble } from "./attempt.ts";
 import { backoff } from "./backoff.ts";
+import { recordCrash } from "./crashes.ts";
+import { Flights, readFlights } from "./flights.ts";
 import { Health } from "./health.ts";
 import type { DeliverySite } from "./site.ts";
 
@@ -44,6 +48,15 @@ export class Scheduler {
     () => this.#dispatchAll(),
     (error) => this.#site().log.error({ err: error }, "the scheduler failed"),
   );
+  readonly #resetting = new Chore(
+    () => this.#resetAlarms(),
+    (error) => {
+      this.#site().log.error({ reason: errorText(error) }, "cannot write to the queue");
+      setTimeout(() => this.#resetting.request(), QUEUE_RETRY).unref();
+    },
+  );
+  #flights: Flights | undefined;
+  #unwatchClock = (): void => {};
 
   /** If set, the only messages that may be delivered, by channel. */
   readonly #admitted: Map<string, Set<string>> | undefined;
@@ -56,11 +69,32 @@ export class Scheduler {
     setMaxListeners(0, this.#shutdown.signal);
   }
 
+  /** Nothing is delivered before this. */
   async start(): Promise<void> {
+    const site = this.#site();
+    const path = statePaths(site.config.state).inFlight;
+    // A disk that is full must not keep us from delivering, which is what makes room.
+    const complain = (error: unknown): undefined => {
+      site.log.error({ reason: errorText(error) }, "cannot write to the queue");
+    };
+    await this.#queue.rewind().catch(complain);
+    const suspects = await Promise.all(
+      readFlights(path).map((flight) => recordCrash(flight, site, this.#queue).catch(complain)),
+    );
     for (const { dueAt, deadUntil, waiting: _, ...destination } of await this.#queue.destinations()) {
       if (deadUntil !== undefined) this.#turnOf(destination).health.rest(() => deadUntil);
       this.due(destination, dueAt);
     }
+    // More mail of the same kind may be behind it, and other destinations must have time to deliver.
+    for (const destination of suspects.filter((each) => each !== undefined)) {
+      this.#turnOf(destination).health.rest(() => Date.now() + site.channel(destination.channel).retry.first);
+    }
+    this.#flights = new Flights(path);
+    this.#unwatchClock = watchClock((by) => {
+      this.#site().log.warn({ seconds: Math.round(by / 1000) }, "the clock has jumped");
+      this.#resetting.request();
+    });
+    this.#dispatch.request();
   }
 
   admit(id: string, channel: string): void {
@@ -91,12 +125,20 @@ export class Scheduler {
   }
 
   async stop(): Promise<void> {
-    await this.#dispatch.stop();
+    this.#unwatchClock();
+    await Promise.all([this.#dispatch.stop(), this.#resetting.stop()]);
     for (const { alarm } of this.#turns.values()) alarm.cancel();
     const finished = Promise.all(this.#attempts);
     await Promise.race([finished, sleep(GRACE, undefined, { ref: false })]);
     this.#shutdown.abort();
     await Promise.race([finished, sleep(LAST_WORDS, undefined, { ref: false })]);
+    this.#flights?.close();
+  }
+
+  async #resetAlarms(): Promise<void> {
+    await this.#queue.rewind();
+    this.reviveAll();
+    for (const { destination } of this.#turns.values()) this.due(destination, 0);
   }
 
   #turnOf(destination: Destination): Turn {
@@ -116,6 +158,7 @@ export class Scheduler {
   }
 
   async #dispatchAll(): Promise<void> {
+    if (!this.#flights) return;
     for (const [name, lane] of this.#lanes) {
       const { total } = this.#site().channel(name).channel.capacity;
       for (const turn of lane.ready) {
@@ -154,15 +197,17 @@ export class Scheduler {
   #launch(lease: Lease, turn: Turn, lane: Lane, leave: (() => void) | undefined): void {
     turn.health.inFlight++;
     lane.inFlight++;
+    const landed = this.#flights?.add(lease);
     const running = attempt(lease, this.#site(), this.#queue, {
       signal: this.#shutdown.signal,
       trace: this.tracers.get(lease.id),
     }).then((failure) => {
       turn.health.inFlight--;
       lane.inFlight--;
+      landed?.();
       leave?.();
       this.#attempts.delete(running);
-      if (!this.#shutdown.signal.aborted) this.#learn(turn, failure);
+      if (!this.#shutdown.signal.aborted && failure !== "untried") this.#learn(turn, failure);
       this.due(turn.destination, 0);
       this.#dispatch.request();
     });

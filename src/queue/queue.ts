@@ -121,6 +121,8 @@ export type Result = { position: number; reason: Reason; checkpoint?: string | u
   | { kind: "delivered" | "relayed" | "failed"; report: boolean }
 );
 
+export type Deferral = Extract<Result, { kind: "deferred" }>;
+
 export type OperatorAction = "hold" | "release" | "retry" | "delete" | "return";
 
 /** Who made a change. Through the console, `uid` is the daemon's own. */
@@ -205,6 +207,10 @@ export interface Queue {
   saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void>;
   /** Ends a lease, and queues `followOns` with it. If this fails the lease stands, and it can be repeated. */
   settle(lease: Lease, results: Result[], followOns: NewMessage[], duration?: number): Promise<void>;
+  /** An attempt that the daemon did not survive. Only with `blamedAt`, when it began, does the mail wait and count as failing. */
+  recordCrash(id: string, results: Deferral[], blamedAt: number | undefined): Promise<void>;
+  /** Ends the waits that a clock which was set back has drawn out. */
+  rewind(): Promise<void>;
   markDead(destination: Destination, mark: DeadMark | undefined): Promise<void>;
 
   /** Up to `count` messages whose review is due, and when the next after those is. */

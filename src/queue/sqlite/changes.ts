@@ -2,23 +2,23 @@
 
 import type { Reason } from "../../message/status.ts";
 import type { Text } from "../../message/text.ts";
-import { idPrefix } from "../id.ts";
 import {
   type Actor,
   type Conclusion,
   type DeadMark,
+  type Deferral,
   type Destination,
   destinationOf,
   type Event,
   type Flushed,
   GATHER,
-  IMPORTED,
   type NewMessage,
   type OperatorAction,
   type QueuedMessage,
   type Result,
 } from "../queue.ts";
 import type { Pause } from "../views.ts";
+import { actionSql, flush } from "./actions.ts";
 import type { Statements } from "./statements.ts";
 import { StoredText } from "./texts.ts";
 
@@ -28,23 +28,6 @@ interface Unfinished {
   reporting: number;
   untried: number;
 }
-
-const RETURNED: Reason = { status: "5.0.0", text: "the mail administrator returned it" };
-
-const IS_PENDING = "+state IN ('waiting', 'held')";
-
-/** What each sets, and on which recipients. */
-const ACTIONS: Record<OperatorAction, string> = {
-  hold: "state = 'held' WHERE +state = 'waiting'",
-  release: "state = 'waiting', due_at = min(due_at, unixepoch() * 1000) WHERE +state = 'held'",
-  retry: "due_at = min(due_at, unixepoch() * 1000) WHERE +state = 'waiting'",
-  delete: "state = 'done', fate = coalesce(fate, 'deleted') WHERE state != 'done'",
-  return: `state = 'reporting', fate = 'returned', reason = coalesce(reason, '${JSON.stringify(RETURNED)}') WHERE ${IS_PENDING}`,
-};
-
-const NAMES = `SELECT lower(sender) FROM messages WHERE id = ? UNION SELECT lower(message_id) FROM messages WHERE id = ?
-  UNION SELECT lower(addressee ->> 'address') FROM recipients WHERE message = ?
-  UNION SELECT lower(addressee ->> 'submitted') FROM recipients WHERE message = ?`;
 
 /** What must be done or announced once the transaction has been committed. */
 export class Changes {
@@ -139,6 +122,18 @@ export class Changes {
     }
   }
 
+  recordCrash(id: string, results: Deferral[], blamedAt: number | undefined): void {
+    for (const { position, retryAt, reason } of results) {
+      const recipient = "WHERE message = ? AND position = ? AND state IN ('waiting', 'held')";
+      this.#sql.run(`UPDATE recipients SET attempts = attempts + 1 ${recipient}`, id, position);
+      if (blamedAt === undefined) continue;
+      const values = [retryAt, JSON.stringify(reason), blamedAt, id, position];
+      this.#sql.run(`UPDATE recipients SET due_at = ?, reason = ?, reason_at = ? ${recipient}`, ...values);
+    }
+    this.#record(id, { at: this.#now, kind: "attempt", results, followOns: [] });
+    if (blamedAt !== undefined) this.#callForReview(id);
+  }
+
   saveCheckpoint(id: string, position: number, checkpoint: string): void {
     this.#sql.run(
       "UPDATE recipients SET checkpoint = ? WHERE message = ? AND position = ?",
@@ -205,9 +200,11 @@ export class Changes {
 
   act(id: string, action: OperatorAction, actor: Actor, positions: number[] | undefined): boolean {
     if (!this.#isQueued(id)) return false;
+    const [change, ...values] = actionSql(action, this.#now);
     const chosen = positions ? `AND position IN (SELECT value FROM json_each(?))` : "";
     const changed = this.#sql.all<Destination & { position: number }>(
-      `UPDATE recipients SET ${ACTIONS[action]} AND message = ? ${chosen} RETURNING position, channel, destination AS name`,
+      `UPDATE recipients SET ${change} AND message = ? ${chosen} RETURNING position, channel, destination AS name`,
+      ...values,
       id,
       ...(positions ? [JSON.stringify(positions)] : []),
     );
@@ -269,55 +266,10 @@ export class Changes {
     this.#wrapUp(id);
   }
 
-  flush({ id, domain, channel }: Flushed): number {
-    const tests = Object.entries({
-      "message = ?": id,
-      "channel = ? COLLATE NOCASE": channel,
-      "instr(lower(addressee ->> 'address') || '>', '@' || lower(?) || '>')": domain,
-    }).filter((test): test is [string, string] => test[1] !== undefined);
-    // With an id, the plus keeps SQLite from walking the index of all waiting mail.
-    const waiting = [`${id === undefined ? "" : "+"}state = 'waiting'`, ...tests.map(([sql]) => sql)].join(
-      " AND ",
-    );
-    const values = tests.map(([, value]) => value);
-    const destinations = this.#sql.all<Destination & { count: number }>(
-      `SELECT channel, destination AS name, count(*) AS count FROM recipients WHERE ${waiting} GROUP BY 1, 2`,
-      ...values,
-    );
-    this.#sql.run(
-      `UPDATE recipients SET due_at = ? WHERE due_at > ? AND ${waiting}`,
-      this.#now,
-      this.#now,
-      ...values,
-    );
+  flush(only: Flushed): number {
+    const destinations = flush(this.#sql, only, this.#now);
     for (const { count: _, ...destination } of destinations) this.#revive(destination);
     return destinations.reduce((total, { count }) => total + count, 0);
-  }
-
-  /** Forgets up to `count` messages that finished `before`, or whose ids go `upTo`. Gives the id to go on after, if there may be more. */
-  prune(
-    { after, before, upTo }: { after: string; before: number; upTo: string },
-    count: number,
-  ): string | undefined {
-    const old = this.#sql.all<{ id: string }>(
-      `SELECT id FROM messages WHERE id > ? AND id <= max(?, ?) AND (finished_at < ? OR (id <= ? AND finished_at IS NOT NULL))
-       AND coalesce(submission, '') NOT GLOB ? ORDER BY id LIMIT ?`,
-      after,
-      idPrefix(before + 1000),
-      upTo,
-      before,
-      upTo,
-      `${IMPORTED}*`,
-      count,
-    );
-    for (const { id } of old) {
-      this.#sql.run(`DELETE FROM names WHERE message = ? AND name IN (${NAMES})`, id, id, id, id, id);
-      this.#sql.run("DELETE FROM events WHERE message = ?", id);
-      this.#sql.run("DELETE FROM recipients WHERE message = ?", id);
-      this.#sql.run("DELETE FROM messages WHERE id = ?", id);
-    }
-    this.#sql.run("DELETE FROM dead_marks WHERE until < ?", before);
-    return old[count - 1]?.id;
   }
 
   #insert(

@@ -2,6 +2,7 @@
 
 import Sqlite, { type Database } from "better-sqlite3";
 import { CommandError, errorCode, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
+import { Damaged, isCorruption } from "./damage.ts";
 import { migrate } from "./migrations.ts";
 
 export function openDatabase(path: string): Database {
@@ -19,6 +20,7 @@ export function openDatabase(path: string): Database {
   } catch (error) {
     database?.close();
     if (exitStatusOf(error) !== undefined) throw error;
+    if (isCorruption(error)) throw new Damaged(path, errorText(error));
     if (errorCode(error) === "ERR_DLOPEN_FAILED" || errorText(error).includes("bindings file")) {
       throw new CommandError(
         Exit.software,
@@ -79,9 +81,12 @@ export class GroupCommit {
     try {
       for (const resolve of this.#commit(writes)) resolve();
     } catch (error) {
-      // One bad write must not fail its neighbours.
-      if (writes.length === 1) writes[0]?.reject(error);
-      else for (const write of writes) this.#attempt([write]);
+      // One bad write must not fail its neighbours. A sync that fails is the fault of none, and fails them all.
+      const isForAll = writes.length === 1 || errorCode(error) === "SQLITE_IOERR_FSYNC";
+      for (const write of writes) {
+        if (isForAll) write.reject(error);
+        else this.#attempt([write]);
+      }
     }
   }
 }

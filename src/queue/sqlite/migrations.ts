@@ -94,13 +94,17 @@ const MIGRATIONS: readonly string[] = [
   `,
 ];
 
+/** Refuses a format that is newer than we know. */
+export function formatOf(database: Database, known = MIGRATIONS.length): number {
+  const format = Number(database.pragma("user_version", { simple: true }));
+  if (format <= known) return format;
+  const versions = `its format is ${format}, and this mmdf knows up to ${known}`;
+  throw new CommandError(Exit.config, `${database.name} was written by a newer mmdf: ${versions}`);
+}
+
 /** Brings a file up to date in one transaction, so that a crash leaves it old or new. */
 export function migrate(database: Database, steps: readonly string[] = MIGRATIONS): void {
-  const version = (): number => Number(database.pragma("user_version", { simple: true }));
-  if (version() > steps.length) {
-    const versions = `its format is ${version()}, and this mmdf knows up to ${steps.length}`;
-    throw new CommandError(Exit.config, `${database.name} was written by a newer mmdf: ${versions}`);
-  }
+  const version = (): number => formatOf(database, steps.length);
   if (version() === steps.length) return;
   database
     .transaction(() => {

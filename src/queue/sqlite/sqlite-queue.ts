@@ -14,6 +14,7 @@ import type {
   Actor,
   Conclusion,
   DeadMark,
+  Deferral,
   Destination,
   Flushed,
   Lease,
@@ -26,6 +27,7 @@ import type {
 } from "../queue.ts";
 import type { Pause } from "../views.ts";
 import { Changes, Overtaken } from "./changes.ts";
+import { checkPages, checkPresence, Damaged } from "./damage.ts";
 import { GroupCommit, openDatabase } from "./database.ts";
 import { Leases } from "./leases.ts";
 import { Reserve } from "./reserve.ts";
@@ -42,6 +44,7 @@ import { snapshotOf } from "./snapshot.ts";
 import { SqliteViews } from "./sqlite-views.ts";
 import { Statements } from "./statements.ts";
 import { TextFiles } from "./texts.ts";
+import { prune, rewind } from "./upkeep.ts";
 
 const MESSAGE_WITH_TEXT = `SELECT ${MESSAGE}, header_size, eight_bit, bytes
   FROM messages JOIN texts ON message = id WHERE id = ?`;
@@ -63,15 +66,26 @@ export class SqliteQueue implements Queue {
   readonly #directory: string;
   #lastToken = 0;
 
-  /** For the holder of the instance lock. Creates what is missing, and clears up after a crash. */
-  static async open(state: string): Promise<Queue> {
+  /**
+   * For the holder of the instance lock. Creates what is missing, and clears up after a crash.
+   * One that is `wary` reads the whole file first, and refuses it if it is damaged.
+   */
+  static async open(state: string, wary = false): Promise<Queue> {
     await makeDirectory(join(state, "queue", "texts"));
     const queue = new SqliteQueue(state);
-    await syncDirectory(join(state, "queue"));
-    rmSync(join(state, "queue", SNAPSHOTS), { recursive: true, force: true });
-    await queue.#files.removeStrays(
-      (id) => queue.#sql.one("SELECT 1 FROM texts WHERE message = ?", id) !== undefined,
-    );
+    try {
+      await syncDirectory(join(state, "queue"));
+      rmSync(join(state, "queue", SNAPSHOTS), { recursive: true, force: true });
+      const strays = (await queue.#files.list()).filter(
+        (id) => !queue.#sql.one("SELECT 1 FROM texts WHERE message = ?", id),
+      );
+      // No text is removed on the word of a damaged file.
+      if (wary || strays.length > 0) checkPages(queue.#sql, queue.#database.name);
+      for (const id of strays) await queue.#files.remove(id);
+    } catch (error) {
+      await queue.close();
+      throw error;
+    }
     return queue;
   }
 
@@ -81,6 +95,7 @@ export class SqliteQueue implements Queue {
   }
 
   private constructor(state: string) {
+    checkPresence(databasePath(state));
     this.#database = openDatabase(databasePath(state));
     this.#sql = new Statements(this.#database);
     this.#database.function("fold", { deterministic: true }, (text) => fold(String(text)));
@@ -99,10 +114,12 @@ export class SqliteQueue implements Queue {
 
   async add(message: NewMessage): Promise<void> {
     try {
+      if (this.#sql.damage) throw this.#sql.damage;
       this.#reserve.hold();
       await this.#commit((changes) => changes.add(message));
     } catch (error) {
-      await this.discardText(message.text);
+      // A commit whose sync failed may be on the disk all the same. The next start can tell.
+      if (errorCode(error) !== "SQLITE_IOERR_FSYNC") await this.discardText(message.text);
       throw error;
     }
   }
@@ -141,6 +158,7 @@ export class SqliteQueue implements Queue {
     if (this.#sql.one(isPaused, destination.channel, destination.name)) return { leases: [] };
     const now = Date.now();
     const leases: Lease[] = [];
+    let failure: unknown;
     let nextDueAt: number | undefined;
     const waiting = this.#sql.each<{ due_at: number; message: string }>(
       `SELECT due_at, message FROM recipients WHERE state = 'waiting' AND channel = ? AND destination = ?
@@ -154,10 +172,16 @@ export class SqliteQueue implements Queue {
         nextDueAt = due_at;
         break;
       }
-      const lease = this.#newLease(message, destination, recipients, now);
-      this.#leases.add(lease);
-      if (leases.push(lease) === count) break;
+      if (leases.some(({ id }) => id === message)) continue;
+      try {
+        if (leases.push(this.#newLease(message, destination, recipients, now)) === count) break;
+      } catch (error) {
+        failure ??= error; // one message that cannot be read must not hold up those behind it
+      }
     }
+    if (failure !== undefined && leases.length === 0) throw failure;
+    // Only now, when nothing can fail: a lease that nobody is given would never end.
+    for (const lease of leases) this.#leases.add(lease);
     return { leases, nextDueAt };
   }
 
@@ -169,6 +193,17 @@ export class SqliteQueue implements Queue {
     await this.#change((changes) => changes.settle(this.#checked(lease).id, results, followOns, duration));
     this.#leases.remove(lease);
     for (const watcher of this.#watchers) watcher.settled?.(lease, results, duration);
+  }
+
+  recordCrash(id: string, results: Deferral[], blamedAt: number | undefined): Promise<void> {
+    return this.#change((changes) => changes.recordCrash(id, results, blamedAt));
+  }
+
+  rewind(): Promise<void> {
+    return this.#change((changes) => {
+      changes.reviewAt = Date.now();
+      rewind(this.#sql, Date.now());
+    });
   }
 
   markDead(destination: Destination, mark: DeadMark | undefined): Promise<void> {
@@ -252,8 +287,8 @@ export class SqliteQueue implements Queue {
     // In small steps, so that mail keeps moving.
     for (let after: string | undefined = ""; after !== undefined;) {
       const from: string = after;
-      after = await this.#change((changes) =>
-        changes.prune({ after: from, before, upTo: surplus?.id ?? "" }, PRUNED_AT_ONCE),
+      after = await this.#change(() =>
+        prune(this.#sql, { after: from, before, upTo: surplus?.id ?? "" }, PRUNED_AT_ONCE),
       );
     }
     await this.#commits.write(() => this.#database.pragma("incremental_vacuum(10000)"));
@@ -301,7 +336,7 @@ export class SqliteQueue implements Queue {
 
   #newLease(id: string, destination: Destination, most: number, now: number): Lease {
     const row = this.#messageWithText(id);
-    if (!row) throw new Error(`the queue is damaged: ${id} has recipients but no text`);
+    if (!row) throw new Damaged(this.#database.name, `${id} has recipients but no text`);
     const due = this.#sql
       .all<RecipientRow>(
         `SELECT *, 0 AS paused FROM recipients

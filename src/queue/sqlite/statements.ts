@@ -1,10 +1,14 @@
 /** Prepared statements, made on first use and found again by their text. */
 
 import type { Database, Statement } from "better-sqlite3";
+import { errorText } from "../../system/errors.ts";
+import { Damaged, isCorruption } from "./damage.ts";
 
-type Value = string | number | Buffer | null;
+export type Value = string | number | Buffer | null;
 
 export class Statements {
+  /** The first sign of it that any statement has met. */
+  damage: Damaged | undefined;
   readonly #database: Database;
   readonly #prepared = new Map<string, Statement<Value[]>>();
 
@@ -14,21 +18,37 @@ export class Statements {
 
   /** Says how many rows changed. */
   run(sql: string, ...values: Value[]): number {
-    return this.#prepare(sql).run(...values).changes;
+    return this.#use(sql, (statement) => statement.run(...values).changes);
   }
 
   // The casts are the caller's word that `Row` is what `sql` selects.
   one<Row>(sql: string, ...values: Value[]): Row | undefined {
-    return this.#prepare(sql).get(...values) as Row | undefined;
+    return this.#use(sql, (statement) => statement.get(...values) as Row | undefined);
   }
 
   all<Row>(sql: string, ...values: Value[]): Row[] {
-    return this.#prepare(sql).all(...values) as Row[];
+    return this.#use(sql, (statement) => statement.all(...values) as Row[]);
   }
 
   /** Nothing may be written until the loop over these has ended. */
-  each<Row>(sql: string, ...values: Value[]): Iterable<Row> {
-    return this.#prepare(sql).iterate(...values) as Iterable<Row>;
+  *each<Row>(sql: string, ...values: Value[]): Generator<Row> {
+    try {
+      yield* this.#prepare(sql).iterate(...values) as Iterable<Row>;
+    } catch (error) {
+      throw this.#explained(error);
+    }
+  }
+
+  #use<T>(sql: string, use: (statement: Statement<Value[]>) => T): T {
+    try {
+      return use(this.#prepare(sql));
+    } catch (error) {
+      throw this.#explained(error);
+    }
+  }
+
+  #explained(error: unknown): unknown {
+    return isCorruption(error) ? (this.damage ??= new Damaged(this.#database.name, errorText(error))) : error;
   }
 
   #prepare(sql: string): Statement<Value[]> {

@@ -2,7 +2,7 @@
  * Where message texts are kept: small ones in their row, large ones in a file each.
  *
  * A file is synced before its row is committed, and removed after its row is deleted. A crash on
- * either side leaves a file with no row, and `removeStrays` clears those at the next start.
+ * either side leaves a file with no row, and the next start clears those.
  */
 
 import { isAscii } from "node:buffer";
@@ -37,12 +37,16 @@ export class StoredText implements Text {
 
   async *#readFile(path: string): AsyncGenerator<Buffer> {
     const file = await open(path, "r").catch(ignoring("ENOENT"));
+    const lost = (): LostText => new LostText(`the queued text ${basename(path)} is missing or damaged`);
     try {
-      // Half a message must never pass for a whole one.
-      if (!file || (await file.stat()).size !== this.size) {
-        throw new LostText(`the queued text ${basename(path)} is missing or damaged`);
+      // Half a message must never pass for a whole one, even if it is cut while we read.
+      if (!file || (await file.stat()).size !== this.size) throw lost();
+      let left = this.size;
+      for await (const chunk of readChunks(file)) {
+        left -= chunk.length;
+        yield chunk;
       }
-      yield* readChunks(file);
+      if (left !== 0) throw lost();
     } finally {
       await file?.close();
     }
@@ -86,7 +90,10 @@ export class TextFiles {
     } finally {
       await source.return?.();
     }
-    await syncDirectory(this.#directory);
+    await syncDirectory(this.#directory).catch(async (error: unknown) => {
+      await this.remove(id);
+      throw error;
+    });
     return new StoredText(measures, this.#path(id));
   }
 
@@ -114,8 +121,8 @@ export class TextFiles {
     await rm(this.#path(id), { force: true }).catch(() => {});
   }
 
-  async removeStrays(isQueued: (id: string) => boolean): Promise<void> {
-    for (const id of await readdir(this.#directory)) if (!isQueued(id)) await this.remove(id);
+  list(): Promise<string[]> {
+    return readdir(this.#directory);
   }
 
   #path(id: string): string {

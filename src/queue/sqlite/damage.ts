@@ -1,0 +1,47 @@
+/** How a damaged queue is recognised, and what is said of it. */
+
+import { existsSync, readdirSync, statSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { CommandError, errorCode, Exit } from "../../system/errors.ts";
+import type { Statements } from "./statements.ts";
+
+export class Damaged extends CommandError {
+  readonly detail: string;
+
+  constructor(path: string, detail: string) {
+    super(
+      Exit.ioError,
+      `the queue ${path} is damaged (${detail}); with the daemon stopped, run "mmdf queue repair"`,
+    );
+    this.detail = detail;
+  }
+}
+
+export const isCorruption = (error: unknown): boolean =>
+  /^SQLITE_(CORRUPT|NOTADB)/.test(errorCode(error) ?? "");
+
+export const sizeOf = (path: string): number | undefined => statSync(path, { throwIfNoEntry: false })?.size;
+
+/** SQLite would begin afresh, and throw away the log; and then every text would be a stray. */
+export function checkPresence(path: string): void {
+  if (sizeOf(path)) return;
+  const texts = join(dirname(path), "texts");
+  const wasUsed =
+    sizeOf(`${path}-wal`) ||
+    sizeOf(join(dirname(path), "reserve")) ||
+    (existsSync(texts) && readdirSync(texts).length);
+  if (wasUsed) throw new Damaged(path, "the file is missing or empty");
+}
+
+/** What SQLite finds wrong. The quick check does not compare indexes with their tables. */
+export function faultsOfPages(sql: Statements, check: "quick_check" | "integrity_check"): string[] {
+  return sql
+    .all<Record<string, string>>(`PRAGMA ${check}`)
+    .flatMap((row) => Object.values(row).flatMap((text) => text.split("\n")))
+    .filter((line) => line !== "ok" && !line.startsWith("***"));
+}
+
+export function checkPages(sql: Statements, path: string): void {
+  const [fault] = faultsOfPages(sql, "quick_check");
+  if (fault !== undefined) throw new Damaged(path, fault);
+}
