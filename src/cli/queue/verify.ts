@@ -1,0 +1,95 @@
+/** `mmdf queue verify` and `repair`. They work on the files, since a daemon may be unable to. */
+
+import { existsSync, statSync } from "node:fs";
+import type { Config } from "../../config/model.ts";
+import { configure } from "../../daemon/configure.ts";
+import { lockInstance } from "../../daemon/instance.ts";
+import { becomeOwner } from "../../daemon/offline.ts";
+import { type Loss, type Repair, repair } from "../../queue/sqlite/repair.ts";
+import { databasePath } from "../../queue/sqlite/sqlite-queue.ts";
+import { type Fault, verify } from "../../queue/sqlite/verify.ts";
+import { CommandError, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
+import { ownUid } from "../../system/identity.ts";
+import { plural } from "../../system/words.ts";
+import { printJson, printLines } from "../output.ts";
+
+const ABOUT_TEXTS = 'Put each text back from a backup, or tell its sender with "mmdf queue return ID".';
+
+async function asOwner(file: string | undefined, work: (config: Config) => Promise<number>): Promise<number> {
+  const config = configure(file);
+  const { state } = config;
+  if (!existsSync(state)) throw new CommandError(Exit.noInput, `there is no queue in ${state}`);
+  if (ownUid() !== 0 && statSync(state).uid !== ownUid()) {
+    throw new CommandError(Exit.noPermission, "only the administrator may examine the queue's files");
+  }
+  becomeOwner(state);
+  process.umask(0o077);
+  try {
+    return await work(config);
+  } catch (error) {
+    if (exitStatusOf(error) !== undefined) throw error;
+    throw new CommandError(Exit.ioError, `cannot work on ${databasePath(state)}: ${errorText(error)}`);
+  }
+}
+
+const needsRepair = (faults: Fault[]): boolean => faults.some(({ kind }) => kind === "database");
+
+async function printFaults(faults: Fault[], json: boolean): Promise<number> {
+  const advice = needsRepair(faults)
+    ? 'The queue is damaged. Stop the daemon, and run "mmdf queue repair".'
+    : faults.length > 0
+      ? `The database is sound. ${ABOUT_TEXTS}`
+      : "The queue is sound.";
+  if (json) await printJson({ faults });
+  else await printLines([...faults.map(({ id, text }) => (id ? `${id}: ${text}` : text)), advice]);
+  return faults.length > 0 ? Exit.dataError : Exit.ok;
+}
+
+export function verifyQueue(file: string | undefined, json: boolean): Promise<number> {
+  return asOwner(file, ({ state }) => printFaults(verify(databasePath(state)), json));
+}
+
+function lossLines({ id, lost, sender, recipients, names, file }: Loss): string[] {
+  const isQueued = !lost.includes("envelope") && recipients.length > 0;
+  const parts = lost.map((part) =>
+    part === "recipients" && recipients.length > 0 ? "any recipients but those below" : `its ${part}`,
+  );
+  const details = {
+    from: sender === "" ? "<>" : sender,
+    to: recipients.join(", "),
+    "known by": names.join(", "),
+    text: file,
+  };
+  return [
+    `${id} has lost ${parts.join(" and ")}, and is ${isQueued ? "still" : "no longer"} in the queue.`,
+    ...Object.entries(details).flatMap(([name, value]) => (value ? [`  ${name}: ${value}`] : [])),
+  ];
+}
+
+function repairLines({ folder, messages, losses, histories, pausesLost, isAccountWhole }: Repair): string[] {
+  return [
+    ...losses.flatMap(lossLines),
+    histories > 0 && `Some or all of the history of ${plural(histories, "message")} is lost.`,
+    pausesLost && "The list of pauses could not be read. Make any pause again before starting the daemon.",
+    !isAccountWhole &&
+      "More messages may be lost, of which not even the id could be read. The log names them.",
+    isAccountWhole && losses.length === 0 && "No mail was lost.",
+    `The new queue has ${plural(messages, "message")}. The damaged file is in ${folder}.`,
+  ].filter((line) => line !== false);
+}
+
+export function repairQueue(file: string | undefined, json: boolean): Promise<number> {
+  return asOwner(file, async (config) => {
+    const path = databasePath(config.state);
+    const unlock = await lockInstance(config);
+    try {
+      const faults = verify(path);
+      if (!needsRepair(faults)) return await printFaults(faults, json);
+      const result = await repair(path);
+      await (json ? printJson({ faults, ...result }) : printLines(repairLines(result)));
+      return result.isAccountWhole && result.losses.length === 0 ? Exit.ok : Exit.dataError;
+    } finally {
+      unlock();
+    }
+  });
+}

@@ -1,0 +1,74 @@
+/** Looks for damage to a queue. It takes no lock and changes nothing, so a daemon may be running. */
+
+import { dirname, join } from "node:path";
+import Sqlite from "better-sqlite3";
+import { errorText } from "../../system/errors.ts";
+import { checkPresence, Damaged, faultsOfPages, isCorruption, sizeOf } from "./damage.ts";
+import { formatOf } from "./migrations.ts";
+import { Statements } from "./statements.ts";
+
+/** A repair mends the "database". It cannot bring back a "text". */
+export interface Fault {
+  kind: "database" | "text";
+  id?: string;
+  text: string;
+}
+
+const HAS_RECIPIENTS = "EXISTS (SELECT 1 FROM recipients WHERE message = id AND state != 'done')";
+
+/** Each selects the messages of which it is true. */
+const CONTRADICTIONS = {
+  "it has recipients or a text, but no envelope": `SELECT message AS id FROM recipients UNION SELECT message FROM texts
+    EXCEPT SELECT id FROM messages`,
+  "it is unfinished, but has no text":
+    "SELECT id FROM messages WHERE finished_at IS NULL EXCEPT SELECT message FROM texts",
+  "its recipients do not agree with it on whether it is finished": `SELECT id FROM messages
+    WHERE (finished_at IS NULL) != ${HAS_RECIPIENTS}`,
+  "some of its recipients are missing":
+    "SELECT message AS id FROM recipients GROUP BY message HAVING count(*) != max(position) + 1",
+  "its text has the wrong length":
+    "SELECT id FROM texts JOIN messages ON id = message WHERE length(bytes) != size",
+  "a row of it cannot be read": `SELECT id FROM messages WHERE NOT (json_valid(origin) AND json_valid(options) AND json_valid(steps))
+    UNION SELECT message FROM recipients WHERE NOT (json_valid(addressee) AND json_valid(coalesce(reason, '0')))
+    UNION SELECT message FROM events WHERE NOT json_valid(event)`,
+};
+
+/** What is wrong with the file of a text, if anything. */
+export function faultOfFile(path: string, size: number): string | undefined {
+  const found = sizeOf(path);
+  if (found === size) return undefined;
+  return found === undefined ? `${path} is missing` : `${path} has ${found} bytes, and should have ${size}`;
+}
+
+function* faultsIn(sql: Statements, texts: string): Generator<Fault> {
+  const ofPages = faultsOfPages(sql, "integrity_check");
+  for (const text of ofPages) yield { kind: "database", text };
+  if (ofPages.length > 0) return;
+  for (const [text, query] of Object.entries(CONTRADICTIONS)) {
+    for (const { id } of sql.all<{ id: string }>(query)) yield { kind: "database", id, text };
+  }
+  for (const { id, size } of sql.all<{ id: string; size: number }>(
+    "SELECT id, size FROM texts JOIN messages ON id = message WHERE bytes IS NULL",
+  )) {
+    const text = faultOfFile(join(texts, id), size);
+    // It may have been delivered since the list was made.
+    if (text && sql.one("SELECT 1 FROM texts WHERE message = ?", id)) yield { kind: "text", id, text };
+  }
+}
+
+export function verify(path: string): Fault[] {
+  let database: Sqlite.Database | undefined;
+  try {
+    checkPresence(path);
+    if (!sizeOf(path)) return [];
+    database = new Sqlite(path, { readonly: true });
+    if (formatOf(database) === 0) return [];
+    return [...faultsIn(new Statements(database), join(dirname(path), "texts"))];
+  } catch (error) {
+    if (error instanceof Damaged) return [{ kind: "database", text: error.detail }];
+    if (isCorruption(error)) return [{ kind: "database", text: errorText(error) }];
+    throw error;
+  } finally {
+    database?.close();
+  }
+}

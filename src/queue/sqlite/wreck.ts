@@ -1,0 +1,107 @@
+/** Reads what can still be read from a damaged queue file. A query stops at a bad page, so we come at each from both sides. */
+
+import Sqlite, { type Database } from "better-sqlite3";
+import { errorCode } from "../../system/errors.ts";
+import { Damaged, sizeOf } from "./damage.ts";
+import { Statements, type Value } from "./statements.ts";
+
+export type Row = Record<string, Value>;
+
+export interface Rows {
+  rows: Row[];
+  isWhole: boolean;
+}
+
+const ID = /^[\dA-F]{14}$/;
+const JSON_COLUMNS = ["origin", "options", "steps", "addressee", "reason", "event", "actor"];
+
+const KEYS = [
+  ["messages", "id"],
+  ["texts", "message"],
+  ["recipients", "message"],
+  ["events", "message"],
+] as const;
+
+function isLegible(row: Row): boolean {
+  try {
+    for (const column of JSON_COLUMNS) JSON.parse(String(row[column] ?? null));
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+export class Wreck {
+  readonly #database: Database | undefined;
+  readonly #sql: Statements | undefined;
+
+  constructor(path: string) {
+    if (!sizeOf(path)) return;
+    this.#database = new Sqlite(path, { readonly: true }).unsafeMode();
+    // With this, SQLite puts up with a file that is shorter than its header says.
+    this.#database.pragma("writable_schema = ON");
+    this.#sql = new Statements(this.#database);
+  }
+
+  /** The rows that `select` gives, in the order of `key`, which it must select and which must tell them apart. */
+  read(select: string, key: string, ...values: Value[]): Rows {
+    const rows = new Map<string, Row>();
+    const columns = key.split(", ");
+    const keep = (row: Row): unknown =>
+      rows.set(columns.map((column) => String(row[column])).join("\0"), row);
+    const isWhole = this.#scan(`${select} ORDER BY ${key}`, values, keep);
+    if (!isWhole) {
+      const last: Row[] = [];
+      this.#scan(`${select} ORDER BY ${columns.join(" DESC, ")} DESC`, values, (row) => last.push(row));
+      last.toReversed().forEach(keep);
+    }
+    const legible = [...rows.values()].filter(isLegible);
+    return { rows: legible, isWhole: isWhole && legible.length === rows.size };
+  }
+
+  /** Every id that is a key in some table, and whether one of the tables that name all messages was whole. */
+  ids(): { ids: Set<string>; isWhole: boolean } {
+    const ids = new Set<string>();
+    const [messages, , recipients] = KEYS.map(([table, key]) => this.#collect(table, key, ids));
+    return { ids, isWhole: messages === true || recipients === true };
+  }
+
+  close(): void {
+    this.#database?.close();
+  }
+
+  /** Leaps over each bad stretch, twice as far at every try, and then reads back to it. */
+  #collect(table: string, key: string, ids: Set<string>): boolean {
+    const select = `SELECT ${key} AS id FROM ${table} WHERE ${key}`;
+    const note = ({ id }: Row): unknown => typeof id === "string" && ID.test(id) && ids.add(id);
+    let last = "0".repeat(14);
+    for (let leap = 0n, from = last; ID.test(from);) {
+      const before = last;
+      const isAtEnd = this.#scan(`${select} > ? ORDER BY 1`, [from], (row) => {
+        if (note(row) && String(row.id) > last) last = String(row.id);
+      });
+      if (leap > 0n) this.#scan(`${select} <= ? AND ${key} > ? ORDER BY 1 DESC`, [from, before], note);
+      if (isAtEnd) return leap === 0n;
+      leap = last === before ? leap * 2n + 1n : 1n;
+      from = (BigInt(`0x${last}`) + leap).toString(16).toUpperCase().padStart(14, "0");
+    }
+    return false;
+  }
+
+  /** False if it was cut short. */
+  #scan(query: string, values: Value[], take: (row: Row) => unknown): boolean {
+    try {
+      for (const row of this.#sql?.each<Row>(query, ...values) ?? []) take(row);
+      return this.#sql !== undefined;
+    } catch (error) {
+      // A table may be gone, or a sector unreadable. Lack of memory, say, is no reason to give up a row.
+      if (
+        error instanceof Damaged ||
+        /^SQLITE_(ERROR|TOOBIG|IOERR_(READ|CORRUPTFS))$/.test(errorCode(error) ?? "")
+      ) {
+        return false;
+      }
+      throw error;
+    }
+  }
+}
