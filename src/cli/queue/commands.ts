@@ -149,6 +149,21 @@ function addMoves(queue: Command, file: () => string | undefined, finish: (statu
     .action((directory: string, { json }: { json?: true }) => backUp(file(), directory, json === true));
 }
 
+function addRepairs(queue: Command, file: () => string | undefined, finish: (status: number) => void): void {
+  const descriptions = {
+    verify: "look for damage to the queue's files, changing nothing",
+    repair: "rebuild a damaged queue from what can be read, and say what is lost",
+  };
+  for (const name of ["verify", "repair"] as const) {
+    subcommand(queue, name, descriptions[name], `mmdf queue ${name}`)
+      .option("--json", JSON_HELP)
+      .action(async ({ json }: { json?: true }) => {
+        const commands = await import("./verify.ts"); // only these two need SQLite while a daemon runs
+        finish(await commands[`${name}Queue`](file(), json === true));
+      });
+  }
+}
+
 export function addQueueCommands(
   program: Command,
   file: () => string | undefined,
@@ -163,4 +178,5 @@ export function addQueueCommands(
   addViews(queue, file);
   addChanges(queue, file, finish);
   addMoves(queue, file, finish);
+  addRepairs(queue, file, finish);
 }
