@@ -1,0 +1,163 @@
+// Texts that go missing, and a database that is damaged.
+
+import {
+  closeSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  truncateSync,
+  writeSync,
+} from "node:fs";
+import Sqlite from "better-sqlite3";
+import { expect, test } from "vitest";
+import { always } from "../support/peer.ts";
+import { bodyOf, Site } from "../support/site.ts";
+
+const A = "a@far.test";
+const DATABASE = "state/queue/queue.sqlite";
+const LARGE = `\n${"line\n".repeat(30_000)}`;
+
+/** Stopped, with mail that has never been tried. The first message has a file. */
+async function siteWithMail(count = 3) {
+  const site = await Site.start();
+  await site.run(["queue", "pause", "--all"]);
+  const ids: string[] = [];
+  for (let number = 0; number < count; number++) {
+    ids.push(await site.send([A], number ? `\n${number}\n` : LARGE));
+  }
+  await site.stop();
+  return { site, ids };
+}
+
+function spoil(site, table) {
+  const database = new Sqlite(site.path(DATABASE));
+  const page = database.prepare("SELECT rootpage FROM sqlite_schema WHERE name = ?").pluck().get(table);
+  database.close();
+  const fd = openSync(site.path(DATABASE), "r+");
+  writeSync(fd, Buffer.alloc(4096, 0x55), 0, 4096, (page - 1) * 4096);
+  closeSync(fd);
+}
+
+const refusal = {
+  status: 74,
+  stderr: expect.stringMatching(/queue.sqlite is damaged .*"mmdf queue repair"/),
+};
+
+test("a missing or cut text is set aside and reported, and reaches no channel", async () => {
+  const channels = { cat: { program: "pipe", domains: "cat.test", command: ["touch", "/nonexistent/ran"] } };
+  const site = await Site.start({ channels });
+  await site.run(["queue", "pause", "--all"]);
+  const [missing, cut, mislaid] = [
+    await site.send([A], LARGE),
+    await site.send(["bob", "a@cat.test"], LARGE),
+    await site.send(["bob"], LARGE),
+  ];
+  await site.send([A, "bob"]);
+  const text = (id) => site.path("state/queue/texts", id);
+  rmSync(text(missing));
+  truncateSync(text(cut), 70_000);
+  renameSync(text(mislaid), site.path("mislaid"));
+  await site.run(["queue", "resume", "--all"]);
+
+  await Promise.all([site.peer.wait(), site.waitForMail("bob"), site.deferred(4)]);
+  expect(site.logged("set aside")).toContainEqual(expect.objectContaining({ level: "error", id: cut }));
+  expect(site.logged("deferred").filter(({ reason }) => !reason.includes("missing or damaged"))).toEqual([]);
+  expect((await site.run(["why", missing])).stdout).toContain("missing or damaged");
+  renameSync(site.path("mislaid"), text(mislaid));
+  expect(bodyOf((await site.waitForMail("bob", 2))[1])).toBe(LARGE.slice(1));
+  const verdict = await site.run(["queue", "verify", "--json"]);
+  expect([verdict.status, JSON.parse(verdict.stdout).faults]).toMatchObject([
+    65,
+    [
+      { kind: "text", id: missing, text: expect.stringContaining("is missing") },
+      { kind: "text", id: cut, text: expect.stringContaining("has 70000 bytes") },
+    ],
+  ]);
+
+  site.configure({ channels, retry: { fail: "1s" } });
+  await site.reload();
+  await site.drained();
+  expect(site.mail("ann").join()).toMatch(/missing or damaged[^]*was lost from the queue/);
+  expect([
+    site.mail("bob").length,
+    site.peer.commands.filter((line) => line.startsWith("MAIL")).length,
+  ]).toEqual([2, 1]);
+  expect(await site.run(["queue", "verify"])).toMatchObject({ status: 0, stdout: "The queue is sound.\n" });
+  expect(await site.run(["queue", "repair"])).toMatchObject({
+    status: 75,
+    stderr: expect.stringContaining("already running"),
+  });
+});
+
+test("a damaged index is refused, and repaired with nothing lost", async () => {
+  const { site } = await siteWithMail();
+  spoil(site, "sqlite_autoindex_texts_1");
+  const damaged = readFileSync(site.path(DATABASE));
+  expect(await site.run(["serve"])).toMatchObject(refusal);
+  expect(await site.run(["queue", "verify"])).toMatchObject({
+    status: 65,
+    stdout: expect.stringContaining("queue repair"),
+  });
+  const { status, stdout } = await site.run(["queue", "repair"]);
+  expect([status, stdout]).toEqual([
+    0,
+    expect.stringMatching(/^No mail was lost.\nThe new queue has 3 messages/),
+  ]);
+  expect(readFileSync(`${/ in (.*)\.$/m.exec(stdout)![1]}/queue.sqlite`).equals(damaged)).toBe(true);
+
+  await site.start();
+  expect(site.peer.received).toEqual([]);
+  await site.run(["queue", "resume", "--all"]);
+  await site.drained();
+  expect(site.peer.received.map(({ text }) => bodyOf(text)).sort()).toEqual(["1\n", "2\n", LARGE.slice(1)]);
+});
+
+test("a repair names the mail that has lost its envelope, and keeps its text", async () => {
+  const { site, ids } = await siteWithMail(2);
+  spoil(site, "messages");
+  const { status, stdout } = await site.run(["queue", "repair"]);
+  expect([status, stdout]).toEqual([
+    65,
+    expect.stringContaining(
+      `${ids[1]} has lost its envelope, and is no longer in the queue.\n  to: ${A}\n  known by: `,
+    ),
+  ]);
+  await site.start();
+  const kept = [...stdout.matchAll(/text: (.*)/g)].map(([, file]) => bodyOf(readFileSync(file, "latin1")));
+  expect(kept).toEqual([LARGE.slice(1), "1\n"]);
+});
+
+test("an emptied database costs no text file", async () => {
+  const { site, ids } = await siteWithMail(1);
+  truncateSync(site.path(DATABASE));
+  expect(await site.run(["serve"])).toMatchObject(refusal);
+  expect(await site.run(["queue", "list"])).toMatchObject(refusal);
+  const result = JSON.parse((await site.run(["queue", "repair", "--json"])).stdout);
+  expect(result).toMatchObject({ messages: 0, isAccountWhole: false, losses: [{ id: ids[0] }] });
+  await site.start();
+  expect([
+    readdirSync(site.path("state/queue/texts")),
+    statSync(result.losses[0].file).size > 150_000,
+  ]).toEqual([[], true]);
+});
+
+test("a daemon that meets damage says so, takes no more mail, and delivers what it can", async () => {
+  const site = await Site.start({ retry: { first: "1h", max: "1h" } });
+  site.peer.script = always("RCPT", "451 later");
+  await site.send([A]);
+  await site.deferred();
+  // Another's write makes the daemon drop its cache, as time would.
+  const database = new Sqlite(site.path(DATABASE));
+  database.exec("INSERT INTO pauses VALUES ('x', 'x', 0, '{}'); PRAGMA wal_checkpoint(TRUNCATE)");
+  database.close();
+  spoil(site, "names");
+  const client = await site.client();
+  expect(await client.send(["bob"])).toMatch(/^451/);
+  expect(site.logged("cannot queue")).toMatchObject([{ reason: refusal.stderr }]);
+  site.peer.script = () => undefined;
+  await site.run(["queue", "flush"]);
+  await expect.poll(() => site.logged("delivered")).toHaveLength(1);
+});
