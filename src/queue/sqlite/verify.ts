@@ -34,7 +34,7 @@ const CONTRADICTIONS = {
 };
 
 /** What is wrong with the file of a text, if anything. */
-export function faultOfFile(path: string, size: number): string | undefined {
+function faultOfFile(path: string, size: number): string | undefined {
   const found = sizeOf(path);
   if (found === size) return undefined;
   return found === undefined ? `${path} is missing` : `${path} has ${found} bytes, and should have ${size}`;

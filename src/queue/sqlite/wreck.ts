@@ -22,10 +22,14 @@ const KEYS = [
   ["events", "message"],
 ] as const;
 
+/** A cell that has been zeroed reads as a row of nulls. */
 function isLegible(row: Row): boolean {
   try {
-    for (const column of JSON_COLUMNS) JSON.parse(String(row[column] ?? null));
-    return true;
+    return JSON_COLUMNS.every((column) => {
+      const value = row[column];
+      if (value === undefined || (value === null && column === "reason")) return true;
+      return JSON.parse(String(value)) instanceof Object;
+    });
   } catch {
     return false;
   }
@@ -59,11 +63,20 @@ export class Wreck {
     return { rows: legible, isWhole: isWhole && legible.length === rows.size };
   }
 
-  /** Every id that is a key in some table, and whether one of the tables that name all messages was whole. */
-  ids(): { ids: Set<string>; isWhole: boolean } {
+  /** Every id that is a key in some table. */
+  ids(): Set<string> {
     const ids = new Set<string>();
-    const [messages, , recipients] = KEYS.map(([table, key]) => this.#collect(table, key, ids));
-    return { ids, isWhole: messages === true || recipients === true };
+    for (const [table, key] of KEYS) this.#collect(table, key, ids);
+    return ids;
+  }
+
+  /** A page that is only partly spoilt can hide rows without any error, so reading to the end proves nothing. */
+  isSound(table: string): boolean {
+    const verdicts: unknown[] = [];
+    const isChecked = this.#scan(`PRAGMA integrity_check(${table})`, [], (row) =>
+      verdicts.push(row.integrity_check),
+    );
+    return isChecked && verdicts.join() === "ok";
   }
 
   close(): void {
@@ -71,7 +84,7 @@ export class Wreck {
   }
 
   /** Leaps over each bad stretch, twice as far at every try, and then reads back to it. */
-  #collect(table: string, key: string, ids: Set<string>): boolean {
+  #collect(table: string, key: string, ids: Set<string>): void {
     const select = `SELECT ${key} AS id FROM ${table} WHERE ${key}`;
     const note = ({ id }: Row): unknown => typeof id === "string" && ID.test(id) && ids.add(id);
     let last = "0".repeat(14);
@@ -81,11 +94,10 @@ export class Wreck {
         if (note(row) && String(row.id) > last) last = String(row.id);
       });
       if (leap > 0n) this.#scan(`${select} <= ? AND ${key} > ? ORDER BY 1 DESC`, [from, before], note);
-      if (isAtEnd) return leap === 0n;
+      if (isAtEnd) return;
       leap = last === before ? leap * 2n + 1n : 1n;
       from = (BigInt(`0x${last}`) + leap).toString(16).toUpperCase().padStart(14, "0");
     }
-    return false;
   }
 
   /** False if it was cut short. */
