@@ -202,8 +202,9 @@ class Model {
 
   async restart(after) {
     await this.world.settle();
-    for (const { delivery } of this.world.flights)
+    for (const { delivery } of this.world.flights) {
       this.troubles.get(delivery.nextHop)!.push(delivery.startedAt);
+    }
     await this.world.crash();
     vi.setSystemTime(Math.min(this.latest, Date.now()) + after);
     await this.world.start();
