@@ -51,6 +51,7 @@ const MESSAGE_WITH_TEXT = `SELECT ${MESSAGE}, header_size, eight_bit, bytes
 const SNAPSHOTS = "snapshots";
 const PAGE_SIZE = 4096;
 const PRUNED_AT_ONCE = 500;
+const FREED_AT_ONCE = 2000; // pages
 
 export const databasePath = (state: string): string => join(state, "queue", "queue.sqlite");
 
@@ -291,7 +292,10 @@ export class SqliteQueue implements Queue {
         prune(this.#sql, { after: from, before, upTo: surplus?.id ?? "" }, PRUNED_AT_ONCE),
       );
     }
-    await this.#commits.write(() => this.#database.pragma("incremental_vacuum(10000)"));
+    const freePages = Number(this.#database.pragma("freelist_count", { simple: true }));
+    for (let freed = 0; freed < freePages; freed += FREED_AT_ONCE) {
+      await this.#commits.write(() => this.#database.pragma(`incremental_vacuum(${FREED_AT_ONCE})`));
+    }
   }
 
   async close(): Promise<void> {

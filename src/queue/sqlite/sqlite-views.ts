@@ -159,9 +159,7 @@ export class SqliteViews implements QueueViews {
       "SELECT channel, destination, paused_at AS at, actor FROM pauses",
     );
     return {
-      messages:
-        sql.one<{ count: number }>("SELECT count(*) AS count FROM messages WHERE finished_at IS NULL")
-          ?.count ?? 0,
+      messages: sql.one<{ count: number }>("SELECT count(*) AS count FROM texts")?.count ?? 0,
       oldest: oldest?.at,
       channels,
       dead: dead.map((row) => ({ ...row, reason: JSON.parse(row.reason) as Reason })),
