@@ -35,29 +35,46 @@ interface Write {
   /** Runs inside the transaction, and returns what to call after the commit. */
   run(): () => void;
   reject(error: unknown): void;
+  mayRide: boolean;
 }
 
 const QUIET_TURNS = 4;
-const LONGEST_GATHER = 4; // milliseconds
+// In milliseconds.
+const LONGEST_GATHER = 4;
+const LONGEST_RIDE_WAIT = 3;
 
 /** A sync costs the same for one row as for a hundred, so writes that come close together share one. */
 export class GroupCommit {
   readonly #commit: (writes: Write[]) => (() => void)[];
   #waiting: Write[] = [];
+  #isGathering = false;
+  #lastPressed = -Infinity;
+  #rideWait: NodeJS.Timeout | undefined;
 
   constructor(database: Database) {
     const transaction = database.transaction((writes: Write[]) => writes.map((write) => write.run()));
     this.#commit = (writes) => transaction.immediate(writes);
   }
 
-  /** `change` may be run more than once, so it must touch nothing but the database. */
-  write<T>(change: () => T): Promise<T> {
+  /**
+   * `change` may be run more than once, so it must touch nothing but the database. While others are
+   * writing, one that `mayRide` waits a moment for their next commit, and saves a sync.
+   */
+  write<T>(change: () => T, mayRide = false): Promise<T> {
     return new Promise((resolve, reject) => {
       const run = (): (() => void) => {
         const result = change();
         return () => resolve(result);
       };
-      if (this.#waiting.push({ run, reject }) === 1) this.#gather(performance.now() + LONGEST_GATHER);
+      this.#waiting.push({ run, reject, mayRide });
+      if (this.#isGathering) return;
+      const now = performance.now();
+      if (mayRide && now - this.#lastPressed < LONGEST_RIDE_WAIT) {
+        this.#rideWait ??= setTimeout(() => this.flush(), LONGEST_RIDE_WAIT);
+        return;
+      }
+      this.#isGathering = true;
+      this.#gather(now + LONGEST_GATHER);
     });
   }
 
@@ -73,8 +90,10 @@ export class GroupCommit {
 
   flush(): void {
     const writes = this.#waiting;
-    this.#waiting = [];
+    clearTimeout(this.#rideWait);
+    [this.#waiting, this.#isGathering, this.#rideWait] = [[], false, undefined];
     if (writes.length > 0) this.#attempt(writes);
+    if (writes.some(({ mayRide }) => !mayRide)) this.#lastPressed = performance.now();
   }
 
   #attempt(writes: Write[]): void {

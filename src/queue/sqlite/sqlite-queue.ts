@@ -191,7 +191,12 @@ export class SqliteQueue implements Queue {
   }
 
   async settle(lease: Lease, results: Result[], followOns: NewMessage[], duration?: number): Promise<void> {
-    await this.#change((changes) => changes.settle(this.#checked(lease).id, results, followOns, duration));
+    // A mailbox file takes one delivery at a time, and its next must not be kept waiting.
+    const mayRide = results.every(({ reason }) => reason.remote !== undefined);
+    await this.#change(
+      (changes) => changes.settle(this.#checked(lease).id, results, followOns, duration),
+      mayRide,
+    );
     this.#leases.remove(lease);
     for (const watcher of this.#watchers) watcher.settled?.(lease, results, duration);
   }
@@ -304,9 +309,9 @@ export class SqliteQueue implements Queue {
   }
 
   /** For all but new mail, which must not eat into the reserve. */
-  async #change<T>(change: (changes: Changes) => T): Promise<T> {
+  async #change<T>(change: (changes: Changes) => T, mayRide = false): Promise<T> {
     try {
-      return await this.#commit(change);
+      return await this.#commit(change, mayRide);
     } catch (error) {
       if (!/^SQLITE_(FULL|IOERR)/.test(errorCode(error) ?? "")) throw error;
       this.#reserve.release();
@@ -315,11 +320,11 @@ export class SqliteQueue implements Queue {
     }
   }
 
-  async #commit<T>(change: (changes: Changes) => T): Promise<T> {
+  async #commit<T>(change: (changes: Changes) => T, mayRide = false): Promise<T> {
     const [result, changes] = await this.#commits.write(() => {
       const fresh = new Changes(this.#sql);
       return [change(fresh), fresh] as const;
-    });
+    }, mayRide);
     for (const watcher of this.#watchers) {
       for (const destination of changes.revived) watcher.revived?.(destination);
       for (const destination of changes.resting) watcher.resting?.(destination);
