@@ -11,7 +11,7 @@ import { readChunks } from "../system/durable.ts";
 import { errorCode } from "../system/errors.ts";
 import { findUser } from "../system/posix.ts";
 import { oneLine } from "../system/words.ts";
-import { type Complaint, DROP_FORMAT, type DropEnvelope } from "./drop.ts";
+import { type Complaint, DROP_FORMAT, type DropEnvelope, LONGEST_ENVELOPE } from "./drop.ts";
 
 /** The file will never be any good. */
 export class MalformedDrop extends Error {}
@@ -26,8 +26,6 @@ export interface DropFile {
   text(limit: number): AsyncIterable<Buffer>;
   close(): Promise<void>;
 }
-
-const LONGEST_ENVELOPE = 16_000_000;
 
 const printable = z.string().regex(/^[ -~]{1,500}$/);
 const recipient = z.object({

@@ -14,6 +14,7 @@ import { rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { MailOptions, Origin } from "../message/envelope.ts";
 import { concatenate } from "../message/lines.ts";
+import { MailError } from "../message/status.ts";
 import { newDropId } from "../queue/id.ts";
 import type { Recipient } from "../routing/types.ts";
 import { type Chunks, createFile, makeDirectory, syncDirectory } from "../system/durable.ts";
@@ -24,6 +25,7 @@ import type { ClaimedVia } from "./source.ts";
 
 export const DROP_FORMAT = 1;
 export const DRAFT_PREFIX = "draft-";
+export const LONGEST_ENVELOPE = 16_000_000;
 
 /** It does not say who wrote it: the file's owner does. */
 export interface DropEnvelope extends Author {
@@ -74,6 +76,7 @@ async function dropFile(directory: string, name: () => string, first: object, te
   const draft = join(directory, DRAFT_PREFIX + randomPart());
   const token = randomPart();
   const line = Buffer.from(`${JSON.stringify({ format: DROP_FORMAT, token, ...first })}\n`);
+  if (line.length > LONGEST_ENVELOPE) throw new MailError("5.5.3", "too many recipients for one message");
   await createFile(draft, concatenate([line], text), 0o640);
   const prefix = name();
   const path = join(directory, `${prefix}-${token}`);
