@@ -59,6 +59,6 @@ export function planReview(message: QueuedMessage, retryOf: (channel: string) =>
       reviewBy(arrivedAt + fail);
     }
   }
-  if (plan.warn.length > 0) plan.warn.push(...late);
+  if (plan.warn.length > 0) plan.warn = [...plan.warn, ...late];
   return plan;
 }
