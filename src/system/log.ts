@@ -65,6 +65,13 @@ function translator(settings: LogSettings, sink: Sink): pino.DestinationStream {
   return { write };
 }
 
+/** JSON leaves these as they are, but some readers end a line at them, and terminals obey them. */
+const withoutRawControls = (json: string): string =>
+  json.replace(
+    /[\x7f-\x9f\u2028\u2029]/g,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+
 /** Opens each file once, however many logs share it. */
 export class LogFiles {
   readonly #sinks = new Map<string | undefined, Sink>();
@@ -77,6 +84,7 @@ export class LogFiles {
         customLevels: CUSTOM_LEVELS,
         base: { log: name },
         timestamp: pino.stdTimeFunctions.isoTime,
+        hooks: { streamWrite: withoutRawControls },
         formatters: { level: (label) => ({ level: label }) },
       },
       translator(settings, this.#sink(file)),
