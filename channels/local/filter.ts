@@ -4,11 +4,12 @@ import { basename, dirname, resolve } from "node:path";
 import type { Config } from "../../src/config/model.ts";
 import type { Outcome } from "../../src/deliver/channel.ts";
 import { ownUid } from "../../src/system/identity.ts";
+import { realText } from "../../src/system/text-file.ts";
 import type { Account } from "../../src/tables/accounts.ts";
 import { deliveredFields, type Letter } from "./formats.ts";
 import { readForwardFile } from "./forward-file.ts";
 import type { LocalSettings } from "./program.ts";
-import { folded, parseRules, realText, type Rule } from "./rules.ts";
+import { folded, parseRules, type Rule } from "./rules.ts";
 
 export interface RuleFile {
   path: string;

@@ -1,8 +1,8 @@
 /** The syntax of a .maildelivery file: one rule a line, `field pattern action result string`. */
 
-import { isUtf8 } from "node:buffer";
 import { formatPlace, type Place } from "../../src/config/diagnostics.ts";
-import { toBytes, utf8Bytes } from "../../src/message/lines.ts";
+import { utf8Bytes } from "../../src/message/lines.ts";
+import { realText } from "../../src/system/text-file.ts";
 import { didYouMean, oneLine } from "../../src/system/words.ts";
 
 export interface Action {
@@ -32,10 +32,6 @@ const ACTIONS = new Map<string, Action["action"]>([
   ["^", "pipe"],
   ["destroy", "destroy"],
 ]);
-
-/** A string of bytes (see message/lines.ts) as UTF-8, or else as Latin-1. */
-export const realText = (bytes: string): string =>
-  isUtf8(toBytes(bytes)) ? toBytes(bytes).toString() : bytes;
 
 /** Neither case counts, nor how an accent is composed. */
 export const folded = (text: string): string => text.toLowerCase().normalize();

@@ -6,10 +6,10 @@
  */
 
 import { quote, tryParseAddress } from "../../src/address/address.ts";
+import { realText } from "../../src/system/text-file.ts";
 import { oneLine } from "../../src/system/words.ts";
 import { inert } from "../pipe/command.ts";
 import { deliveredFields, type Letter, plainEntry, sizeOf } from "./formats.ts";
-import { realText } from "./rules.ts";
 
 const NAMES = ["sender", "address", "size", "reply-to", "info"] as const;
 
@@ -38,27 +38,26 @@ export async function valuesFor(letter: Letter, address: string): Promise<Values
   };
 }
 
-/** `render` is given each name, and the script so far. Whatever else begins with `$` vanishes. */
+/** `render` is given each name, and the script since the last. Whatever else begins with `$` vanishes. */
 function substitute(command: string, render: (name: Name, before: string) => string): string {
-  let script = "";
+  let [script, before] = ["", ""];
   for (const [text, written] of command.matchAll(/\$\(([^)]*)\)?|\$.?|[^$]+/gs)) {
     const name = NAMES.find((each) => each === written?.toLowerCase());
-    if (name) script += render(name, script);
-    else if (text === "$$") script += "$";
-    else if (!text.startsWith("$")) script += text;
+    if (name) [script, before] = [script + before + render(name, before), ""];
+    else if (text === "$$") before += "$";
+    else if (!text.startsWith("$")) before += text;
   }
-  return script;
+  return script + before;
 }
 
-/** The quotes and brackets that are open at the end of a script, innermost last; then a backslash, if one is. */
-function openAtEnd(script: string): string[] {
-  const open: string[] = [];
+/** Keeps `open` as the quotes and brackets that are open, innermost last. True if a backslash ends this part. */
+function follow(script: string, open: string[]): boolean {
   for (let at = 0; at < script.length; at++) {
     const [char, inner] = [script.charAt(at), open.at(-1)];
     if (inner === "'") {
       if (char === "'") open.pop();
     } else if (char === "\\") {
-      if (++at === script.length) open.push(char);
+      if (++at === script.length) return true;
     } else if (char === '"' || char === "`") {
       if (inner === char) open.pop();
       else open.push(char);
@@ -67,23 +66,25 @@ function openAtEnd(script: string): string[] {
     } else if (char === ")" && inner?.startsWith("(")) open.pop();
     else if (char === "'" && inner !== '"') open.push(char);
   }
-  return open;
+  return false;
 }
 
-function reference(name: Name, before: string): string {
-  const open = openAtEnd(before);
+function reference(name: Name, before: string, open: string[]): string {
+  const isEscaped = follow(before, open);
   // In arithmetic, bash would evaluate the value.
   if (open.includes("((")) return name === "size" ? `\${${variableFor(name)}}` : "0";
   // This form is one word, neither split nor globbed, both inside double quotes and outside.
   const word = `\${${variableFor(name)}+"$${variableFor(name)}"}`;
   // A backslash is given a line end to escape, and both disappear.
-  return open.at(-1) === "'" ? `'${word}'` : open.at(-1) === "\\" ? `\n${word}` : word;
+  return open.at(-1) === "'" ? `'${word}'` : isEscaped ? `\n${word}` : word;
 }
 
 /** `prelude` is run first. */
 export function shellCommand(command: string, values: Values, prelude = ""): string[] {
   const assignments = NAMES.map((name, index) => `${variableFor(name)}=$${index + 1}`).join(" ");
-  const script = `${assignments}; set --\n${prelude}\n${substitute(command, reference)}`;
+  const open: string[] = [];
+  const body = substitute(command, (name, before) => reference(name, before, open));
+  const script = `${assignments}; set --\n${prelude}\n${body}`;
   return ["/bin/sh", "-c", script, "sh", ...NAMES.map((name) => values[name])];
 }
 

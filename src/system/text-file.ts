@@ -3,13 +3,35 @@
 import { isUtf8 } from "node:buffer";
 import { closeSync, constants, fstatSync, openSync, readFileSync, type Stats, statSync } from "node:fs";
 
-function decode(bytes: Buffer): string {
-  if (bytes[0] === 0xff && bytes[1] === 0xfe) return new TextDecoder("utf-16le").decode(bytes);
-  if (bytes[0] === 0xfe && bytes[1] === 0xff) return new TextDecoder("utf-16be").decode(bytes);
-  return isUtf8(bytes) ? new TextDecoder().decode(bytes) : bytes.toString("latin1");
+/** With no byte order mark, it is told by the zero that goes with each ASCII character. */
+function utf16Order(bytes: Buffer): string | undefined {
+  if (bytes[0] === 0xff && bytes[1] === 0xfe) return "utf-16le";
+  if (bytes[0] === 0xfe && bytes[1] === 0xff) return "utf-16be";
+  const start = bytes.subarray(0, 4096);
+  const zeros = (parity: number): number =>
+    start.filter((byte, at) => byte === 0 && at % 2 === parity).length;
+  const [even, odd] = [zeros(0), zeros(1)];
+  if (Math.abs(even - odd) <= start.length / 4) return undefined;
+  return odd > even ? "utf-16le" : "utf-16be";
 }
 
-/** UTF-8, UTF-16 with a byte order mark, or else Latin-1; every line end becomes LF. */
+/** A string of bytes (see message/lines.ts) as UTF-8, or else as Latin-1. */
+export function realText(bytes: string): string {
+  const buffer = Buffer.from(bytes, "latin1");
+  return isUtf8(buffer) ? buffer.toString() : bytes;
+}
+
+function decode(bytes: Buffer): string {
+  const order = utf16Order(bytes);
+  if (order) return new TextDecoder(order).decode(bytes);
+  // A file that several editors have added to may change its encoding, or begin again, at any line.
+  const text = isUtf8(bytes)
+    ? bytes.toString()
+    : bytes.toString("latin1").replace(/^\xef\xbb\xbf|.+/gm, realText);
+  return text.replace(/^\ufeff/gm, "");
+}
+
+/** UTF-8, UTF-16 or Latin-1; every line end becomes LF. */
 const decodeText = (bytes: Buffer): string => decode(bytes).replace(/\r\n?/g, "\n");
 
 export const readTextFile = (path: string): string => decodeText(readFileSync(path));
@@ -29,6 +51,11 @@ export function readPlainFile(path: string, check?: (status: Stats) => void): st
   } finally {
     closeSync(fd);
   }
+}
+
+/** A check for readPlainFile. */
+export function refuseLarger({ size }: Stats, largest: number): void {
+  if (size > largest) throw new Error(`it is larger than ${largest} bytes`);
 }
 
 /** A string that changes when the file does; "" if there is no such file. */

@@ -10,7 +10,7 @@ import { type Dns, LookupError } from "../system/dns.ts";
 import { errorCause, errorText } from "../system/errors.ts";
 import { parseEndpoint, reversedAddress } from "../system/network.ts";
 import { posixPattern } from "../system/posix.ts";
-import { fileStamp, readPlainFile } from "../system/text-file.ts";
+import { fileStamp, readPlainFile, refuseLarger } from "../system/text-file.ts";
 import { withEdits } from "./edits.ts";
 import { parseAccessTable, parseAliases, parseMmdfTable } from "./syntax.ts";
 
@@ -28,6 +28,17 @@ function reading<T>(file: string, read: () => T): T {
   }
 }
 
+const LARGEST = 100_000_000;
+
+function readTable(file: string, diagnostics: Diagnostics): string {
+  const text = readPlainFile(file, (status) => refuseLarger(status, LARGEST));
+  if (text.includes("\0")) {
+    const line = text.slice(0, text.indexOf("\0")).split("\n").length;
+    diagnostics.warning({ file, line }, "this line holds a NUL and cannot be read; save the file as UTF-8");
+  }
+  return text;
+}
+
 /** Everything in a table. Throws LookupError. */
 export function readEntries(table: ListedTable, diagnostics: Diagnostics): TableEntry[] {
   if (table.kind === "inline") return table.entries;
@@ -35,10 +46,11 @@ export function readEntries(table: ListedTable, diagnostics: Diagnostics): Table
     throw new LookupError(`table "${table.name}" is of type ${table.type}, which is not supported`);
   }
   const { name, file } = table;
+  const text = (): string => readTable(file, diagnostics);
   const entries = reading(file, () => {
-    if (table.kind === "aliases") return parseAliases(file, readPlainFile(file), diagnostics);
-    if (table.kind === "access") return parseAccessTable(file, readPlainFile(file));
-    if (fileStamp(file) !== "") return parseMmdfTable(file, readPlainFile(file));
+    if (table.kind === "aliases") return parseAliases(file, text(), diagnostics);
+    if (table.kind === "access") return parseAccessTable(file, text());
+    if (fileStamp(file) !== "") return parseMmdfTable(file, text());
     diagnostics.warning(table.place, `table "${name}" is empty: there is no file ${file}`);
     return [];
   });

@@ -3,7 +3,6 @@
 import { randomUUID } from "node:crypto";
 import { constants } from "node:fs";
 import { appendFile } from "node:fs/promises";
-import { realText } from "../../../channels/local/rules.ts";
 import { formatAddress, tryParseAddress } from "../../address/address.ts";
 import { splitAddressList } from "../../address/list.ts";
 import { type Door, openDoor } from "../../library/door.ts";
@@ -14,6 +13,7 @@ import { toBytes, utf8Bytes } from "../../message/lines.ts";
 import { messageText } from "../../submit/local.ts";
 import type { Chunks } from "../../system/durable.ts";
 import { CommandError, Exit, ignoring } from "../../system/errors.ts";
+import { realText } from "../../system/text-file.ts";
 import { oneLine } from "../../system/words.ts";
 import { accountFinder } from "../../tables/accounts.ts";
 import { standardInput } from "../sendmail/input.ts";

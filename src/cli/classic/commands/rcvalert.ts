@@ -2,10 +2,10 @@
 
 import { execFileSync } from "node:child_process";
 import { closeSync, constants, lstatSync, openSync, writeSync } from "node:fs";
-import { realText } from "../../../../channels/local/rules.ts";
 import { SEARCH_PATH } from "../../../../channels/pipe/program.ts";
 import { toBytes } from "../../../message/lines.ts";
 import { ownLogin, ownUid } from "../../../system/identity.ts";
+import { realText } from "../../../system/text-file.ts";
 import type { Invocation } from "../command.ts";
 import { readReceived } from "../received.ts";
 
