@@ -18,6 +18,9 @@ export class AddressError extends Error {}
 /** How a route is written: `@a,@b:u@c`, `u%c%b@a`, or not at all. */
 export type RouteStyle = "822" | "733" | "none";
 
+/** With its name and comments. */
+const LONGEST = 65_536;
+
 function withoutNames(tokens: Token[]): Token[] {
   const open = tokens.findIndex(({ kind }) => kind === "<");
   if (open >= 0) {
@@ -35,15 +38,19 @@ function withoutNames(tokens: Token[]): Token[] {
 
 /** Words are joined by a space, except where they touch at a dot as in `"a b".c` (RFC 5322 §4.4). */
 function joinWords(words: Token[]): string {
-  return words.reduce((joined, word, index) => {
+  let [joined, endsInDot] = ["", false];
+  for (const [index, { text, start }] of words.entries()) {
     const before = words[index - 1];
-    const atDot = joined.endsWith(".") || word.text.startsWith(".");
-    return joined + (!before || (before.end === word.start && atDot) ? "" : " ") + word.text;
-  }, "");
+    const touches: boolean = !before || (before.end === start && (endsInDot || text.startsWith(".")));
+    joined += touches ? text : ` ${text}`;
+    endsInDot = text === "" ? touches && endsInDot : text.endsWith(".");
+  }
+  return joined;
 }
 
 /** Accepts display names, comments, bare source routes and `u@c@a`. Throws AddressError. */
 export function parseAddress(text: string): Address {
+  if (text.length > LONGEST) throw new AddressError(`it is longer than ${LONGEST} characters`);
   const all = tokenize(text);
   const flaw = all.find(({ kind }) => kind === "flaw");
   if (flaw) throw new AddressError(flaw.text);
@@ -117,13 +124,15 @@ export function putHost(address: Address, host: string): Address {
     : { ...address, route: [host, ...address.route] };
 }
 
+export const LONGEST_DOMAIN = 255; // RFC 5321 §4.5.3.1.2
+
 /** A name that DNS could hold (RFC 5321 §4.1.2, plus the underscore that real hosts have), or a literal. */
 export function isDomain(name: string): boolean {
-  return name.length <= 255 && /^(?:\w[\w-]{0,62}(?:\.\w[\w-]{0,62})*|\[[\w.:]+\])$/.test(name);
+  return name.length <= LONGEST_DOMAIN && /^(?:\w[\w-]{0,62}(?:\.\w[\w-]{0,62})*|\[[\w.:]+\])$/.test(name);
 }
 
 /** `a.b.c` has the suffixes `.b.c` and `.c`. None is longer than a domain can be, whatever a header holds. */
 export function suffixesOf(host: string): string[] {
-  const labels = host.slice(-256).split(".");
-  return labels.slice(1).map((_, at) => `.${labels.slice(at + 1).join(".")}`);
+  const tail = host.slice(-LONGEST_DOMAIN - 1);
+  return Array.from(tail.matchAll(/\./g), ({ index }) => tail.slice(index));
 }

@@ -1,14 +1,15 @@
 /** Addresses that are not ASCII (RFC 6531), and their ASCII forms where they have one. */
 
 import { domainToASCII, domainToUnicode } from "node:url";
-import { formatAddress, tryParseAddress } from "./address.ts";
+import { formatAddress, LONGEST_DOMAIN, tryParseAddress } from "./address.ts";
 
 export const isAscii = (text: string): boolean => !/[^\0-\x7f]/.test(text);
 
 /** In A-labels (RFC 5890 §2.3.2.1). A name that has no such form is left as it is. */
 export function asciiDomain(name: string): string {
+  if (isAscii(name) || name.length > LONGEST_DOMAIN) return name;
   // domainToASCII reads the host of a URL, and would stop at a "/" or undo a "%41".
-  return isAscii(name) || /[^\w.\x80-\uffff-]/.test(name) ? name : domainToASCII(name) || name;
+  return /[^\w.\x80-\uffff-]/.test(name) ? name : domainToASCII(name) || name;
 }
 
 /** A domain, an address or a pattern for either: as written, in A-labels and in U-labels. */

@@ -1,7 +1,7 @@
 /** Takes an address field apart so that it can be written anew, with names, comments and groups (RFC 5322 §3.4). */
 
 import { type Address, parseAddress, quote } from "./address.ts";
-import { skipEnclosed, type Token, tokenize } from "./tokens.ts";
+import { skipEnclosed, tokenize } from "./tokens.ts";
 
 export interface Mailbox {
   /** A group's label and colon, on its first member. */
@@ -40,22 +40,22 @@ function readMailbox(text: string): Pick<Mailbox, "name" | "address" | "remark">
 export function parseMailboxes(text: string): Mailbox[] {
   const mailboxes: Mailbox[] = [];
   let [start, opening] = [0, ""];
-  let seen: Token["kind"][] = [];
+  let seen: "nothing" | "words" | "more" = "nothing";
   function finish(end: number, endsGroup: boolean): void {
     const mailbox = { opening, ...readMailbox(text.slice(start, end)), endsGroup };
     if (mailbox.address || endsGroup || opening + mailbox.remark !== "") mailboxes.push(mailbox);
-    [start, opening, seen] = [end + 1, "", []];
+    [start, opening, seen] = [end + 1, "", "nothing"];
   }
   let [inBrackets, inRoute] = [false, false];
   for (const { kind, end } of tokenize(text)) {
     if (kind === "<" || kind === ">") inBrackets = kind === "<";
-    if (kind === "@" && seen.length === 0) inRoute = true;
+    if (kind === "@" && seen === "nothing") inRoute = true;
     const isBare = !inBrackets && !inRoute;
     if (kind === ":") inRoute = false;
     if (isBare && (kind === "," || kind === ";")) finish(end - 1, kind === ";");
-    else if (isBare && kind === ":" && seen.every((each) => each === "word")) {
-      [opening, start, seen] = [tidy(text.slice(start, end)), end, []];
-    } else seen.push(kind);
+    else if (isBare && kind === ":" && seen !== "more") {
+      [opening, start, seen] = [tidy(text.slice(start, end)), end, "nothing"];
+    } else if (seen !== "more") seen = kind === "word" ? "words" : "more";
   }
   finish(text.length, false);
   return mailboxes;

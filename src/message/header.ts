@@ -57,6 +57,16 @@ function addLine(fields: Field[], line: string): boolean {
   return true;
 }
 
+/** Chunks up to one that holds a line end, or until they no longer fit in `room`. None at the end of the stream. */
+async function restOfLine(source: ReturnType<typeof iteratorOf>, room: number): Promise<Buffer[]> {
+  const chunks: Buffer[] = [];
+  for (let next = await source.next(); !next.done; next = await source.next()) {
+    chunks.push(next.value);
+    if (next.value.includes(0x0a) || (room -= next.value.length) < 0) break;
+  }
+  return chunks;
+}
+
 /**
  * Reads the header off a stream of CRLF lines. It ends at the blank line, or at the first line that
  * is neither a field nor a continuation. An mbox "From " line on top is kept as X-Mailbox-Line.
@@ -77,9 +87,9 @@ export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedM
       break;
     }
     if (end === 0) {
-      const next = await source.next();
-      if (next.done) break;
-      unread = unread.length === 0 ? next.value : Buffer.concat([unread, next.value]);
+      const more = await restOfLine(source, limit - size - unread.length);
+      if (more.length === 0) break;
+      unread = Buffer.concat([unread, ...more]);
       continue;
     }
     const line = unread.toString("latin1", 0, end);

@@ -1,5 +1,6 @@
 /** MMDF's domain tables: from a host's name to its official name and the relays on the way to it. */
 
+import { LONGEST_DOMAIN } from "../address/address.ts";
 import type { Place } from "../config/diagnostics.ts";
 import type { DomainTable } from "../config/model.ts";
 import { splitValue } from "../config/tailor/lexer.ts";
@@ -15,8 +16,7 @@ export interface DomainAnswer {
 
 /** Each way to cut a name at a dot, shortest left part first. */
 function cuts(name: string): [left: string, right: string][] {
-  const labels = name.split(".");
-  return labels.slice(1).map((_, at) => [labels.slice(0, at + 1).join("."), labels.slice(at + 1).join(".")]);
+  return Array.from(name.matchAll(/\./g), ({ index }) => [name.slice(0, index), name.slice(index + 1)]);
 }
 
 const dotted = (...parts: string[]): string => parts.filter((part) => part !== "").join(".");
@@ -79,7 +79,7 @@ async function byShortName(site: Site, key: string): Promise<[DomainAnswer, Doma
 
 /** Tries the name by its suffix, then as a short name, then as a name below a short one. */
 export async function lookUpDomain(site: Site, name: string): Promise<DomainAnswer | undefined> {
-  if (site.config.routing.domains.length === 0) return undefined;
+  if (site.config.routing.domains.length === 0 || name.length > LONGEST_DOMAIN) return undefined;
   const whole = (await bySuffix(site, name)) ?? (await byShortName(site, name))?.[0];
   if (whole) return whole;
   for (const [dropped, rest] of cuts(name)) {

@@ -19,7 +19,7 @@ import {
   type Redirection,
   refuseIfMoved,
 } from "./lookups.ts";
-import type { Member } from "./members.ts";
+import { checkFanOut, type Member } from "./members.ts";
 import { findReturned } from "./returned.ts";
 import { Refused, type Site, Trail, Unauthorized } from "./trail.ts";
 import { type Recipient, recipientKey, type Refusal, type Source, type Target } from "./types.ts";
@@ -66,6 +66,7 @@ export class Expansion {
   /** Aliases and files already expanded; meeting one again adds nothing. */
   readonly #seen = new Set<string>();
   readonly #failedAliases = new Map<string, unknown>();
+  #membersMet = 0;
 
   /** With no `source`, the channels' policies are not applied. */
   constructor(site: Site, source?: Source, senderRoute?: TableEntry) {
@@ -264,6 +265,7 @@ export class Expansion {
   async #addMembers(members: Member[], from: Redirection, context: Context): Promise<void> {
     const { place } = from.entry;
     const bad: Refusal[] = [];
+    checkFanOut((this.#membersMet += members.length));
     this.trail.depth++;
     try {
       for (const member of members) {
@@ -293,7 +295,7 @@ export class Expansion {
       if (forbidden && !forbidden.listedIn) throw new Unauthorized(`${text}: ${forbidden.reason.text}`);
       throw forbidden ? new Refused("NAUTH", "5.7.1", text) : new Refused("USER", "5.1.1", text);
     }
-    this.badMembers.push(...bad);
+    for (const each of bad) this.badMembers.push(each);
   }
 
   async #addMember({ kind, text }: Member, from: Redirection, context: Context): Promise<void> {

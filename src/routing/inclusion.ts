@@ -4,17 +4,17 @@ import type { Config } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
 import { errorCause } from "../system/errors.ts";
 import { closedToOthers } from "../system/ownership.ts";
-import { readPlainFile } from "../system/text-file.ts";
+import { readPlainFile, refuseLarger } from "../system/text-file.ts";
 import { withoutComment } from "../tables/syntax.ts";
-import { type Member, mmdfMembers, sendmailMembers } from "./members.ts";
+import { checkFanOut, type Member, mmdfMembers, sendmailMembers } from "./members.ts";
 
 const LARGEST = 16_000_000;
 
 function readList(file: string, config: Config): string {
-  return readPlainFile(file, ({ size, mode }) => {
-    if (size > LARGEST) throw new Error(`it is larger than ${LARGEST} bytes`);
+  return readPlainFile(file, (status) => {
+    refuseLarger(status, LARGEST);
     // Or its owner could link it to somebody's queued mail, and read that in the notices.
-    if (config.user !== undefined && (!(mode & 0o004) || closedToOthers(file) !== undefined)) {
+    if (config.user !== undefined && (!(status.mode & 0o004) || closedToOthers(file) !== undefined)) {
       throw new Error("an included list must be readable by everybody");
     }
   });
@@ -24,10 +24,13 @@ function readList(file: string, config: Config): string {
 export function includedMembers(file: string, syntax: "mmdf" | "sendmail", config: Config): Member[] {
   const split = syntax === "mmdf" ? mmdfMembers : sendmailMembers;
   try {
-    const lines = readList(file, config).split("\n");
-    return lines.flatMap((text, index) =>
-      split(withoutComment(text)).map((member) => ({ ...member, line: index + 1 })),
-    );
+    const members: Member[] = [];
+    for (const [index, text] of readList(file, config).split("\n").entries()) {
+      for (const member of split(withoutComment(text))) {
+        checkFanOut(members.push({ ...member, line: index + 1 }));
+      }
+    }
+    return members;
   } catch (error) {
     throw new LookupError(`cannot read ${file}: ${errorCause(error)}`);
   }

@@ -40,9 +40,13 @@ export function likelyTargets({ members, syntax }: Redirection): Member[] {
   );
 }
 
+/** A long list may be met many times over, through the lists that name it. */
+const membersOf = new WeakMap<TableEntry, Member[]>();
+
 export function fromAliasTable({ table, trusted }: AliasTable, entry: TableEntry, tag = ""): Redirection {
   const syntax = table.kind === "aliases" ? "sendmail" : "mmdf";
-  const members = (syntax === "mmdf" ? mmdfMembers : sendmailMembers)(entry.value);
+  const members = membersOf.get(entry) ?? (syntax === "mmdf" ? mmdfMembers : sendmailMembers)(entry.value);
+  membersOf.set(entry, members);
   return { name: entry.key.toLowerCase(), kind: "alias", entry, members, syntax, trusted, tag };
 }
 

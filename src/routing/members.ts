@@ -1,6 +1,7 @@
 /** The members of an alias, or of a file that an alias includes. */
 
 import { skipEnclosed } from "../address/tokens.ts";
+import { LookupError } from "../system/dns.ts";
 
 export interface Member {
   /** "account" is `\user`: the account itself, whatever aliases it has. */
@@ -10,30 +11,59 @@ export interface Member {
   line?: number;
 }
 
-/** Cuts wherever `isCut` says so, outside quotes and comments. */
-function split(value: string, isCut: (char: string, before: string) => boolean): string[] {
+/** That one address may lead to, in all its aliases and lists together. */
+const MOST_MEMBERS = 500_000;
+
+/** Throws LookupError, so that the mail waits until the list has been mended. */
+export function checkFanOut(count: number): void {
+  if (count > MOST_MEMBERS) throw new LookupError(`the list has more than ${MOST_MEMBERS} members`);
+}
+
+/** Cuts wherever `isCut` says so. It is asked of each character outside quotes and comments, in order. */
+function split(value: string, isCut: (char: string) => boolean): string[] {
   const parts: string[] = [];
   let start = 0;
-  for (let at = 0; at < value.length; at++) {
+  let openers = '"(';
+  for (let at = 0; at <= value.length; at++) {
     const char = value.charAt(at);
-    if (char === '"' || char === "(") {
-      at = (skipEnclosed(value, at) ?? at + 1) - 1;
-    } else if (isCut(char, value.slice(start, at))) {
-      parts.push(value.slice(start, at));
+    if (char === "" || isCut(char)) {
+      const part = value.slice(start, at).trim();
+      if (!/^(\(.*\))?$/.test(part)) checkFanOut(parts.push(part));
       start = at + 1;
+    } else if (openers.includes(char)) {
+      const end = skipEnclosed(value, at);
+      // After one that never closes they are ordinary characters, or each would be a search to the end.
+      if (end === undefined) openers = openers.replace(char, "");
+      else at = end - 1;
     }
   }
-  return [...parts, value.slice(start)]
-    .map((part) => part.trim())
-    .filter((part) => !/^(\(.*\))?$/.test(part));
+  return parts;
 }
 
 /** The comma inside a source route is not between members. A group's label and end are dropped. */
 function splitAtCommas(value: string): string[] {
-  const members = split(value, (char, before) => char === "," && !/(?:^\s*|<)@[^:]*$/.test(before));
+  let [mayBeginRoute, inRoute] = [true, false];
+  const members = split(value, (char) => {
+    inRoute = inRoute ? char !== ":" : mayBeginRoute && char === "@";
+    const isCut = char === "," && !inRoute;
+    mayBeginRoute = isCut || char === "<" || (mayBeginRoute && /\s/.test(char));
+    return isCut;
+  });
   const hasGroup = members.some((member) => /^[^|]*;$/.test(member));
-  const bare = hasGroup ? members.map((member) => member.replace(/^[\w .-]+:\s*|\s*;$/g, "")) : members;
+  const bare = hasGroup ? members.map((member) => member.replace(/^[\w .-]+:|;$/g, "").trim()) : members;
   return bare.filter((member) => member !== "");
+}
+
+/** A command takes all that follows it, and an address in brackets all that comes before. */
+function splitAtSpaces(text: string): string[] {
+  let [atStart, inCommand, hasBracket] = [true, false, false];
+  const parts = split(text, (char) => {
+    hasBracket ||= char === "<" && !inCommand;
+    inCommand ||= atStart && char === "|";
+    atStart = !inCommand && /\s/.test(char);
+    return atStart;
+  });
+  return hasBracket ? [text] : parts;
 }
 
 function unquoted(text: string): string {
@@ -54,7 +84,7 @@ export function mmdfMembers(value: string): Member[] {
 function sendmailMember(text: string): Member[] {
   const bare = unquoted(text);
   if (bare.startsWith("|")) return [{ kind: "pipe", text: unquoted(bare.slice(1).trim()) }];
-  if (bare.startsWith("/") && !/=.*@/.test(bare)) return [{ kind: "file", text: bare }]; // not X.400
+  if (bare.startsWith("/") && !/^[^=]*=.*@/.test(bare)) return [{ kind: "file", text: bare }]; // not X.400
   if (bare.startsWith("\\")) return [{ kind: "account", text: bare.slice(1) }];
   return inclusion(text) ?? [{ kind: "address", text }];
 }
@@ -62,10 +92,6 @@ function sendmailMember(text: string): Member[] {
 /** White space separates members too, except in a command, a path or a display name. */
 export function sendmailMembers(value: string): Member[] {
   return splitAtCommas(value)
-    .flatMap((text) =>
-      /^[|/:]|</.test(text)
-        ? [text]
-        : split(text, (char, before) => /\s/.test(char) && !/^\s*\|/.test(before)),
-    )
+    .flatMap((text) => (/^[|/:]/.test(text) ? [text] : splitAtSpaces(text)))
     .flatMap(sendmailMember);
 }

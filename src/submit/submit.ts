@@ -201,7 +201,7 @@ export class Submitter {
       : queuedRecipients(routed, envelope, verp);
     const isBig = recipients.length > (this.#config.notices.listSize ?? Infinity) && !moved;
     if (!refusal && (isScreened || isFreshNotice(submission))) {
-      recipients.push(...(await this.#archiveCopies(envelope, recipients)));
+      for (const copy of await this.#archiveCopies(envelope, recipients)) recipients.push(copy);
     }
     for (const recipient of recipients) {
       if (this.#channel(recipient.channel)?.onDemand) recipient.dueAt = NEVER;

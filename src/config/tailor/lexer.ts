@@ -65,21 +65,20 @@ export const splitValue = (value: string): string[] =>
 
 function pairUp(words: Word[]): Argument[] {
   const args: Argument[] = [];
-  for (let word = words.shift(); word; word = words.shift()) {
-    args.push(
-      word.binds ? { key: word.text.toLowerCase(), value: words.shift()?.text ?? "" } : { value: word.text },
-    );
+  const rest = words.values();
+  for (const { text, binds } of rest) {
+    args.push(binds ? { key: text.toLowerCase(), value: rest.next().value?.text ?? "" } : { value: text });
   }
   return args;
 }
 
 export function splitEntries(file: string, text: string): Entry[] {
   // Lines are joined first, so a comment swallows the lines that continue it.
-  const joined: { text: string; line: number }[] = [];
+  const joined: { text: string; line: number; isBlank: boolean }[] = [];
   for (const [index, line] of text.split("\n").entries()) {
     const open = joined.at(-1);
-    if (open && open.text.trim() !== "" && /^[ \t]/.test(line)) open.text += ` ${line}`;
-    else joined.push({ text: line, line: index + 1 });
+    if (open && !open.isBlank && /^[ \t]/.test(line)) open.text += ` ${line}`;
+    else joined.push({ text: line, line: index + 1, isBlank: line.trim() === "" });
   }
   return joined.flatMap((entry) => {
     const [first, ...rest] = splitWords(entry.text);
