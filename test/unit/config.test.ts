@@ -139,6 +139,7 @@ MLNAM x`,
       "mmdftailor:8: warning: MCHN: ignoring the unknown value ap=host",
       "mmdftailor:9: note: MCHN: poll is accepted and has no effect: no channel fetches mail",
       'mmdftailor:6: warning: no ALIAS entry uses the table "aliases"',
+      'mmdftailor:12: warning: MWARNTIME takes a plain number, so "12hours" counts as 12',
     ]);
     expect(config).toMatchObject({
       hostname: "oak.test",

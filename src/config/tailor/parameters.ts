@@ -15,13 +15,23 @@ export interface Grammar {
 /** As MMDF reads a number: trailing junk is ignored, and no digits is 0. */
 export const decimal = (text: string): number => parseInt(text, 10) || 0;
 
+/** The same, but `2d` does not pass for two hours in silence. */
+export function checkedDecimal(name: string, text: string, place: Place, diagnostics: Diagnostics): number {
+  if (!/^([+-]?\d+)?$/.test(text)) {
+    diagnostics.warning(place, `${name} takes a plain number, so "${text}" counts as ${decimal(text)}`);
+  }
+  return decimal(text);
+}
+
 export class Parameters {
   readonly place: Place;
   readonly #values = new Map<string, string[]>();
+  readonly #diagnostics: Diagnostics;
 
   /** Whatever does not fit `grammar` gets a warning and is left out. */
   constructor({ keyword, args, place }: Entry, grammar: Grammar, diagnostics: Diagnostics) {
     this.place = place;
+    this.#diagnostics = diagnostics;
     const keys = [...grammar.keys, ...Object.keys(grammar.words ?? {})];
     const ignore = (text: string): void => diagnostics.warning(place, `${keyword}: ignoring ${text}`);
 
@@ -52,10 +62,10 @@ export class Parameters {
   /** The number given, times `unit`. */
   number(key: string, unit: number): number | undefined {
     const text = this.last(key);
-    return text === undefined ? undefined : decimal(text) * unit;
+    return text === undefined ? undefined : checkedDecimal(key, text, this.place, this.#diagnostics) * unit;
   }
 
   #add(key: string, value: string): void {
-    this.#values.set(key, [...this.all(key), value]);
+    if (!this.#values.get(key)?.push(value)) this.#values.set(key, [value]);
   }
 }

@@ -4,14 +4,14 @@ import { hostname as systemHostname } from "node:os";
 import { dirname, resolve } from "node:path";
 import type { LogSettings } from "../../system/log.ts";
 import { didYouMean } from "../../system/words.ts";
-import type { Diagnostics } from "../diagnostics.ts";
+import type { Diagnostics, Place } from "../diagnostics.ts";
 import type { Overrides } from "../yaml/layers.ts";
 import type { AliasTable, Authorization, DomainTable, TableSpec } from "../model.ts";
 import { HOUR, readChannel, type Surroundings, type TailorChannel } from "./channels.ts";
 import { IN_EFFECT, SYNONYMS, WITHOUT_EFFECT } from "./keywords.ts";
 import { type Entry, splitEntries } from "./lexer.ts";
 import { readLogs } from "./logs.ts";
-import { decimal } from "./parameters.ts";
+import { checkedDecimal } from "./parameters.ts";
 import { TailorTables } from "./tables.ts";
 
 export type { TailorChannel };
@@ -93,8 +93,9 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
   const valuesOf = (keyword: string): string[] =>
     lastEntry(keyword)?.args.map(({ key, value }) => (key === undefined ? value : `${key}=${value}`)) ?? [];
   const valueOf = (keyword: string): string | undefined => valuesOf(keyword)[0];
+  const placeOf = (keyword: string): Place => lastEntry(keyword)?.place ?? { file };
   const positive = (keyword: string): number | undefined =>
-    Math.max(decimal(valueOf(keyword) ?? ""), 0) || undefined;
+    Math.max(checkedDecimal(keyword, valueOf(keyword) ?? "", placeOf(keyword), diagnostics), 0) || undefined;
   const directory = (keyword: string, usual: string): string =>
     resolve(dirname(file), valueOf(keyword) || usual);
 
@@ -107,7 +108,7 @@ export function readTailor(file: string, text: string, diagnostics: Diagnostics)
   const site = {
     valueOf,
     valuesOf,
-    placeOf: (keyword: string) => lastEntry(keyword)?.place ?? { file },
+    placeOf,
     names,
     commandDirectory,
     tables,

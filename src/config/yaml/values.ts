@@ -30,22 +30,48 @@ export function value<T>(
 export const matching = (expected: string, pattern: RegExp, jsonType?: string): Value<string> =>
   value(expected, (written) => (pattern.test(written) ? written : undefined), jsonType);
 
-function quantity(units: Record<string, number>): (written: string) => number | undefined {
+/** `units` has the spellings of each. Several amounts are added up, so long as their units get smaller. */
+function quantity(units: [RegExp, number][]): (written: string) => number | undefined {
   return (written) => {
-    const [, amount, unit = ""] = /^(\d[\d_]*(?:\.\d+)?) ?([a-z]*)$/.exec(written.toLowerCase()) ?? [];
-    const total = Math.round(Number(amount?.replaceAll("_", "")) * (units[unit] ?? NaN));
+    let [rest, total, lastUnit] = [written.toLowerCase().trim(), 0, Infinity];
+    while (rest !== "") {
+      const [term = "", amount = "", name = ""] =
+        /^(\d[\d_]*(?:\.\d+)?)\s*([a-z]*)(?:,?\s+(?:and\s+)?)?/.exec(rest) ?? [];
+      const unit = units.find(([spellings]) => spellings.test(name))?.[1];
+      if (term === "" || unit === undefined || unit >= lastUnit) return undefined;
+      if (name === "" && lastUnit !== Infinity) return undefined; // "1M5" may mean 1.5M
+      total += Math.round(Number(amount.replaceAll("_", "")) * unit);
+      [rest, lastUnit] = [rest.slice(term.length), unit];
+    }
     return Number.isSafeInteger(total) && total > 0 ? total : undefined;
   };
 }
 
 export const duration = value(
   "a time such as 30s, 5m, 4h or 5d",
-  quantity({ ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 }),
+  quantity([
+    [/^(ms|msecs?|milliseconds?)$/, 1],
+    [/^(s|secs?|seconds?)$/, 1000],
+    [/^(m|mins?|minutes?)$/, 60_000],
+    [/^(h|hrs?|hours?)$/, 3_600_000],
+    [/^(d|days?)$/, 86_400_000],
+    [/^(w|wks?|weeks?)$/, 604_800_000],
+  ]),
 );
 
 export const size = value(
   "a size such as 25MB, or a number of bytes",
-  quantity({ "": 1, b: 1, kb: 1e3, mb: 1e6, gb: 1e9, kib: 2 ** 10, mib: 2 ** 20, gib: 2 ** 30 }),
+  quantity([
+    [/^(b|bytes?)?$/, 1],
+    [/^(kb?|kilobytes?)$/, 1e3],
+    [/^(mb?|megabytes?)$/, 1e6],
+    [/^(gb?|gigabytes?)$/, 1e9],
+    [/^(tb?|terabytes?)$/, 1e12],
+    [/^kib?$/, 2 ** 10],
+    [/^mib?$/, 2 ** 20],
+    [/^gib?$/, 2 ** 30],
+    [/^tib?$/, 2 ** 40],
+  ]),
   "integer",
 );
 
