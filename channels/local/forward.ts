@@ -35,7 +35,7 @@ const MOST_ADDRESSES = 1000;
 
 const isAddress = ({ kind }: Member): boolean => kind === "address" || kind === "account";
 
-const membersOf = (text: string): Member[] =>
+export const membersOf = (text: string): Member[] =>
   text
     .split("\n")
     .flatMap((line) => sendmailMembers(withoutComment(line)))

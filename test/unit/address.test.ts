@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { formatAddress, parseAddress, tryParseAddress } from "../../src/address/address.ts";
 import { qualifyAddressList, splitAddressList } from "../../src/address/list.ts";
+import { holds } from "../support/property.ts";
 
 test.each([
   ["root", "root"],
@@ -44,8 +45,8 @@ test("a route is written in each style", () => {
   expect([formatAddress(address, "733"), formatAddress(address, "none")]).toEqual(["u%c%b@a", "u@c"]);
 });
 
-test("any printable local part survives being written and read", () => {
-  fc.assert(
+test("any printable local part survives being written and read", async () => {
+  await holds(
     fc.property(fc.string({ minLength: 1 }), (local) => {
       const address = { route: [], local, domain: "a.test" };
       expect(parseAddress(formatAddress(address))).toEqual(address);
@@ -53,16 +54,16 @@ test("any printable local part survives being written and read", () => {
   );
 });
 
-test("no text crashes the parsers or gets a line end into an address", () => {
+test("no text crashes the parsers or gets a line end into an address", async () => {
   const text = fc.string({ unit: fc.constantFrom(...'ab@<>(),;:"\\ \r\n.[]'.split("")), maxLength: 30 });
-  fc.assert(
+  await holds(
     fc.property(text, (written) => {
       for (const each of [written, ...splitAddressList(written)]) {
         const address = tryParseAddress(each);
         expect(address ? formatAddress(address) : "").not.toMatch(/[\r\n]/);
       }
     }),
-    { numRuns: 3000 },
+    3000,
   );
   expect(splitAddressList(`${"(".repeat(100_000)}${")".repeat(100_000)}a`)).toEqual(["a"]);
 });

@@ -6,6 +6,7 @@ import { parseRules } from "../../channels/local/rules.ts";
 import { shellCommand, shownCommand, valuesFor } from "../../channels/local/substitution.ts";
 import { Diagnostics } from "../../src/config/diagnostics.ts";
 import { readTailor } from "../../src/config/tailor/site.ts";
+import { holds } from "../support/property.ts";
 import { scratch } from "../support/scratch.ts";
 
 const VALUES = {
@@ -48,43 +49,46 @@ test("$$ is a dollar, and whatever is not a value vanishes", () => {
   );
 });
 
-test.each(["/bin/sh", "/bin/bash"])("under %s a value is one word of text wherever it stands", (shell) => {
-  const cwd = scratch({ bait: "" });
-  const places = [
-    "$(sender)",
-    '"$(sender)"',
-    "'$(sender)'",
-    "\\$(sender)",
-    `"$$(printf %s '$(sender)')"`,
-    '"`printf %s $(sender)`"',
-    `"'$(sender)'"`,
-    `'"$(sender)"'`,
-    "\\'$(sender)\\'",
-    "$$(( $(size) + 1 + $(sender) ))",
-  ];
-  const hostile = [
-    "$(touch x)",
-    "`touch x`",
-    ";touch x;",
-    "a[$(touch x)]",
-    ">x",
-    "$HOME",
-    ..."'\"\\*? |&(){}#~!é".split(""),
-  ];
-  fc.assert(
-    fc.property(fc.array(fc.constantFrom(...hostile), { maxLength: 8 }), (parts) => {
-      const sender = parts.join("");
-      const [, ...args] = shellCommand(`printf '%s\\n' ${places.join(" ")}`, { ...VALUES, sender });
-      const { stdout, stderr } = spawnSync(shell, args, {
-        cwd,
-        encoding: "utf8",
-        stdio: ["ignore", "pipe", "pipe"],
-      });
-      const expected = [...Array(6).fill(sender), `'${sender}'`, `"${sender}"`, `'${sender}'`, "13", ""];
-      expect([stdout.split("\n"), stderr, readdirSync(cwd)]).toEqual([expected, "", ["bait"]]);
-    }),
-  );
-});
+test.each(["/bin/sh", "/bin/bash"])(
+  "under %s a value is one word of text wherever it stands",
+  async (shell) => {
+    const cwd = scratch({ bait: "" });
+    const places = [
+      "$(sender)",
+      '"$(sender)"',
+      "'$(sender)'",
+      "\\$(sender)",
+      `"$$(printf %s '$(sender)')"`,
+      '"`printf %s $(sender)`"',
+      `"'$(sender)'"`,
+      `'"$(sender)"'`,
+      "\\'$(sender)\\'",
+      "$$(( $(size) + 1 + $(sender) ))",
+    ];
+    const hostile = [
+      "$(touch x)",
+      "`touch x`",
+      ";touch x;",
+      "a[$(touch x)]",
+      ">x",
+      "$HOME",
+      ..."'\"\\*? |&(){}#~!é".split(""),
+    ];
+    await holds(
+      fc.property(fc.array(fc.constantFrom(...hostile), { maxLength: 8 }), (parts) => {
+        const sender = parts.join("");
+        const [, ...args] = shellCommand(`printf '%s\\n' ${places.join(" ")}`, { ...VALUES, sender });
+        const { stdout, stderr } = spawnSync(shell, args, {
+          cwd,
+          encoding: "utf8",
+          stdio: ["ignore", "pipe", "pipe"],
+        });
+        const expected = [...Array(6).fill(sender), `'${sender}'`, `"${sender}"`, `'${sender}'`, "13", ""];
+        expect([stdout.split("\n"), stderr, readdirSync(cwd)]).toEqual([expected, "", ["bait"]]);
+      }),
+    );
+  },
+);
 
 test("no value begins like a flag, or holds a control character", async () => {
   const header = Buffer.from("From: f@far.test\r\nReply-To: -o\0x\r\n <<\r\n\r\n");

@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { formatAddress, parseAddress } from "../../src/address/address.ts";
 import { Srs } from "../../src/mailauth/srs.ts";
+import { holds } from "../support/property.ts";
 
 const DAY = 86_400_000;
 const srsAt = (domain, ...secrets) => new Srs(domain, () => (secrets.length > 0 ? secrets : [domain]));
@@ -16,9 +17,9 @@ test("an address that was given out stays good in later versions", () => {
   expect(oak.forward("Eve@elm.test", 20_000 * DAY)).toBe("SRS0=HWQWDLC4=RA=elm.test=Eve@oak.test");
 });
 
-test("any sender comes back as it was", () => {
+test("any sender comes back as it was", async () => {
   const local = fc.string({ minLength: 1, unit: fc.constantFrom(...'aZ=+-%!@ ."\\é0'.split("")) });
-  fc.assert(
+  await holds(
     fc.property(local, fc.constantFrom("elm.test", "[192.0.2.1]"), (name, domain) => {
       const sender = formatAddress({ route: [], local: name, domain });
       expect(back(oak, oak.forward(sender))).toBe(sender);

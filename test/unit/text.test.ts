@@ -9,6 +9,7 @@ import { messageText } from "../../src/submit/local.ts";
 import { decodeXtext, encodeXtext } from "../../src/message/envelope.ts";
 import { displayName, formatHeader, readHeader } from "../../src/message/header.ts";
 import { SmtpInput } from "../../src/smtpd/input.ts";
+import { holds } from "../support/property.ts";
 import { collect, cutAt } from "../support/scratch.ts";
 
 const awkward = (...parts) =>
@@ -31,14 +32,14 @@ async function receive(chunks) {
 }
 
 test("the server unstuffs exactly, and ends at CRLF.CRLF alone", async () => {
-  await fc.assert(
+  await holds(
     fc.asyncProperty(awkward("\r", "\n"), cuts, async (text, offsets) => {
       const lines = text.split("\r\n");
       const sent = lines.map((line) => `${line.startsWith(".") ? "." : ""}${line}\r\n`).join("");
       const expected = lines.map((line) => `${line.replaceAll("\n", "\r\n")}\r\n`).join("");
       expect(await receive(cutAt(`${sent}.\r\nQUIT\r\n`, offsets))).toEqual({ text: expected, next: "QUIT" });
     }),
-    { numRuns: 2000 },
+    2000,
   );
 });
 
@@ -49,14 +50,14 @@ test("the server takes an empty text, and lines longer than it will hold", async
 });
 
 test("the client stuffs dots and sends no bare CR", async () => {
-  await fc.assert(
+  await holds(
     fc.asyncProperty(awkward("\r"), cuts, async (text, offsets) => {
       const expected = text
         .split("\r\n")
         .map((line) => `${line.replaceAll("\r", " ").replace(/^\./, "..")}\r\n`);
       expect(await collect(wireText(textOf(cutAt(`${text}\r\n`, offsets))))).toBe(expected.join(""));
     }),
-    { numRuns: 1000 },
+    1000,
   );
 });
 
@@ -79,7 +80,7 @@ test.each([
   ["a\n.", true, "a\r\n"],
   ["a\n.\nb\n", false, "a\r\n.\r\nb\r\n"],
 ])("sendmail reads %j", async (input, dotEnds, expected) => {
-  await fc.assert(
+  await holds(
     fc.asyncProperty(cuts, async (offsets) => {
       expect(await collect(messageText(cutAt(input, offsets), dotEnds))).toBe(expected);
     }),
@@ -94,7 +95,7 @@ test.each([
   ["", "\r\n", ""],
   ["From jo Thu\r\nA: 1\r\n\r\n", "X-Mailbox-Line: From jo Thu\r\nA: 1\r\n\r\n", ""],
 ])("the header of %j", async (text, header, body) => {
-  await fc.assert(
+  await holds(
     fc.asyncProperty(cuts, async (offsets) => {
       const parsed = await readHeader(cutAt(text, offsets), 1000);
       expect([formatHeader(parsed.fields), await collect(parsed.body)]).toEqual([header, body]);
@@ -115,7 +116,7 @@ test("mailbox entries escape exactly what would split them", async () => {
     "\r\n",
   );
   const top = "From MAILER-DAEMON Fri Jan  2 03:04:05 2026\nReturn-Path: <>\nDelivered-To: bob@h\nA: b\n\n";
-  await fc.assert(
+  await holds(
     fc.asyncProperty(cuts, async (offsets) => {
       const letter = {
         sender: "",

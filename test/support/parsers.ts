@@ -1,0 +1,90 @@
+// Everything that reads outside text, each as a function of one string. None may throw but to refuse its input.
+
+import { fileEntry } from "../../channels/local/formats.ts";
+import { parseRules } from "../../channels/local/rules.ts";
+import { shellCommand } from "../../channels/local/substitution.ts";
+import { wireText } from "../../channels/smtp/wire.ts";
+import { AddressError, tryParseAddress } from "../../src/address/address.ts";
+import { typedAddress, withAsciiDomains } from "../../src/address/international.ts";
+import { qualifyAddressList, splitAddressList } from "../../src/address/list.ts";
+import { parseMailboxes } from "../../src/address/mailboxes.ts";
+import { addressKeys, parseAction } from "../../src/config/access.ts";
+import { Diagnostics } from "../../src/config/diagnostics.ts";
+import { isTailor } from "../../src/config/load.ts";
+import { splitEntries, splitValue } from "../../src/config/tailor/lexer.ts";
+import { Parameters } from "../../src/config/tailor/parameters.ts";
+import { duration, size } from "../../src/config/yaml/values.ts";
+import { decodeWords } from "../../src/message/encoded-words.ts";
+import { displayName, fieldText, readHeader } from "../../src/message/header.ts";
+import { lookUpDomain } from "../../src/routing/domain-lookup.ts";
+import { mmdfMembers, sendmailMembers } from "../../src/routing/members.ts";
+import { BadCommand, parseBdat, parseMail, parseRcpt } from "../../src/smtpd/commands.ts";
+import { parsePasswords } from "../../src/smtpd/login/password-file.ts";
+import { envelopeSender, messageText } from "../../src/submit/local.ts";
+import { CommandError } from "../../src/system/errors.ts";
+import { oneLine } from "../../src/system/words.ts";
+import { parseAccessTable, parseAliases, parseMmdfTable } from "../../src/tables/syntax.ts";
+
+function* inChunks(text, length) {
+  const bytes = Buffer.from(text);
+  for (let at = 0; at < bytes.length; at += length) yield bytes.subarray(at, at + length);
+}
+
+async function drain(chunks) {
+  let length = 0;
+  for await (const chunk of chunks) length += chunk.length;
+  return length;
+}
+
+const asText = (text) => ({ size: 0, headerSize: 0, eightBit: false, read: () => inChunks(text, 65_536) });
+const values = { sender: "", address: "", size: "", "reply-to": "", info: "" };
+const emptyDomainTable = {
+  config: { routing: { domains: [{ suffix: "", route: true, table: { kind: "inline" } }] } },
+  tables: { first: async (_, key) => void key.toLowerCase() },
+};
+
+const PARSERS = {
+  address: (text) => [tryParseAddress(text), withAsciiDomains(text), typedAddress(text)],
+  "address list": (text) => [splitAddressList(text), qualifyAddressList(text, "a.test")],
+  "address field": parseMailboxes,
+  sender: envelopeSender,
+  domain: (text) => lookUpDomain(emptyDomainTable, text),
+  header: async (text) => (await readHeader(inChunks(text, 50), Infinity)).fields.map(fieldText),
+  words: (text) => [decodeWords(text), displayName(text), oneLine(text)],
+  "sendmail's input": (text) => drain(messageText(inChunks(text, 65_536), true)),
+  "SMTP output": (text) => drain(wireText(asText(text))),
+  mbox: (text) => drain(fileEntry("mbox", { sender: "", deliveredTo: "a", text: asText(text) }, 0)),
+  MAIL: (text) => parseMail(`MAIL FROM:${text}`, "a.test", true),
+  RCPT: (text) => [parseBdat(text), parseRcpt(`RCPT TO:${text}`)],
+  "MMDF's members": mmdfMembers,
+  "sendmail's members": sendmailMembers,
+  table: (text) => parseMmdfTable("f", text),
+  "table value": splitValue,
+  aliases: (text) => parseAliases("f", text, new Diagnostics()),
+  "access table": (text) => [parseAccessTable("f", text), parseAction(text), addressKeys(text, "+")],
+  tailor: (text) => [
+    isTailor("f", text),
+    splitEntries("f", text).map((each) => new Parameters(each, { base: [], keys: ["a"] }, new Diagnostics())),
+  ],
+  quantity: (text) => [size.safeParse(text), duration.safeParse(text)],
+  ".maildelivery": (text) => parseRules("f", text, () => {}),
+  "rule's command": (text) => shellCommand(text, values),
+  passwords: (text) => parsePasswords("f", text, new Diagnostics()),
+};
+
+export const PARSER_NAMES = Object.keys(PARSERS);
+
+export async function parse(name, text) {
+  try {
+    await PARSERS[name](text);
+  } catch (error) {
+    if (![AddressError, BadCommand, CommandError].some((refusal) => error instanceof refusal)) throw error;
+  }
+}
+
+/** What these parsers give meaning to. */
+export const PIECES = [
+  ...'a1.@<>(),;:"\\=|/#!%$[é \t\r\n'.split(""),
+  ...'\r\n|\n |\r\n |\\\n|\n a|a |a,|a.|@a,|a@|a:|a: |a=a,|""|()|\\\\|\\1'.split("|"),
+  ..."From \n|=?a?q?|=?a?q?a?= |$(size)|:include:".split("|"),
+];

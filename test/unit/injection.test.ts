@@ -1,0 +1,215 @@
+// Text stays text: what a stranger chooses never becomes syntax. For shell words, see rules.test.ts.
+
+import { readFileSync, truncateSync } from "node:fs";
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { fileEntry } from "../../channels/local/formats.ts";
+import { valuesFor } from "../../channels/local/substitution.ts";
+import { inert } from "../../channels/pipe/command.ts";
+import { mailCommand, rcptCommand, wireText } from "../../channels/smtp/wire.ts";
+import { formatAddress, tryParseAddress } from "../../src/address/address.ts";
+import { splitAddressList } from "../../src/address/list.ts";
+import { configure, routerFor } from "../../src/daemon/configure.ts";
+import { formatHeader } from "../../src/message/header.ts";
+import { utf8Bytes, withCrlf } from "../../src/message/lines.ts";
+import { writeReport } from "../../src/message/report.ts";
+import { formatReply, reply } from "../../src/smtpd/reply.ts";
+import { parseEnvelope } from "../../src/submit/drop-reader.ts";
+import { fixUp } from "../../src/submit/fix-ups.ts";
+import { LogFiles } from "../../src/system/log.ts";
+import { holds, madeOf } from "../support/property.ts";
+import { collect, scratch } from "../support/scratch.ts";
+
+const MARKS = [...'a-.@<>(),;:"\\/|%!= '.split(""), "é", "\u0085", "\u2028", "..", "../", " SIZE=1", "> "];
+const BREAKS = [
+  "\r",
+  "\n",
+  "\r\n",
+  "\0",
+  "\t",
+  "\x1b",
+  "\r\nBcc: x",
+  "\r\n\r\n",
+  "\n.\n",
+  "\nFrom x",
+  "\n\x01\x01\x01\x01\n",
+];
+const hostile = madeOf([...MARKS, ...BREAKS]);
+
+/** Whatever the parser lets in, as it is then kept. */
+const address = fc
+  .tuple(
+    madeOf([...MARKS, "\n", "\r", "\\\n"], 1, 6),
+    fc.constantFrom('"', ""),
+    madeOf(["a", "é", ...MARKS], 1, 2),
+  )
+  .map(([local, quote, domain]) => tryParseAddress(`${quote}${local}${quote}@${domain}`))
+  .filter((parsed) => parsed?.domain !== undefined)
+  .map((parsed) => formatAddress(parsed!, "none"));
+
+function textOf(header, body = "") {
+  const bytes = Buffer.from(withCrlf(`${header}\n\n${body}\n`));
+  return {
+    size: bytes.length,
+    headerSize: bytes.indexOf("\r\n\r\n") + 4,
+    eightBit: true,
+    read: () => [bytes],
+  };
+}
+
+/** As a reader that takes CR or LF alone for a line end would see them. */
+const fieldNames = (header) =>
+  header
+    .split(/\r\n|\r|\n/)
+    .filter((line) => !/^[ \t]/.test(line))
+    .map((line) => line.split(":")[0]);
+
+const site = (yaml = "", files = {}) =>
+  configure(`${scratch({ "mmdf.yaml": `hostname: oak.test\nstate: state\n${yaml}`, ...files })}/mmdf.yaml`);
+
+test("no sender, name, greeting or recipient adds a field at submission", async () => {
+  const config = site();
+  await holds(
+    fc.asyncProperty(address, address, hostile, async (sender, recipient, said) => {
+      const origin = {
+        kind: "smtp",
+        client: "192.0.2.1",
+        helo: said,
+        name: said,
+        protocol: said,
+        trusted: true,
+      };
+      const envelope = { id: "1", arrivedAt: 0, sender, origin };
+      const fields = fixUp([], envelope, [recipient], { fullName: said }, config);
+      expect(fieldNames(formatHeader(fields))).toEqual(["Received", "Date", "Message-ID", "From", "", ""]);
+      expect(splitAddressList(fields[3].raw.slice("From:".length))).toEqual([utf8Bytes(sender)]);
+    }),
+    500,
+  );
+});
+
+test("no subject, address or peer's reply adds a field or a part to a notice", async () => {
+  const notice = async (to, said) => {
+    const reason = { status: "5.0.0", text: `x${said}`, reply: `x${said}`, remote: `x${said}` };
+    const recipient = {
+      address: said,
+      submitted: said,
+      originalRecipient: `rfc822;${said}`,
+      fate: "failed",
+      reason,
+    };
+    const folded = said.replace(/\r?\n/g, "\r\n x");
+    const text = textOf(`Subject: ${folded}\nMessage-ID: <\xe9${folded}>`);
+    const message = { id: "1", arrivedAt: 0, envelopeId: `x${said}`, text };
+    const report = {
+      about: "failure",
+      to,
+      hostname: "oak.test",
+      signature: said,
+      message,
+      recipients: [recipient],
+    };
+    const whole = await collect(writeReport(report));
+    const parts = whole.split(`\r\n--${/boundary="(.*)"/.exec(whole)![1]}`);
+    const names = [parts[0], parts[2]].map((part) =>
+      fieldNames(part).filter((name) => !name.endsWith("Encoding")),
+    );
+    return [parts.length, ...names];
+  };
+  const usual = await notice("a@b", "a");
+  expect(usual[2]).toContain("Diagnostic-Code");
+  await holds(
+    fc.asyncProperty(address, hostile, async (to, said) => {
+      expect(await notice(to, said)).toEqual(usual);
+    }),
+    300,
+  );
+});
+
+test("no address or parameter adds an SMTP command, or a parameter to one", async () => {
+  const PATH = /^(?:MAIL FROM|RCPT TO):<(?:"(?:[^"\\\0-\x1f]|\\[ -~])*"|[^"<> \0-\x1f]+)@[^"<> \0-\x1f]+>/;
+  const offered = new Map(["DSN", "SMTPUTF8"].map((name) => [name, ""]));
+  await holds(
+    fc.property(address, hostile, (written, said) => {
+      // Only what the drop directory would let in, which is more than SMTP does.
+      const take = (options, original?) =>
+        parseEnvelope({ options, recipients: [{ address: written, originalRecipient: original }] });
+      const { options } = take({ envelopeId: said }) ?? take({})!;
+      const { recipients } = take({}, said) ?? take({})!;
+      const mail = mailCommand({ sender: written, text: textOf("A: b"), options }, recipients, offered);
+      expect(mail.replace(PATH, "")).toMatch(/^( SMTPUTF8)?( ENVID=[!-<>-~]+)?$/);
+      expect(rcptCommand(recipients[0], offered).replace(PATH, "")).toMatch(/^( ORCPT=[!-<>-~]+)?$/);
+    }),
+    1000,
+  );
+});
+
+test("no text ends DATA early, or adds a line to a reply", async () => {
+  await holds(
+    fc.asyncProperty(hostile, async (said) => {
+      expect(await collect(wireText(textOf("A: b", said)))).not.toMatch(/[\r\n]\.[\r\n]/);
+      expect(formatReply(reply(550, "5.1.1", said))).toMatch(/^550 [ -~]*\r\n$/);
+    }),
+    500,
+  );
+});
+
+test.each(["json", "text", "postfix"])("nothing adds a line to a log in the format %s", async (format) => {
+  const file = `${scratch()}/log`;
+  const log = new LogFiles().open("message", { level: "info", file, format });
+  await holds(
+    fc.property(hostile, fc.constantFrom("queued", "failed", "refused", "hold"), (said, event) => {
+      truncateSync(file);
+      log.info({ id: "1", from: said, to: said, helo: said, relay: said, reason: said }, event);
+      expect(readFileSync(file, "utf8")).toMatch(/^[^\0-\x1f\x7f-\x9f\u2028\u2029]+\n$/);
+    }),
+    300,
+  );
+});
+
+test("no address or field becomes a command's option", async () => {
+  await holds(
+    fc.asyncProperty(address, hostile, async (written, said) => {
+      expect(inert(written)).not.toMatch(/^-/);
+      expect(tryParseAddress(inert(written))).toEqual(tryParseAddress(written));
+      const text = textOf(`Reply-To: ${said.replace(/\r?\n/g, "\r\n ")}`);
+      const values = await valuesFor({ sender: written, deliveredTo: "ann", text }, said);
+      expect(Object.values(values).filter((value) => /^-|[\0-\x1f]/.test(value))).toEqual([]);
+    }),
+    500,
+  );
+});
+
+test("no address chooses a path or a command, even by way of an alias", async () => {
+  const yaml = "accounts: [ann, postmaster]\naliases: aliases\ntailor: mmdftailor";
+  const files = { aliases: "boss: ann", mmdftailor: "ALIAS table=old, trusted", "table/old": "chief: ann" };
+  const router = routerFor(site(yaml, files));
+  const name = fc.constantFrom("ann", "boss", "chief", "~ann", "", ":include:", "<");
+  const rest = madeOf(["+", "=", "/", "|", "..", "a", "%oak.test", "@oak.test", "!", "\\", ","], 0, 4);
+  let delivered = 0;
+  await holds(
+    fc.asyncProperty(name, rest, fc.boolean(), async (start, end, mayRelay) => {
+      const written = formatAddress({ route: [], local: start + end, domain: "oak.test" });
+      const { recipients = [] } = await router.route(written, { mayRelay, sender: "" });
+      for (const { account, target } of recipients.filter(({ channel }) => channel === "local")) {
+        expect([account, target]).toEqual(["ann", undefined]);
+        delivered++;
+      }
+    }),
+    1000,
+  );
+  expect(delivered).toBeGreaterThan(50);
+});
+
+test("no sender or text adds a separator to a mailbox", async () => {
+  await holds(
+    fc.asyncProperty(address, hostile, async (sender, said) => {
+      const letter = { sender, deliveredTo: sender, text: textOf("From : obsolete", said) };
+      const lines = async (format) => (await collect(fileEntry(format, letter, 0))).split("\n");
+      const separators = (await lines("mbox")).filter((line) => line.startsWith("From "));
+      expect(separators.map((line) => line.split(/ +/).length)).toEqual([7]);
+      expect((await lines("mmdf")).filter((line) => line.startsWith("\x01\x01\x01\x01"))).toHaveLength(2);
+    }),
+    500,
+  );
+});

@@ -1,0 +1,204 @@
+// What is written in each syntax is read back as it was meant. For DATA, see text.test.ts.
+
+import { readdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { parseRules } from "../../channels/local/rules.ts";
+import { mailCommand, rcptCommand } from "../../channels/smtp/wire.ts";
+import { formatAddress, parseAddress, quote } from "../../src/address/address.ts";
+import { splitAddressList } from "../../src/address/list.ts";
+import { formatMailbox, parseMailboxes } from "../../src/address/mailboxes.ts";
+import { Diagnostics } from "../../src/config/diagnostics.ts";
+import { splitEntries } from "../../src/config/tailor/lexer.ts";
+import { decodeWords } from "../../src/message/encoded-words.ts";
+import { displayName, field, formatHeader, readHeader } from "../../src/message/header.ts";
+import { utf8Bytes } from "../../src/message/lines.ts";
+import { mmdfMembers, sendmailMembers } from "../../src/routing/members.ts";
+import { parseMail, parseRcpt } from "../../src/smtpd/commands.ts";
+import { openDrop } from "../../src/submit/drop-reader.ts";
+import { dropMessage } from "../../src/submit/drop.ts";
+import { parseAliases, parseMmdfTable } from "../../src/tables/syntax.ts";
+import { parse, PARSER_NAMES, PIECES } from "../support/parsers.ts";
+import { holds, madeOf } from "../support/property.ts";
+import { collect, cutAt, scratch } from "../support/scratch.ts";
+
+const MARKS = "ab1.@<>(),;:\"'\\=|/#!%$[]+é日 ".split("");
+const word = madeOf(MARKS, 1, 8);
+const tidyWord = word.filter((text) => text === text.trim() && !text.includes("  "));
+const host = fc.constantFrom("a.test", "b", "[192.0.2.1]", "[IPv6:2001:db8::1]");
+const several = (each) => fc.array(each, { minLength: 1, maxLength: 4 });
+const plainAddress = fc
+  .tuple(word, host)
+  .map(([local, domain]) => formatAddress({ route: [], local, domain }));
+const address = fc.record({ route: fc.array(host, { maxLength: 2 }), local: word, domain: host });
+const cuts = fc.array(fc.nat(), { maxLength: 8 });
+
+test("a list of addresses, with names and routes", async () => {
+  await holds(
+    fc.property(several(fc.tuple(address, madeOf(MARKS))), (mailboxes) => {
+      const written = mailboxes.map(([each, name]) =>
+        formatMailbox(
+          { opening: "", name: displayName(name).trim(), remark: "", endsGroup: false },
+          formatAddress(each),
+        ),
+      );
+      const addresses = mailboxes.map(([each]) => each);
+      expect(splitAddressList(written.join(",\r\n ")).map(parseAddress)).toEqual(addresses);
+      expect(parseMailboxes(written.join(", ")).map((each) => each.address)).toEqual(addresses);
+    }),
+    500,
+  );
+});
+
+test("a name that is not ASCII", async () => {
+  await holds(
+    fc.property(fc.string({ unit: "binary", maxLength: 40 }), (name) => {
+      expect(decodeWords(displayName(`é${name}`))).toBe(`é${name}`);
+    }),
+    300,
+  );
+});
+
+test("a header, however it is cut up", async () => {
+  const value = madeOf(["a", ":", " ", "\xff", "\0", "\r", "\r\n ", "\r\n\t"]);
+  const fields = fc.array(
+    fc.tuple(madeOf(["A", "b", "-", "!"], 1), value).map(([name, text]) => field(name, text)),
+  );
+  await holds(
+    fc.asyncProperty(fields, value, cuts, async (written, body, offsets) => {
+      const parsed = await readHeader(cutAt(formatHeader(written) + body, offsets), Infinity);
+      expect([parsed.fields, await collect(parsed.body)]).toEqual([written, body]);
+    }),
+    300,
+  );
+});
+
+test("a tailor entry", async () => {
+  const argument = fc.record(
+    { key: fc.constantFrom("show", "tbl"), value: word },
+    { requiredKeys: ["value"] },
+  );
+  await holds(
+    fc.property(several(argument), fc.constantFrom(", ", ",", " ", ",\n\t"), (args, between) => {
+      const written = args.map(({ key, value }) => (key ? `${key}=` : "") + quote(value));
+      const [entry, ...others] = splitEntries("f", `mchn ${written.join(between)} ; why\n`);
+      expect([entry.keyword, entry.args, others]).toEqual(["MCHN", args, []]);
+    }),
+    500,
+  );
+});
+
+test("a table", async () => {
+  const escaped = (text) => text.replace(/[\\: #;]/g, "\\$&");
+  await holds(
+    fc.property(
+      several(fc.tuple(word, tidyWord)),
+      fc.constantFrom(":", ": ", "\t", " \\\n "),
+      (pairs, between) => {
+        const text = pairs.map((pair) => pair.map(escaped).join(between)).join("\n");
+        expect(parseMmdfTable("f", text).map(({ key, value }) => [key, value])).toEqual(pairs);
+      },
+    ),
+    500,
+  );
+});
+
+test("an alias and its members", async () => {
+  const mailbox = fc.tuple(word, host).map(([local, domain]) => `${quote(local)}@${domain}`);
+  const member = fc.oneof(
+    mailbox.map((text) => [text, { kind: "address", text }]),
+    tidyWord.map((text) => [quote(`|x${text}`), { kind: "pipe", text: `x${text}` }]),
+    madeOf(["a", " ", ",", "#", "/"]).map((text) => [quote(`/${text}`), { kind: "file", text: `/${text}` }]),
+  );
+  await holds(
+    fc.property(word, several(member), fc.constantFrom(",", ", ", ",\n\t", " "), (name, members, between) => {
+      const text = `${quote(name)}: ${members.map(([written]) => written).join(between)} # why\n`;
+      const [{ key, value }] = parseAliases("f", text, new Diagnostics());
+      expect([key, sendmailMembers(value)]).toEqual([name, members.map(([, meant]) => meant)]);
+    }),
+    500,
+  );
+  await holds(
+    fc.property(several(address), (addresses) => {
+      const members = mmdfMembers(addresses.map((each) => `<${formatAddress(each)}>`).join(", "));
+      expect(members.map(({ text }) => parseAddress(text))).toEqual(addresses);
+    }),
+    500,
+  );
+});
+
+test("a bracket inside a quoted command does not join it to the member before", () => {
+  expect(sendmailMembers('\\ann "|sort < x"').map(({ kind }) => kind)).toEqual(["account", "pipe"]);
+});
+
+test("a .maildelivery rule", async () => {
+  await holds(
+    fc.property(word, tidyWord, fc.constantFrom(" ", "\t", ", "), (pattern, argument, between) => {
+      const line = ["Subject", quote(pattern), "pipe", "A", quote(argument)].join(between);
+      expect(parseRules("f", line, expect.unreachable)).toMatchObject([
+        { field: "subject", pattern, argument },
+      ]);
+    }),
+    500,
+  );
+});
+
+const text = fc.string({ minLength: 1 });
+const options = fc.record(
+  { returnContent: fc.constantFrom("full", "headers"), envelopeId: text },
+  { requiredKeys: [] },
+);
+const recipient = fc.record({
+  address: plainAddress,
+  notify: fc.subarray(["success", "failure", "delay"]),
+  originalRecipient: text.map((each) => `rfc822;${each}x`),
+});
+
+test("MAIL and RCPT, from our client to our server", async () => {
+  const offered = new Map(["DSN", "SMTPUTF8", "SIZE"].map((name) => [name, ""]));
+  await holds(
+    fc.property(plainAddress, options, recipient, fc.nat(), (sender, given, to, size) => {
+      const mail = mailCommand({ sender, options: given, text: { size } }, [to], offered);
+      expect(parseMail(utf8Bytes(mail), "oak.test", false)).toMatchObject({ sender, size, options: given });
+      expect(parseRcpt(utf8Bytes(rcptCommand(to, offered)))).toMatchObject(to);
+    }),
+    500,
+  );
+});
+
+test("a drop file", async () => {
+  const folder = scratch();
+  const envelope = fc.record({
+    sender: plainAddress,
+    fullName: tidyWord,
+    options,
+    recipients: several(recipient),
+  });
+  await holds(
+    fc.asyncProperty(
+      envelope,
+      madeOf(["{", "a", "\0", "\xff", "\r", "\r\n"]),
+      cuts,
+      async (given, body, offsets) => {
+        await dropMessage(folder, given, cutAt(`${body}\r\n`, offsets));
+        const path = join(folder, readdirSync(folder)[0]);
+        const drop = await openDrop(path);
+        const read = [drop.content, await collect(drop.text(Infinity))];
+        await drop.close();
+        rmSync(path);
+        expect(read).toEqual([given, `${body}\r\n`]);
+      },
+    ),
+    40,
+  );
+});
+
+test.each(PARSER_NAMES)("%s: any text is read or refused", async (name) => {
+  await holds(
+    fc.asyncProperty(madeOf([...PIECES, "\0", "\ud800", "\u2028"], 0, 20), async (written) => {
+      await expect(parse(name, written)).resolves.toBeUndefined();
+    }),
+    200,
+  );
+});
