@@ -29,6 +29,9 @@ interface Unfinished {
   untried: number;
 }
 
+const AN_UNTRIED = `SELECT 1 FROM recipients WHERE message = ? AND +state = 'waiting' AND reason IS NULL
+  ORDER BY position DESC LIMIT 1`;
+
 /** What must be done or announced once the transaction has been committed. */
 export class Changes {
   readonly due: [Destination, number][] = [];
@@ -111,6 +114,11 @@ export class Changes {
       followOns: followOns.map((each) => each.id),
       duration,
     });
+    // Nothing is to be done yet, and to look at all of a long list after each batch would take quadratic time.
+    const isQuiet = results.every((each) =>
+      each.kind === "deferred" ? !each.overdue && !each.late : !each.report,
+    );
+    if (isQuiet && this.#sql.one(AN_UNTRIED, id)) return;
     const left = this.#wrapUp(id);
     if (left?.reporting) this.#callForReview(id, left.untried ? GATHER : 0);
     // The time to give up may have been brought forward since the review was planned.
