@@ -4,7 +4,8 @@ import { formatAddress, tryParseAddress } from "../address/address.ts";
 import type { RecipientOptions, Via } from "../message/envelope.ts";
 import type { Reason } from "../message/status.ts";
 import type { Envelope, NewMessage } from "../queue/queue.ts";
-import { type Recipient, recipientKey, type Refusal, type Routing } from "../routing/types.ts";
+import { type Recipient, recipientKey, type Refusal, type Routing, type Step } from "../routing/types.ts";
+import { oneLine, plural } from "../system/words.ts";
 
 export interface Submitted extends RecipientOptions {
   address: string;
@@ -74,6 +75,20 @@ export function queuedRecipients(
     }
   }
   return [...recipients.values()];
+}
+
+/** They are stored with the message, whose row is read for every delivery. */
+const MOST_STEPS = 5000;
+
+/** How the addresses were routed, for `mmdf why`. */
+export function keptSteps(routed: Routed[]): Step[] {
+  const steps = routed.flatMap(({ address, routing }) => [
+    { text: address, depth: 0 },
+    ...routing.steps.map((step) => ({ ...step, depth: step.depth + 1 })),
+  ]);
+  const kept = steps.slice(0, MOST_STEPS).map((step) => ({ ...step, text: oneLine(step.text) }));
+  const left = steps.length - kept.length;
+  return left > 0 ? [...kept, { text: `and ${plural(left, "more step")}`, depth: 0 }] : kept;
 }
 
 /** For a message that goes back to its sender untried. */

@@ -24,7 +24,14 @@ import { oneLine } from "../system/words.ts";
 import { type Author, fixUp } from "./fix-ups.ts";
 import { applyHeaderRules, type Ruling } from "./header-rules.ts";
 import { loopIn } from "./loops.ts";
-import { type Kept, queuedRecipients, refusedRecipients, type Routed, type Submitted } from "./recipients.ts";
+import {
+  type Kept,
+  keptSteps,
+  queuedRecipients,
+  refusedRecipients,
+  type Routed,
+  type Submitted,
+} from "./recipients.ts";
 import { type Report, routingReports } from "./reports.ts";
 import { sourceOf } from "./source.ts";
 
@@ -216,10 +223,7 @@ export class Submitter {
       ...labelsOf(ruling.fields),
       text: await this.#queue.storeText(id, concatenate(header, body), header.length),
       recipients,
-      steps: routed.flatMap(({ address, routing }) => [
-        { text: address, depth: 0 },
-        ...routing.steps.map((step) => ({ ...step, depth: step.depth + 1 })),
-      ]),
+      steps: keptSteps(routed),
       reviewAt:
         arrivedAt +
         recipients.reduce((least, { channel }) => Math.min(least, this.#patience(channel)), Infinity),
