@@ -39,7 +39,9 @@ export function accessKey(written: string): string {
       : written.replace("]/", "/"),
   );
   if (network) return addressBits(network.address).slice(0, network.prefix + 2);
-  return written.replace(/[^@]*$/, (domain) => domain.replace(/[^.].*/, asciiDomain)).replace(/^@(?=.)/, "");
+  return written
+    .replace(/(?<=^|@)[^@]*$/, (domain) => domain.replace(/[^.].*/, asciiDomain))
+    .replace(/^@(?=.)/, "");
 }
 
 /** Most specific first. */

@@ -42,9 +42,10 @@ function split(value: string, isCut: (char: string) => boolean): string[] {
 
 /** The comma inside a source route is not between members. A group's label and end are dropped. */
 function splitAtCommas(value: string): string[] {
-  let [mayBeginRoute, inRoute] = [true, false];
+  let [mayBeginRoute, inRoute, inLiteral] = [true, false, false];
   const members = split(value, (char) => {
-    inRoute = inRoute ? char !== ":" : mayBeginRoute && char === "@";
+    inLiteral = inRoute && (inLiteral ? char !== "]" : char === "[");
+    inRoute = inRoute ? char !== ":" || inLiteral : mayBeginRoute && char === "@";
     const isCut = char === "," && !inRoute;
     mayBeginRoute = isCut || char === "<" || (mayBeginRoute && /\s/.test(char));
     return isCut;

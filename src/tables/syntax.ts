@@ -6,7 +6,7 @@ import type { Diagnostics } from "../config/diagnostics.ts";
 import type { TableEntry } from "../config/model.ts";
 
 /** `key value` or `key:value`. A backslash makes the next character literal, even a line end. */
-export function parseMmdfTable(file: string, text: string): TableEntry[] {
+export function parseMmdfTable(file: string, text: string, diagnostics?: Diagnostics): TableEntry[] {
   const entries: TableEntry[] = [];
   const plain = (escaped: string): string => escaped.replace(/\\(.?)/gs, "$1");
   const lines = text.split("\n");
@@ -17,6 +17,9 @@ export function parseMmdfTable(file: string, text: string): TableEntry[] {
     while (/(?<!\\)(\\\\)*\\$/.test(lines[index] ?? "")) entry += `\n${lines[++index] ?? ""}`;
     const [, key = "", value = ""] = /^((?:[^\\: \t]+|\\.?)*)[: \t]?(.*)$/s.exec(entry) ?? [];
     if (key !== "") entries.push({ key: plain(key), value: plain(value).trim().replace(/\s+/g, " "), place });
+    else if (/^\s*[^\s#;]/.test(entry)) {
+      diagnostics?.warning(place, "ignoring this line: a key must begin in the first column");
+    }
   }
   return entries;
 }
@@ -70,7 +73,7 @@ export function parseAccessTable(file: string, text: string): TableEntry[] {
     const open = entries.at(-1);
     if (first === undefined) continue;
     // But a line that could stand alone was surely meant to.
-    if (indent && open && !/[@:]|\w\.\w/.test(first)) open.value = `${open.value} ${line.trim()}`.trim();
+    if (indent && open && !/[@:]|\w\.\w/.test(first)) open.value += (open.value && " ") + line.trim();
     else entries.push({ key: accessKey(first), value: rest, place: { file, line: index + 1 } });
   }
   return entries;

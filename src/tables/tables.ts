@@ -50,7 +50,7 @@ export function readEntries(table: ListedTable, diagnostics: Diagnostics): Table
   const entries = reading(file, () => {
     if (table.kind === "aliases") return parseAliases(file, text(), diagnostics);
     if (table.kind === "access") return parseAccessTable(file, text());
-    if (fileStamp(file) !== "") return parseMmdfTable(file, text());
+    if (fileStamp(file) !== "") return parseMmdfTable(file, text(), diagnostics);
     diagnostics.warning(table.place, `table "${name}" is empty: there is no file ${file}`);
     return [];
   });

@@ -130,6 +130,11 @@ test.each([
     load,
     'file:2: warning: MWARNTIME takes a plain number, so "2d" counts as 2',
   ],
+  [
+    "a: b, \\ \n  c\n",
+    table("mmdf"),
+    "file:2: warning: ignoring this line: a key must begin in the first column",
+  ],
   ["MCHN local, ttl=1h\n", load, 'file:1: warning: ttl takes a plain number, so "1h" counts as 1'],
   [
     Buffer.concat([Buffer.from("postmaster: ann\n"), utf16("b: c")]),
