@@ -37,6 +37,8 @@ export class Connection extends SMTPConnection {
   #commands = 0;
   #dismissed = false;
   #isChallenging = false;
+  /** When a client at the least pace would have sent all that this one has. It cannot be paid ahead. */
+  #paidUntil = performance.now();
 
   constructor(server: SMTPServer, socket: Socket, session: Session, intake: () => Intake) {
     super(server, socket, { id: "-" });
@@ -65,6 +67,23 @@ export class Connection extends SMTPConnection {
     if (atOnce || !this._handlerPending || this.#isChallenging) {
       this.#reply(reply(421, "4.3.2", "shutting down; try again later"));
     }
+  }
+
+  /** Milliseconds by which the client is behind the least pace, however it dribbles; 0 while it waits for us. */
+  get arrears(): number {
+    const isOurTurn = this._handlerPending && !this.#isClientsTurn;
+    return this._closing || isOurTurn ? 0 : performance.now() - this.#paidUntil;
+  }
+
+  get isTrusted(): boolean {
+    return this.#session.isTrusted;
+  }
+
+  /** To make room for another. Its descriptor is free at once. */
+  evict(): void {
+    this.#intake().log.warn({ client: this.#session.client.address }, "sent a slow client away to make room");
+    this.#reply(reply(421, "4.4.2", "you are too slow, and others are waiting"));
+    this._socket.destroy();
   }
 
   override _createParser(): SmtpInput {
@@ -103,9 +122,8 @@ export class Connection extends SMTPConnection {
   }
 
   override _onTimeout(): void {
-    const isClientsTurn = this.#input.isWaiting || this._socket.writableNeedDrain;
     if (this._closing || this._upgrading) this._socket.destroy();
-    else if (this._handlerPending && !isClientsTurn) this._armTimeout();
+    else if (this._handlerPending && !this.#isClientsTurn) this._armTimeout();
     else this.#reply(reply(421, "4.4.2", "timed out waiting for you"));
   }
 
@@ -127,6 +145,10 @@ export class Connection extends SMTPConnection {
   override _onClose(): void {
     super._onClose();
     this.emit("over");
+  }
+
+  get #isClientsTurn(): boolean {
+    return this.#input.isWaiting || this._socket.writableNeedDrain;
   }
 
   /** One that has ended, if the connection has. */
@@ -200,13 +222,14 @@ export class Connection extends SMTPConnection {
   }
 
   #verdicts(verdict: Reply, count: number): Reply[] {
-    if (verdict.code === 250) this.#mistakes = this.#commands = 0;
+    if (verdict.code === 250) [this.#mistakes, this.#commands, this.#paidUntil] = [0, 0, performance.now()];
     return Array.from({ length: count }, () => verdict);
   }
 
   async #converse(input: SmtpInput): Promise<void> {
     const { limits } = this.#intake().config;
     input.pace = limits;
+    input.onEarned = (time) => (this.#paidUntil = Math.min(this.#paidUntil + time, performance.now()));
     try {
       for (let line = await input.readCommand(); line; line = await input.readCommand()) {
         await this.#greeted;

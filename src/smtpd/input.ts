@@ -37,6 +37,8 @@ export class SmtpInput extends SMTPStream {
   /** Milliseconds of the client's allowance that it has used on this command or text. */
   #debt = 0;
   pace: Pick<Limits, "idle" | "dataRate"> = { idle: Infinity, dataRate: 1 };
+  /** Told how many milliseconds each arrival is worth, at the least pace. */
+  onEarned: ((time: number) => void) | undefined;
 
   constructor() {
     super();
@@ -149,6 +151,7 @@ export class SmtpInput extends SMTPStream {
     });
     this.#wake = undefined;
     const earned = ((this.#unread.length - had) * 1000) / this.pace.dataRate;
+    this.onEarned?.(earned);
     this.#debt = Math.max(this.#debt + performance.now() - since - earned, 0);
     return true;
   }

@@ -24,6 +24,9 @@ export interface Credentials {
 
 const MIN_VERSION = "TLSv1.2"; // RFC 8996
 
+/** A client that is less far behind is at work, and to send it away would only waste what it has done. */
+const LEAST_ARREARS = 1000; // milliseconds
+
 const plain = (address = ""): string => address.replace(/^::ffff:(?=.*\.)/i, "");
 
 export class SmtpServer {
@@ -113,7 +116,7 @@ export class SmtpServer {
       if (count === 0) this.#present.delete(key);
       else this.#present.set(key, count);
     };
-    if ((this.#present.get(key) ?? 0) >= limit) {
+    if ((this.#present.get(key) ?? 0) >= limit && !(key === "" && this.#makeRoom())) {
       const whose = key === "" ? "" : " from your address";
       this.#intake().log.warn({ client: socket.remoteAddress, limit }, "too many connections");
       return void socket.end(
@@ -125,6 +128,16 @@ export class SmtpServer {
     }
     change(1);
     await serve().finally(() => change(-1));
+  }
+
+  /** Sends away the client that is furthest behind, a stranger before any of our own. False if all are at work. */
+  #makeRoom(): boolean {
+    const [slowest] = [...this.#open.keys()]
+      .map((connection) => ({ connection, arrears: connection.arrears, rank: Number(connection.isTrusted) }))
+      .filter(({ arrears }) => arrears >= LEAST_ARREARS)
+      .sort((a, b) => a.rank - b.rank || b.arrears - a.arrears);
+    slowest?.connection.evict();
+    return slowest !== undefined;
   }
 
   async #converse(socket: Socket, arrival: Arrival): Promise<void> {
