@@ -82,6 +82,7 @@ function problemStart(document: Document, { code, pos }: YAMLError): number {
 function plainCause({ code, message }: YAMLError, line: string): string {
   if (code === "MULTIPLE_DOCS") return "the file holds more than one document";
   if (code === "DUPLICATE_KEY") return `a key is given twice: ${line.trim()}`;
+  if (line.includes("\xa0")) return "the line holds a no-break space; type a plain one";
   if (/^\s*\w+:[^\s]/.test(line)) return "put a space after the colon";
   if (/(?<!["'][^"']*)(\{\w+\}|\[[\da-f]*:[\da-f:]*\])/i.test(line)) {
     return "put quotes around a value that holds { } or [ ]";
