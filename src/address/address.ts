@@ -63,7 +63,10 @@ export function parseAddress(text: string): Address {
     if (token?.kind !== "word" || !/^\S+$/.test(token.text)) {
       throw new AddressError('no host follows the "@"');
     }
-    if (/[()<>@,;"\\]/.test(token.text)) throw new AddressError(`"${token.text}" is not a host name`);
+    // Quotes and backslashes can bring in what would be read as syntax once the host is written without them.
+    if (/[()<>@,;:"\\]/.test(token.text.replace(/^\[[\w.:-]*\]$/, ""))) {
+      throw new AddressError(`"${token.text}" is not a host name`);
+    }
     return token.text;
   };
 

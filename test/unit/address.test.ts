@@ -28,6 +28,7 @@ test.each([
 test.each([
   ["", "names no mailbox"],
   ["u@", "no host"],
+  ["u@\\:", "not a host name"],
   ["u@@h", "no host"],
   ["@h", "nothing comes before"],
   ["Jo <jo@h", "not closed"],
