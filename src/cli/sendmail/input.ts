@@ -6,7 +6,7 @@ import { CommandError, errorCause, errorCode, Exit } from "../../system/errors.t
 /** Reads on from wherever descriptor 0 stands, be it a file, a terminal or a pipe that does not block. */
 export async function* standardInput(): AsyncGenerator<Buffer> {
   for (;;) {
-    const buffer = Buffer.allocUnsafe(65_536);
+    const buffer = Buffer.allocUnsafe(16_384); // with larger ones, more garbage piles up between collections
     let length = 0;
     try {
       length = readSync(0, buffer);
