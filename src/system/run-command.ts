@@ -2,12 +2,13 @@
 
 import { type ChildProcess, spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
-import { existsSync } from "node:fs";
-import { type FileHandle, open, unlink } from "node:fs/promises";
+import { constants, existsSync } from "node:fs";
+import { type FileHandle, open, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { type Chunks, writeAll } from "./durable.ts";
-import { errorCause } from "./errors.ts";
+import { errorCause, ignoring } from "./errors.ts";
+import { guard, postWarden } from "./warden.ts";
 
 export interface Command {
   argv: readonly string[];
@@ -31,20 +32,32 @@ const OUTPUT_GRACE = 200;
 // A command that is killed has to be run again, so it may use most of the time that a shutdown allows.
 const SHUTDOWN_GRACE = 9000;
 
+const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
+
+/** With no name, so that a crash leaves nothing. Some file systems need it to have one for a moment. */
+async function namelessFile(): Promise<FileHandle> {
+  const file = await open(tmpdir(), O_TMPFILE | constants.O_RDWR, 0o600).catch(ignoring("ENOTSUP", "EISDIR"));
+  if (file) return file;
+  const path = join(tmpdir(), `mmdf-input-${randomUUID()}`);
+  return open(path, "wx+", 0o600).finally(() => rm(path, { force: true }));
+}
+
 /** A file rather than a pipe: if we die midway, the program must not take half a message for all of it. */
 async function inputFile({ input }: Command): Promise<FileHandle> {
-  const path = join(tmpdir(), `mmdf-input-${randomUUID()}`);
-  const writer = await open(path, "wx", 0o600);
-  let reader: FileHandle | undefined;
+  const file = await namelessFile();
+  // By position, which leaves the offset at the top for the program.
+  let position = 0;
+  async function write(chunk: Buffer, offset: number): Promise<{ bytesWritten: number }> {
+    const written = await file.write(chunk, offset, chunk.length - offset, position);
+    position += written.bytesWritten;
+    return written;
+  }
   try {
-    reader = await open(path, "r").finally(() => unlink(path));
-    await writeAll(writer, input);
-    return reader;
+    await writeAll({ write }, input);
+    return file;
   } catch (error) {
-    await reader?.close();
+    await file.close();
     throw error;
-  } finally {
-    await writer.close();
   }
 }
 
@@ -54,13 +67,6 @@ function killGroup({ pid }: ChildProcess): void {
   } catch {
     // It has just ended by itself.
   }
-}
-
-const running = new Set<ChildProcess>();
-
-/** For a process that is about to exit, and must leave nothing behind. */
-export function killCommands(): void {
-  running.forEach(killGroup);
 }
 
 function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Ending> {
@@ -78,9 +84,7 @@ function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Endin
   for (const stream of streams) {
     stream?.setEncoding("utf8").on("data", (text: string) => (output = (output + text).slice(-OUTPUT_KEPT)));
   }
-  running.add(child);
   child.once("exit", () => {
-    running.delete(child);
     // Something that it left running in the background may hold the pipes open for ever.
     clearTimeout(timer);
     timer = setTimeout(() => streams.forEach((stream) => stream?.destroy()), OUTPUT_GRACE);
@@ -97,23 +101,24 @@ function watch(child: ChildProcess, { timeout, signal }: Command): Promise<Endin
   }).finally(() => {
     clearTimeout(timer);
     clearTimeout(lastChance);
-    running.delete(child);
     signal.removeEventListener("abort", hurry);
   });
 }
 
-/** No shell is involved. The program gets its own process group, all of which dies at the time limit. */
+/** No shell is involved. The program gets its own process group, all of which dies at the time limit, or with us. */
 export async function runCommand(command: Command): Promise<Ending> {
   const [program = "", ...args] = command.argv;
   const input = await inputFile(command);
   try {
     command.signal.throwIfAborted();
+    postWarden();
     const child = spawn(program, args, {
       stdio: [input.fd, "pipe", "pipe"],
       cwd: existsSync(`${command.directory}/.`) ? command.directory : "/",
       env: command.environment,
       detached: true,
     });
+    if (child.pid !== undefined) child.once("exit", guard(child.pid));
     return await watch(child, command);
   } finally {
     await input.close();

@@ -15,7 +15,6 @@ import { createDns } from "../system/dns.ts";
 import { errorText } from "../system/errors.ts";
 import { Link } from "../system/link.ts";
 import { whenOrphaned } from "../system/posix.ts";
-import { killCommands } from "../system/run-command.ts";
 import { Tables } from "../tables/tables.ts";
 import { type Job, LONGEST_LINE, type ToWorker } from "./protocol.ts";
 
@@ -24,10 +23,7 @@ type Answer = Extract<ToWorker, { op: "answer" }>;
 /** The casts are for messages from our own processes; what matters in the daemon's is checked in `deliver`. */
 function link<In>(fd: number, longestLine: number, receive: (message: In) => void): Link<unknown, In> {
   const made = new Link(new Socket({ fd }), longestLine, (json) => json as In, receive);
-  void made.closed.then(() => {
-    killCommands();
-    process.exit(0);
-  });
+  void made.closed.then(() => process.exit(0));
   return made;
 }
 
@@ -128,8 +124,7 @@ function serveDaemon(channel: Promise<Channel>): void {
 export function run(): void {
   // systemd signals all our processes at once, and the daemon may still need this one.
   for (const signal of ["SIGTERM", "SIGHUP"]) process.on(signal, () => {});
-  process.on("exit", killCommands);
-  whenOrphaned("SIGCONT"); // its user may have stopped it, and it has commands to end
+  whenOrphaned("SIGCONT"); // its user may have stopped it, and its commands end only when it does
 
   const waiting: { resolve: (answer: string | boolean) => void; reject: (error: Error) => void }[] = [];
   const toKeeper = link<keeper.ToWorker>(WORKER_FDS.keeper, Infinity, (message) => {
