@@ -45,6 +45,12 @@ const HOST = hostname().replaceAll("/", "\\057").replaceAll(":", "\\072");
 
 let deliveries = 0;
 
+/** The process that made up this name, if it was an mmdf on this host. */
+export function writerOf(name: string): number | undefined {
+  const [, pid, host] = /^\d+\.M\d{6}P(\d+)R[\da-f]{8}\.(.*)$/.exec(name) ?? [];
+  return host === HOST ? Number(pid) : undefined;
+}
+
 /** Unique, and sorts in order of arrival. */
 export function maildirName(): string {
   const now = Date.now();

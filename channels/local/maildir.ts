@@ -7,7 +7,10 @@ import { type Chunks, createFile, makeDirectory, syncDirectory } from "../../src
 import { coalesced } from "../../src/message/lines.ts";
 import { MailError } from "../../src/message/status.ts";
 import { ignoring } from "../../src/system/errors.ts";
+import { sweepDrafts } from "./drafts.ts";
 import { maildirName } from "./mailbox.ts";
+
+const PARTS = ["cur", "new", "tmp"];
 
 /** Of the messages in it, leaving out its folders. */
 export async function maildirSize(maildir: string): Promise<number> {
@@ -18,6 +21,23 @@ export async function maildirSize(maildir: string): Promise<number> {
     }
   }
   return size;
+}
+
+/** Maildirs that are being made. A directory can be seen before it is synced, so other deliveries wait here. */
+const unfinished = new Map<string, Promise<void>>();
+
+async function make(maildir: string): Promise<void> {
+  for (const part of PARTS) await makeDirectory(join(maildir, part));
+}
+
+async function provide(maildir: string): Promise<void> {
+  if (!unfinished.has(maildir) && !PARTS.every((part) => existsSync(join(maildir, part)))) {
+    unfinished.set(
+      maildir,
+      make(maildir).finally(() => unfinished.delete(maildir)),
+    );
+  }
+  await unfinished.get(maildir);
 }
 
 /** Returns the message's path. */
@@ -33,9 +53,8 @@ export async function deliverToMaildir(
   ) {
     throw new MailError("4.2.0", `${maildir} belongs to somebody else`);
   }
-  for (const part of ["cur", "new", "tmp"]) {
-    if (!existsSync(join(maildir, part))) await makeDirectory(join(maildir, part));
-  }
+  await provide(maildir);
+  sweepDrafts(maildir);
   const name = maildirName();
   const [draft, final] = [join(maildir, "tmp", name), join(maildir, "new", name)];
   await createFile(draft, coalesced(entry), mode);

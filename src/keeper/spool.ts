@@ -19,6 +19,7 @@ import {
   statSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
+import { sweepDrafts } from "../../channels/local/drafts.ts";
 import { takeNamedLocks } from "../../channels/local/lock-kinds.ts";
 import { maildirName, type Mailbox } from "../../channels/local/mailbox.ts";
 import { notRoots } from "../system/ownership.ts";
@@ -85,6 +86,7 @@ export class Spool {
         }
       }
       for (const directory of [path, dirname(path)]) syncDirectory(directory);
+      sweepDrafts(path);
       this.#draft = maildirName();
       return openSync(join(path, "tmp", this.#draft), "wx", mode);
     }
