@@ -12,6 +12,7 @@ import { newId } from "../queue/id.ts";
 import type { Queue } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
+import { syncDirectory } from "../system/durable.ts";
 import { errorCode, errorText, ignoring } from "../system/errors.ts";
 import { type DropFile, MalformedDrop, openDrop, proposedId } from "./drop-reader.ts";
 import { DRAFT_PREFIX, type DropEnvelope } from "./drop.ts";
@@ -56,9 +57,10 @@ export class Pickup {
     this.#chore.request();
   }
 
-  /** Resolves when whatever was in the directory has had its turn. */
-  catchUp(): Promise<void> {
-    return this.#chore.complete();
+  /** Resolves when whatever was in the directory has had its turn, and no power cut can bring back what has gone. */
+  async catchUp(): Promise<void> {
+    await this.#chore.complete();
+    await syncDirectory(this.#directory).catch(ignoring("ENOENT"));
   }
 
   async stop(): Promise<void> {
