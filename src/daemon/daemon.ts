@@ -5,6 +5,7 @@ import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
 import { usualPolicy } from "../config/smtpd-model.ts";
 import { WebPorts } from "../console/ports.ts";
+import { mendInterrupted } from "../deliver/mend.ts";
 import { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
 import { Meter } from "../operator/meter.ts";
@@ -197,6 +198,7 @@ export class Daemon {
   async #begin(loaded: Loaded): Promise<void> {
     const { queue } = this;
     const { config } = this.#site;
+    await mendInterrupted(queue, this.#site);
     // Before any port opens, so that whoever finds us listening finds all of us there.
     this.#control = await serveControl(config.state, () => this.office);
     this.#smtp.useCredentials(credentialsOf(loaded));

@@ -59,7 +59,7 @@ export class RemoteWorker {
 
   /** Past `patience` the worker is ended, since its user can make it hang in ways that it cannot notice. */
   async deliver(delivery: Delivery, patience: number): Promise<Outcome[]> {
-    const { id, arrivedAt, sender, origin, options, nextHop, signal } = delivery;
+    const { id, arrivedAt, sender, origin, options, nextHop, onlyMend, signal } = delivery;
     const { size, headerSize, eightBit } = delivery.text;
     const parts: Buffer[] = [];
     if (size <= SENT_WHOLE) for await (const chunk of chunksOf(delivery)) parts.push(chunk);
@@ -90,6 +90,7 @@ export class RemoteWorker {
           origin,
           options,
           nextHop,
+          onlyMend,
           recipients: [...delivery.recipients],
           text,
         },

@@ -52,6 +52,7 @@ function delegating(own: Channel, channel: ChannelConfig, config: Config, worker
   return {
     capacity: own.capacity,
     gate: own.gate,
+    needsMending: own.needsMending,
     close: () => own.close?.(),
     async deliver(delivery) {
       const name = await programs[channel.program]?.workerFor(delivery.recipients[0], channel, config);

@@ -28,6 +28,8 @@ export interface Delivery extends Envelope {
   text: Text;
   /** The daemon is stopping: defer, unless that would mean delivering twice. It waits ten seconds more. */
   signal: AbortSignal;
+  /** Deliver nothing, but undo what the checkpoint says was half done. The text is empty. See `needsMending`. */
+  onlyMend?: boolean | undefined;
   /** Puts a warning about this message into the log. */
   note(text: string): void;
   /** Is given the dialogue with a server, line by line, without the text and without secrets. */
@@ -97,6 +99,8 @@ export interface Channel {
   gate?: Gate | undefined;
   /** One outcome for each recipient, in order. Whatever it throws defers them all. */
   deliver(delivery: Delivery): Promise<Outcome[]>;
+  /** Asked at a start. If so, `deliver` is called with `onlyMend` before any mail moves. */
+  needsMending?: ((checkpoint: string) => boolean) | undefined;
   /** Lets go of what is idle. Deliveries in progress run to their end. */
   close?(): void;
 }

@@ -106,6 +106,11 @@ export interface QueuedMessage extends Envelope, Labels {
   revision: number;
 }
 
+export interface Checkpointed {
+  envelope: Envelope;
+  recipient: QueuedRecipient;
+}
+
 /** The sole right to deliver some recipients of one message, all with one sender and destination. */
 export interface Lease extends Envelope {
   /** Fences off a holder whose lease has been voided. */
@@ -205,6 +210,8 @@ export interface Queue {
     only?: ReadonlySet<string>,
   ): Promise<{ leases: Lease[]; nextDueAt?: number }>;
   saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void>;
+  /** Recipients that were never delivered, even deleted ones, whose checkpoint is wanted. It reads the whole history. */
+  checkpointed(isWanted: (channel: string, checkpoint: string) => boolean): Promise<Checkpointed[]>;
   /** Ends a lease, and queues `followOns` with it. If this fails the lease stands, and it can be repeated. */
   settle(lease: Lease, results: Result[], followOns: NewMessage[], duration?: number): Promise<void>;
   /** An attempt that the daemon did not survive. Only with `blamedAt`, when it began, does the mail wait and count as failing. */

@@ -10,6 +10,7 @@ export const LONGEST_LINE = 1_000_000;
 
 export interface Job extends Envelope {
   nextHop: string;
+  onlyMend?: boolean | undefined;
   recipients: [DeliveryRecipient, ...DeliveryRecipient[]];
   /** `bytes` is the whole of a small text, in base64. */
   text: Omit<Text, "read"> & { bytes?: string | undefined };

@@ -190,6 +190,21 @@ export class SqliteQueue implements Queue {
     return this.#change((changes) => changes.saveCheckpoint(this.#checked(lease).id, position, checkpoint));
   }
 
+  async checkpointed(isWanted: Parameters<Queue["checkpointed"]>[0]): ReturnType<Queue["checkpointed"]> {
+    const rows = this.#sql.all<RecipientRow & { message: string }>(
+      "SELECT *, 0 AS paused FROM recipients WHERE fate IS NOT 'delivered' AND checkpoint IS NOT NULL",
+    );
+    return rows
+      .filter(({ channel, checkpoint }) => isWanted(channel, checkpoint ?? ""))
+      .flatMap((row) => {
+        const message = this.#sql.one<MessageRow>(
+          `SELECT ${MESSAGE} FROM messages WHERE id = ?`,
+          row.message,
+        );
+        return message ? [{ envelope: toEnvelope(message), recipient: toRecipient(row, false) }] : [];
+      });
+  }
+
   async settle(lease: Lease, results: Result[], followOns: NewMessage[], duration?: number): Promise<void> {
     // A mailbox file takes one delivery at a time, and its next must not be kept waiting.
     const mayRide = results.every(({ reason }) => reason.remote !== undefined);

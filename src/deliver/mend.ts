@@ -1,0 +1,44 @@
+/**
+ * At a start, has each channel undo what a crash left half done. That cannot wait for the message's next
+ * attempt: other mail may get there first, and a message that is held or deleted has none.
+ */
+
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Text } from "../message/text.ts";
+import type { Checkpointed, Queue } from "../queue/queue.ts";
+import { errorText } from "../system/errors.ts";
+import { oneLine } from "../system/words.ts";
+import { deferred } from "./channel.ts";
+import type { DeliverySite } from "./site.ts";
+
+/** One user's locked mailbox must not keep everybody's mail waiting. Its mending goes on meanwhile. */
+const PATIENCE = 5000;
+
+const NO_TEXT: Text = { size: 2, headerSize: 2, eightBit: false, read: () => [Buffer.from("\r\n")] };
+
+async function mend({ envelope, recipient }: Checkpointed, site: DeliverySite): Promise<void> {
+  const { channel, log } = site.channel(recipient.channel);
+  const { id } = envelope;
+  const [outcome] = await channel
+    .deliver({
+      ...envelope,
+      onlyMend: true,
+      nextHop: recipient.nextHop,
+      recipients: [recipient],
+      text: NO_TEXT,
+      signal: new AbortController().signal,
+      note: (text) => log.warn({ id }, oneLine(text)),
+      saveCheckpoint: () => Promise.resolve(),
+    })
+    .catch((error: unknown) => [deferred("4.3.0", errorText(error))]);
+  if (outcome?.kind === "delivered") return;
+  log.warn({ id, reason: outcome && oneLine(outcome.reason.text) }, "cannot clear up after a crash");
+}
+
+export async function mendInterrupted(queue: Queue, site: DeliverySite): Promise<void> {
+  const interrupted = await queue.checkpointed(
+    (channel, checkpoint) => site.channel(channel).channel.needsMending?.(checkpoint) ?? false,
+  );
+  const mended = Promise.all(interrupted.map((each) => mend(each, site)));
+  await Promise.race([mended, sleep(PATIENCE, undefined, { ref: false })]);
+}
