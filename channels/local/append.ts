@@ -1,18 +1,27 @@
 /**
  * Appends to an mbox or MMDF file, in place and under its locks.
  *
- * If a write fails, the file is cut back. If we die instead, the next attempt finds in its checkpoint
- * where the entry began: a torn one is cut off, and a whole one is not written twice.
+ * If a write fails, the file is cut back. If we die instead, the checkpoint says where the entry began:
+ * the next start, or else the next attempt, cuts a torn one off, and a whole one is not written twice.
  */
 
+import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import type { Quota } from "../../src/config/tailor/local.ts";
 import { coalesced, concatenate } from "../../src/message/lines.ts";
 import type { OpenFile } from "../../src/system/descriptor.ts";
 import { type Chunks, makeDirectory, syncDirectory, writeAll } from "../../src/system/durable.ts";
-import { type Delimiters, fileEntry, type FileFormat, type Letter, separatorAfter } from "./formats.ts";
+import {
+  type Delimiters,
+  fileEntry,
+  type FileFormat,
+  type Letter,
+  prefixOf,
+  separatorAfter,
+} from "./formats.ts";
 import { type MailFile, openLocked } from "./locks.ts";
 import { checkQuota } from "./quota.ts";
+import { endsTorn, type Outline, outlineOf, readAt } from "./torn.ts";
 
 export interface Append extends MailFile {
   format: FileFormat;
@@ -29,9 +38,10 @@ const TAIL = 100;
 const entryOf = ({ format, letter, delimiters }: Append, time: number): Chunks =>
   fileEntry(format, letter, time, delimiters);
 
-async function readAt(file: OpenFile, position: number, length: number): Promise<Buffer> {
-  const { buffer, bytesRead } = await file.read(Buffer.alloc(length), 0, length, position);
-  return buffer.subarray(0, bytesRead);
+/** "START TIME LENGTH DIGEST". Older versions saved only the first two. */
+function parseCheckpoint(checkpoint: string): { start: number; time: number; outline: Outline } {
+  const [start, time, length = 0, digest = ""] = checkpoint.split(" ");
+  return { start: Number(start), time: Number(time), outline: { length: Number(length), digest } };
 }
 
 /** "torn" only if the file ends within the entry, so that nothing but our own bytes is ever cut. */
@@ -46,11 +56,18 @@ async function findEntry(file: OpenFile, start: number, entry: Chunks): Promise<
   return "whole";
 }
 
+/** The first entry may have made the file, and so its name too must be synced. */
+async function sync(file: OpenFile, start: number, { path, spool }: Append): Promise<void> {
+  await file.sync();
+  if (start === 0 && !spool) await syncDirectory(dirname(path));
+}
+
 async function isAlreadyThere(file: OpenFile, append: Append): Promise<boolean> {
-  const [start, time] = append.checkpoint?.split(" ").map(Number) ?? [];
-  if (start === undefined || time === undefined) return false;
+  if (!append.checkpoint) return false;
+  const { start, time } = parseCheckpoint(append.checkpoint);
   const found = await findEntry(file, start, entryOf(append, time));
   if (found === "torn") await file.truncate(start);
+  if (found === "whole") await sync(file, start, append);
   return found === "whole";
 }
 
@@ -60,13 +77,18 @@ async function appendEntry(file: OpenFile, append: Append): Promise<void> {
   const separator = separatorAfter(append.format, tail.toString("latin1"), append.delimiters);
   const time = Date.now();
   if (append.quota) await checkQuota(append.quota, size, concatenate(separator, entryOf(append, time)));
-  await append.saveCheckpoint(`${size + separator.length} ${time}`);
+  const { length, digest } = await outlineOf(entryOf(append, time));
+  await append.saveCheckpoint(`${size + separator.length} ${time} ${length} ${digest}`);
   try {
     await writeAll(file, coalesced(concatenate(separator, entryOf(append, time))));
-    await file.sync();
-    if (size === 0 && !append.spool) await syncDirectory(dirname(append.path));
+    await sync(file, size, append);
   } catch (error) {
     await file.truncate(size);
+    // Once that is synced there is nothing to mend. If it cannot be, the first error is the one to tell.
+    await file
+      .sync()
+      .then(() => append.saveCheckpoint(""))
+      .catch(() => {});
     throw error;
   }
 }
@@ -75,8 +97,23 @@ export async function appendToFile(append: Append): Promise<void> {
   if (!append.spool) await makeDirectory(dirname(append.path));
   const locked = await openLocked(append);
   try {
-    if (await isAlreadyThere(locked.file, append)) await locked.file.sync();
-    else await appendEntry(locked.file, append);
+    if (!(await isAlreadyThere(locked.file, append))) await appendEntry(locked.file, append);
+  } finally {
+    await locked.release();
+  }
+}
+
+/** Cuts off what a crash left of the entry, and writes nothing. Says whether there was any. */
+export async function mendFile(append: Append): Promise<boolean> {
+  const { checkpoint, format, delimiters, path, spool } = append;
+  if (!checkpoint || !(spool?.file || existsSync(path))) return false;
+  const { start, outline } = parseCheckpoint(checkpoint);
+  const locked = await openLocked(append);
+  try {
+    if (!(await endsTorn(locked.file, start, outline, prefixOf(format, delimiters)))) return false;
+    await locked.file.truncate(start);
+    await locked.file.sync();
+    return true;
   } finally {
     await locked.release();
   }

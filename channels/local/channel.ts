@@ -18,7 +18,7 @@ import { forwardSteps, type Step } from "./forward.ts";
 import { formatOf } from "./mailbox.ts";
 import { isDeadLetter, type LocalSettings } from "./program.ts";
 import { Progress } from "./progress.ts";
-import { filter } from "./rule-steps.ts";
+import { filter, possibleSteps } from "./rule-steps.ts";
 import { delivered, type Errand, outcomeOfError, takeStep } from "./steps.ts";
 
 /** The queue's word is not enough to run a command: the alias must still say so, in a file that is fit to. */
@@ -101,6 +101,26 @@ async function takeSteps(
   return { ...overall(outcomes), followOn, checkpoint: progress.checkpoint };
 }
 
+/** The files are found again as for a delivery: a worker takes no path from the daemon. */
+async function mendSteps(
+  steps: Step[],
+  delivery: Delivery,
+  errand: Omit<Errand, "checkpoint" | "saveCheckpoint">,
+): Promise<Outcome> {
+  const progress = new Progress(delivery.recipients[0].checkpoint);
+  const saveCheckpoint = (): Promise<void> => Promise.resolve();
+  for (const step of [...steps, ...possibleSteps(errand)]) {
+    const checkpoint = progress.underWay(step);
+    const isFile =
+      step.kind === "mailbox" || step.kind === "file" || (step.kind === "rule" && step.action === "file");
+    if (!checkpoint || !isFile) continue;
+    const outcome = await takeStep(step, { ...errand, onlyMend: true, checkpoint, saveCheckpoint });
+    if (outcome.kind !== "delivered") return outcome;
+    if (outcome.reason.text !== "") delivery.note(outcome.reason.text);
+  }
+  return delivered("mended");
+}
+
 /** `user|command`, which only MMDF's alias tables have, is a rule on its own. */
 function stepFor(target: Target, { account }: DeliveryRecipient): Step {
   if (target.kind !== "pipe" || account === undefined) return target;
@@ -114,6 +134,7 @@ export function open(settings: LocalSettings, context: ChannelContext): Channel 
   async function deliver(delivery: Delivery): Promise<Outcome> {
     const { recipients, sender, text, signal } = delivery;
     const [recipient] = recipients;
+    const follow = delivery.onlyMend ? mendSteps : takeSteps;
     const { address, account: login, target } = recipient;
     const account = login === undefined ? undefined : await findAccount(login);
     const deliveredTo = `${target?.alias ?? address}@${config.hostname}`;
@@ -121,7 +142,7 @@ export function open(settings: LocalSettings, context: ChannelContext): Channel 
 
     if (target && (account || login === undefined)) {
       const step = stepFor(await confirmed(recipient, target, context), recipient);
-      return takeSteps([step], delivery, { ...errand, address: target.alias });
+      return follow([step], delivery, { ...errand, address: target.alias });
     }
     const [own, { localChannel }] = [context.channel.name, config.routing];
     if (login === undefined && own !== localChannel) {
@@ -135,7 +156,7 @@ export function open(settings: LocalSettings, context: ChannelContext): Channel 
     const local = tryParseAddress(address)?.local ?? "";
     const tag = splitLocalPart(local, config.routing.tagCharacters).suffix;
     const steps = await forwardSteps({ account, tag, deliveredTo, delivery, context });
-    return takeSteps(steps, delivery, { ...errand, address: local, tag });
+    return follow(steps, delivery, { ...errand, address: local, tag });
   }
 
   return {
@@ -146,6 +167,7 @@ export function open(settings: LocalSettings, context: ChannelContext): Channel 
       recipients: 1,
       patience: 3 * (settings.timeout ?? DEFAULT_TIMEOUT) + 60_000,
     },
+    needsMending: (checkpoint) => new Progress(checkpoint).isInterrupted,
     deliver: async (delivery) => [await deliver(delivery).catch(outcomeOfError)],
   };
 }

@@ -69,6 +69,10 @@ export function fileEntry(
     : concatenate(prefix + from, escaped(anyOf(prefix, suffix), " "), suffix);
 }
 
+/** What stands before an entry's From line. */
+export const prefixOf = (format: FileFormat, { prefix = DELIMITER }: Delimiters = {}): string =>
+  format === "mbox" ? "" : prefix;
+
 /** What must be added to a file that ends in `tail`, so that a new entry does not run into the last. */
 export function separatorAfter(
   format: FileFormat,

@@ -22,6 +22,11 @@ export class Progress {
     return JSON.stringify(this.#marks);
   }
 
+  /** A step has begun, and may have left something half done. */
+  get isInterrupted(): boolean {
+    return Object.values(this.#marks).some((mark) => typeof mark === "string" && mark !== "");
+  }
+
   finished(step: Step): Outcome | undefined {
     const reason = this.#marks[keyOf(step)];
     if (typeof reason !== "object") return undefined;

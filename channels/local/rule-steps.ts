@@ -11,6 +11,28 @@ import { delivered, type Errand } from "./steps.ts";
 /** Senders get to read reasons, and need not learn where a home is. */
 const whereIs = ({ place }: Rule): string => formatPlace({ ...place, file: basename(place.file) });
 
+function stepMaker(): (rule: Rule) => Step {
+  const made = new Map<string, number>();
+  return ({ place, field, pattern, action, result, argument }) => {
+    // Not by its line: mending the rule that failed must not repeat those around it.
+    const wording = JSON.stringify([place.file, field, pattern, action, result, argument]);
+    const count = (made.get(wording) ?? 0) + 1;
+    made.set(wording, count);
+    return { kind: "rule", name: `${wording} ${count}`, action, result, argument };
+  };
+}
+
+/** Every step that the account's rules could take, whatever the message. */
+export function possibleSteps({
+  settings,
+  context: { config },
+  account,
+}: Pick<Errand, "settings" | "context" | "account">): Step[] {
+  if (!account || !isFiltered(account, config)) return [];
+  const files = [...ownRuleFile(settings, account), ...systemRuleFile(settings, config)];
+  return [...readRules(files, () => {})].flat().map(stepMaker());
+}
+
 /** Undefined if the message is still to go to the mailbox. */
 export async function filter(
   { settings, context: { config }, account, address, letter }: Omit<Errand, "checkpoint" | "saveCheckpoint">,
@@ -18,17 +40,12 @@ export async function filter(
   note: (text: string) => void,
 ): Promise<Outcome | undefined> {
   if (!account || !isFiltered(account, config)) return undefined;
-  const fired = new Map<string, number>();
+  const stepOf = stepMaker();
 
   async function fire(rule: Rule): Promise<Outcome> {
-    const { place, field, pattern, action, result, argument } = rule;
-    // Not by its line: mending the rule that failed must not repeat those around it.
-    const wording = JSON.stringify([place.file, field, pattern, action, result, argument]);
-    const count = (fired.get(wording) ?? 0) + 1;
-    fired.set(wording, count);
-    const outcome = await takeOnce({ kind: "rule", name: `${wording} ${count}`, action, result, argument });
+    const outcome = await takeOnce(stepOf(rule));
     const { status, text } = outcome.reason;
-    if (outcome.kind === "failed" && text !== "") note(`${formatPlace(place)}: ${text}`);
+    if (outcome.kind === "failed" && text !== "") note(`${formatPlace(rule.place)}: ${text}`);
     return { ...outcome, reason: { status, text: `${whereIs(rule)}: ${text}` } };
   }
 

@@ -16,7 +16,7 @@ import { writeAll } from "../../src/system/durable.ts";
 import { errorCode, errorText } from "../../src/system/errors.ts";
 import type { Account } from "../../src/tables/accounts.ts";
 import { deliverToCommand } from "../pipe/command.ts";
-import { appendToFile } from "./append.ts";
+import { appendToFile, mendFile } from "./append.ts";
 import { fileEntry, type Letter, plainEntry } from "./formats.ts";
 import type { Step } from "./forward.ts";
 import { formatOf, lockingOf, type Mailbox, mailboxOf } from "./mailbox.ts";
@@ -35,6 +35,8 @@ export interface Errand {
   tag: string;
   letter: Letter;
   signal: AbortSignal;
+  /** See Delivery. Only for a step that is under way, which is always an append. */
+  onlyMend?: boolean | undefined;
   checkpoint: string | undefined;
   saveCheckpoint: (checkpoint: string) => Promise<void>;
 }
@@ -67,7 +69,7 @@ async function store(
   if (format !== "maildir") {
     const keeper = spool?.file || share === path ? spool : undefined;
     if (!keeper) await spool?.create();
-    await appendToFile({
+    const append = {
       path,
       format,
       mode,
@@ -80,9 +82,12 @@ async function store(
       signal,
       checkpoint,
       saveCheckpoint,
-    });
+    };
+    if (errand.onlyMend) return delivered((await mendFile(append)) ? `cut half an entry off ${path}` : "");
+    await appendToFile(append);
     return delivered(`appended to ${path}`);
   }
+  if (errand.onlyMend) return delivered(""); // it was a file at the time
   if (spool?.file) {
     await writeAll(spool.file, coalesced(plainEntry(letter)));
     await spool.file.sync();
