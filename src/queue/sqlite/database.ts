@@ -3,11 +3,25 @@
 import Sqlite, { type Database } from "better-sqlite3";
 import { CommandError, errorCode, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
 import { Damaged, isCorruption } from "./damage.ts";
-import { migrate } from "./migrations.ts";
+import { formatOf, migrate } from "./migrations.ts";
+
+/** Read-only, since merely to open and close a file for writing moves its log into it. */
+function checkFormat(path: string): void {
+  let database: Database | undefined;
+  try {
+    formatOf((database = new Sqlite(path, { readonly: true })));
+  } catch (error) {
+    // Anything else, such as there being no file yet, is for the real opening to find.
+    if (error instanceof CommandError) throw error;
+  } finally {
+    database?.close();
+  }
+}
 
 export function openDatabase(path: string): Database {
   let database: Database | undefined;
   try {
+    checkFormat(path);
     database = new Sqlite(path);
     // This one counts only before the first table exists.
     if (database.pragma("page_count", { simple: true }) === 0) database.pragma("auto_vacuum = INCREMENTAL");
