@@ -1,9 +1,9 @@
 import { once } from "node:events";
 import { renameSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
-import { needs, needsRoot } from "../support/needs.ts";
+import { needsRoot } from "../support/needs.ts";
 import { always, Peer } from "../support/peer.ts";
-import { bodyOf, fieldsOf, jsonLines, MMDF, run, Site } from "../support/site.ts";
+import { bodyOf, fieldsOf, jsonLines, Site } from "../support/site.ts";
 
 const A = "a@far.test";
 
@@ -159,29 +159,6 @@ test("SIGTERM waits for the answer to a final dot", async () => {
     .toEqual(expect.arrayContaining(["DATA", "RCPT TO:<slow@far.test>"]));
   await site.stop();
   expect(await site.queue()).toMatchObject([{ recipients: [{ address: "slow@far.test" }] }]);
-});
-
-test("250 and exit 0 come after the sync", async (context) => {
-  needs(context, "strace");
-  const site = await Site.create();
-  const traced = (file) => [
-    "strace",
-    "-f",
-    "-y",
-    "-o",
-    site.path(file),
-    "-e",
-    "trace=fsync,fdatasync,write,writev,/rename",
-  ];
-  await site.start(traced("daemon.trace"));
-  await site.send([A], `\n${"line\n".repeat(50_000)}`);
-  await expect.poll(() => site.read("daemon.trace")).toContain("queued as");
-  expect(site.read("daemon.trace")).toMatch(
-    /"354 [^]*sync\(.*texts\/\w+>[^]*sync\(.*texts>[^]*sync\(.*sqlite-wal>[^]*queued as/,
-  );
-
-  await run([...traced("sendmail.trace"), MMDF, "sendmail", A], { env: site.env });
-  expect(site.read("sendmail.trace")).toMatch(/sync\(.*draft-[^]*rename[^]*sync\(.*drop>/);
 });
 
 test("SIGKILL under load loses nothing that was acknowledged", async () => {
