@@ -46,12 +46,12 @@ export async function crashIn(context, site: Site, plan: string[], args: string[
 }
 
 /** Read-only, so that recovery is still the daemon's to do. */
-export function query(site: Site, sql: string): any[] {
+export function query(site: Site, sql: string) {
   const path = site.path("state/queue/queue.sqlite");
   if (!existsSync(path)) return [];
   const database = new Sqlite(path, { readonly: true });
   try {
-    return database.prepare(sql).pluck().all();
+    return database.prepare<[], string>(sql).pluck().all();
   } finally {
     database.close();
   }

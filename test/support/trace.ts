@@ -85,8 +85,9 @@ export function audit(calls: Call[]) {
     if (name.includes("write")) {
       if (text.includes('"354 ')) goAhead = began;
       if (/"250 .*queued as/.test(text)) {
-        if (![...written].some(([file, at]) => LOG.test(file) && at > goAhead))
+        if (![...written].some(([file, at]) => LOG.test(file) && at > goAhead)) {
           faults.add("250 with no commit");
+        }
         for (const files of [LOG, TEXT]) check("250", began, files);
       }
       if (LOG.test(path)) for (const files of [TEXT, MAILBOX, MAILDIR]) check("commit", began, files);
