@@ -313,12 +313,15 @@ for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => finish("int
 await (listening = start());
 setInterval(readMaildir, 500);
 await Promise.all([killAtRandom(), measure(), ...Array.from({ length: CLIENTS }, send)]);
-const mboxSize = () => fs.statSync(at("mail/box")).size;
-// The mbox is read last of all, so its growth has to stand for its arrivals.
-let size = 0;
+let mboxSize = 0;
 await until(async () => {
-  if (size !== (size = mboxSize())) arrivals++;
-  return (await sleep(1000, true)) && (await command(["queue", "list", "--json"])) === "";
+  const before = arrivals;
+  await sleep(1000);
+  // The mbox is read last of all, so its growth has to stand for its arrivals.
+  const { size } = fs.statSync(at("mail/box"));
+  if (size !== mboxSize) arrivals++;
+  mboxSize = size;
+  return arrivals === before && (await command(["queue", "list", "--json"])) === "";
 });
 daemon.kill("SIGTERM");
 await once(daemon, "exit");
