@@ -66,7 +66,7 @@ const KINDS = {
   "lock draft": /^mail\/\w+\.lock\.mmdf$/,
 };
 const LASTING =
-  /^(state\/(lock|control|srs-secret|home\/.*|queue\/(reserve|queue\.sqlite(-wal|-shm)?))|mail\/\w+(\/new\/.*)?)$/;
+  /^(state\/(lock|control|in-flight|srs-secret|home\/.*|queue\/(reserve|queue\.sqlite(-wal|-shm)?))|mail\/\w+(\/new\/.*)?)$/;
 
 /** Each unfinished recipient, and each file that an idle instance would not have. */
 export function leftovers(site: Site) {
