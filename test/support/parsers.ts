@@ -21,6 +21,7 @@ import { mmdfMembers, sendmailMembers } from "../../src/routing/members.ts";
 import { BadCommand, parseBdat, parseMail, parseRcpt } from "../../src/smtpd/commands.ts";
 import { parsePasswords } from "../../src/smtpd/login/password-file.ts";
 import { envelopeSender, messageText } from "../../src/submit/local.ts";
+import { LookupError } from "../../src/system/dns.ts";
 import { CommandError } from "../../src/system/errors.ts";
 import { oneLine } from "../../src/system/words.ts";
 import { parseAccessTable, parseAliases, parseMmdfTable } from "../../src/tables/syntax.ts";
@@ -78,7 +79,8 @@ export async function parse(name, text) {
   try {
     await PARSERS[name](text);
   } catch (error) {
-    if (![AddressError, BadCommand, CommandError].some((refusal) => error instanceof refusal)) throw error;
+    if (![AddressError, BadCommand, CommandError, LookupError].some((refusal) => error instanceof refusal))
+      throw error;
   }
 }
 

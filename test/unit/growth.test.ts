@@ -20,6 +20,7 @@ const WORST = [
   ["MMDF's members", "", "@a,", ""],
   ["MMDF's members", "a", " ", "a,b;"],
   ["sendmail's members", "/", "=", ""],
+  ["sendmail's members", "@\t", "$\t", ":"], // past the limit on members
   ["access table", "a b", "\n a", ""],
   ["access table", "", "a", "@"],
   ["tailor", "a", "\n a", ""],
