@@ -79,8 +79,8 @@ export async function parse(name, text) {
   try {
     await PARSERS[name](text);
   } catch (error) {
-    if (![AddressError, BadCommand, CommandError, LookupError].some((refusal) => error instanceof refusal))
-      throw error;
+    const refusals = [AddressError, BadCommand, CommandError, LookupError];
+    if (!refusals.some((refusal) => error instanceof refusal)) throw error;
   }
 }
 
