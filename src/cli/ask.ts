@@ -4,6 +4,7 @@ import { findSummary } from "../config/summary.ts";
 import type { Config } from "../config/model.ts";
 import { askDaemon, connectControl } from "../daemon/control-client.ts";
 import type { Answers, Request } from "../operator/requests.ts";
+import { Exit, exitStatusOf } from "../system/errors.ts";
 
 export async function* ask<R extends Request>(
   file: string | undefined,
@@ -11,10 +12,18 @@ export async function* ask<R extends Request>(
 ): AsyncGenerator<Answers[R["op"]]> {
   const config = async (): Promise<Config> => (await import("../daemon/configure.ts")).configure(file);
   const { state } = await findSummary(file, config);
+  async function* askQueue(): AsyncGenerator {
+    try {
+      yield* (await import("../daemon/offline.ts")).performOffline(request, await config());
+    } catch (error) {
+      // A daemon that was just starting has the lock, so nothing has been done yet.
+      const latecomer = exitStatusOf(error) === Exit.tempFail ? await connectControl(state) : undefined;
+      if (!latecomer) throw error;
+      yield* askDaemon(latecomer, request);
+    }
+  }
   const socket = await connectControl(state);
-  const answers = socket
-    ? askDaemon(socket, request)
-    : (await import("../daemon/offline.ts")).performOffline(request, await config());
+  const answers = socket ? askDaemon(socket, request) : askQueue();
   // Both ends are `perform`, whose answers to each request are as Answers says.
   yield* answers as AsyncGenerator<Answers[R["op"]]>;
 }
