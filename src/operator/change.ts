@@ -17,7 +17,7 @@ export interface ChangeTotals {
   causes: string[];
   /** In a dry run, the first few ids. */
   sample: string[];
-  /** Give this as arrivedBefore, and the real change spares whatever has come since the dry run. */
+  /** Give this with the real change, and it spares whatever has come since the dry run. */
   asOf: number;
 }
 
@@ -52,7 +52,7 @@ function forcedChannel(name: string | undefined, config: Config): ChannelConfig 
 }
 
 export async function* changeMany(
-  { selector, change, isDryRun, toChannel }: Change,
+  { selector, change, isDryRun, toChannel, asOf = Date.now() }: Change,
   asker: Asker,
   office: Office,
 ): AsyncGenerator<ChangeTotals> {
@@ -66,7 +66,7 @@ export async function* changeMany(
     skipped: 0,
     causes: [],
     sample: [],
-    asOf: Date.now(),
+    asOf,
   };
   /** What a reroute has made, and must not meet again further on. */
   const made = new Set<string>();
@@ -86,9 +86,11 @@ export async function* changeMany(
     }
   }
 
-  async function changeOne({ id, recipients }: QueuedMessage): Promise<void> {
+  async function changeOne({ id, arrivedAt, recipients }: QueuedMessage): Promise<void> {
     const chosen = recipients.filter((each) => isChangeable(change, each));
-    if (chosen.length === 0 || made.has(id)) return;
+    // What seems to come from the future was here before the clock was set back.
+    const isNew = arrivedAt > asOf && arrivedAt <= Date.now();
+    if (chosen.length === 0 || isNew || made.has(id)) return;
     try {
       if (!isDryRun) await apply(id, chosen);
       else if (totals.sample.length < FEW) totals.sample.push(id);
@@ -99,14 +101,9 @@ export async function* changeMany(
     }
   }
 
-  // Without a bound, a change could chase arriving mail for ever.
-  const bounded = {
-    ...selector,
-    ids: selector.ids?.map(plainId),
-    arrivedBefore: Math.min(selector.arrivedBefore ?? Infinity, totals.asOf + 1),
-  };
+  const wanted = confined({ ...selector, ids: selector.ids?.map(plainId) }, asker);
   try {
-    for await (const messages of selectedMessages(queue.views, confined(bounded, asker))) {
+    for await (const messages of selectedMessages(queue.views, wanted)) {
       // A reroute copies each text, so only a few are open at once.
       while (messages.length > 0) {
         await Promise.all(messages.splice(0, change === "reroute" ? 16 : Infinity).map(changeOne));

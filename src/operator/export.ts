@@ -7,6 +7,7 @@ import { concatenate } from "../message/lines.ts";
 import type { QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
 import { selectedMessages, type Selector } from "../queue/views.ts";
 import type { DropEnvelope, Moved } from "../submit/drop.ts";
+import { errorText } from "../system/errors.ts";
 import { type Office, plainId } from "./office.ts";
 
 export interface Exported {
@@ -15,6 +16,12 @@ export interface Exported {
   /** Its text follows. */
   size: number;
   envelope: DropEnvelope & { moved: Moved };
+}
+
+/** A message, or some recipients of one, that cannot be carried. */
+export interface LeftOut {
+  name: string;
+  cause: string;
 }
 
 /** What has no other host in it is carried with its account; the rest is routed again where it arrives. */
@@ -49,12 +56,16 @@ function exported(
 export async function* exportMessages(
   selector: Selector,
   { queue, config }: Office,
-): AsyncGenerator<Exported | string> {
+): AsyncGenerator<Exported | LeftOut | string> {
   for await (const messages of selectedMessages(queue.views, {
     ...selector,
     ids: selector.ids?.map(plainId),
   })) {
     for (const message of messages) {
+      const name = message.id;
+      if (message.recipients.some(({ state }) => state === "reporting")) {
+        yield { name, cause: "its sender is owed a notice, which only this host can write" };
+      }
       const parts = new Map<string, [QueuedRecipient, ...QueuedRecipient[]]>();
       for (const each of message.recipients.filter(({ state }) => state !== "reporting")) {
         const key = `${each.state} ${each.sender}`;
@@ -64,11 +75,11 @@ export async function* exportMessages(
         const text = await queue.text(message.id);
         const chunks = text && concatenate(text.read());
         // Once its file is open, it cannot be taken away. Until then it may have been delivered.
-        const first = await chunks
-          ?.next()
-          .catch(async (error: unknown) =>
-            (await queue.text(message.id)) ? Promise.reject(error) : undefined,
-          );
+        const first = await chunks?.next().catch((error: unknown) => errorText(error));
+        if (typeof first === "string") {
+          if (await queue.text(message.id)) yield { name, cause: first };
+          break;
+        }
         if (!chunks || !first || first.done) continue;
         yield exported(message, pending, config);
         for await (const chunk of concatenate([first.value], chunks)) yield chunk.toString("base64");

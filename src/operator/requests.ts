@@ -5,7 +5,7 @@ import { type Progress, selectionShape } from "./queue-run.ts";
 import type { History } from "../queue/queue.ts";
 import { type Activity, GROUPINGS, STATES } from "../queue/views.ts";
 import type { ChangeTotals } from "./change.ts";
-import type { Exported } from "./export.ts";
+import type { Exported, LeftOut } from "./export.ts";
 import type { Listed } from "./listing.ts";
 import type { TestNews } from "./live.ts";
 import type { ConsoleLink } from "./office.ts";
@@ -54,7 +54,13 @@ export const requestSchema = z.discriminatedUnion("op", [
   op("activity", {}),
   op("tail", { selector }),
   op("act", { id: text, action: z.enum(["hold", "release", "retry", "delete", "return"]) }),
-  op("change", { selector, change: z.enum(CHANGES), isDryRun: z.boolean(), toChannel: text.optional() }),
+  op("change", {
+    selector,
+    change: z.enum(CHANGES),
+    isDryRun: z.boolean(),
+    asOf: z.number().optional(),
+    toChannel: text.optional(),
+  }),
   op("requeue", { id: text }),
   op("flush", { id: text.optional(), domain: text.optional() }),
   op("pause", place),
@@ -96,7 +102,7 @@ export interface Answers {
   run: Progress;
   test: TestNews;
   /** A message, and then the parts of its text. */
-  export: Exported | string;
+  export: Exported | LeftOut | string;
   /** For each of the keys that has been imported. */
   imported: [key: string, id: string];
   backup: { path: string; bytes: string };

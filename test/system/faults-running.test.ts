@@ -61,6 +61,16 @@ test.for([
   expect(site.logged("the clock has jumped")).toHaveLength(isOff ? 0 : 1);
 });
 
+test("a bulk change reaches mail that came before the clock went back", async (context) => {
+  const { site, setClock } = await siteWithClock(context, SLOW_RETRY);
+  site.peer.script = always("RCPT", "451 later");
+  await site.send([A]);
+  setClock("-1h");
+  await expect.poll(() => site.logged("the clock has jumped")).toHaveLength(1);
+  await site.send([A]);
+  expect((await site.run(["queue", "hold", "--all", "--yes"])).stdout).toMatch(/^Held 2 messages/);
+});
+
 test("after a week off, mail that still fails is returned", async (context) => {
   const { site, setClock, start } = await siteWithClock(context, SLOW_RETRY);
   site.peer.script = always("RCPT", "451 before");

@@ -108,11 +108,7 @@ export async function changeQueue(
   let totals = await carryOut(file, { ...request, isDryRun: true });
   if (!dryRun && totals.messages > 0) {
     if (!yes && ids.length === 0) await confirm(change, totals);
-    const selector = {
-      ...request.selector,
-      arrivedBefore: Math.min(filters?.arrivedBefore ?? Infinity, totals.asOf + 1),
-    };
-    totals = await carryOut(file, { ...request, selector, isDryRun: false }, totals.messages);
+    totals = await carryOut(file, { ...request, asOf: totals.asOf, isDryRun: false }, totals.messages);
   }
   const { messages, recipients, skipped, causes, sample } = totals;
   causes.forEach(complain);

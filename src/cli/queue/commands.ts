@@ -128,7 +128,9 @@ function addMoves(queue: Command, file: () => string | undefined, finish: (statu
     ),
   )
     .option("--json", JSON_HELP)
-    .action((output: string, flags: FilterFlags & { json?: true }) => exportQueue(file(), output, flags));
+    .action(async (output: string, flags: FilterFlags & { json?: true }) =>
+      finish(await exportQueue(file(), output, flags)),
+    );
   subcommand(
     queue,
     "import <source>",

@@ -13,7 +13,7 @@ import { CommandError, errorText, Exit, exitStatusOf } from "../../system/errors
 import { ownUid } from "../../system/identity.ts";
 import { plural } from "../../system/words.ts";
 import { ask } from "../ask.ts";
-import { printJson, printLines, write } from "../output.ts";
+import { harmless, printJson, printLines, write } from "../output.ts";
 import { askWithDaemon } from "../queue-run.ts";
 import { briefSize } from "../terminal.ts";
 import { type FilterFlags, selectorOf } from "./filters.ts";
@@ -32,13 +32,19 @@ export async function exportQueue(
   file: string | undefined,
   output: string,
   flags: FilterFlags & { json?: true },
-): Promise<void> {
-  let messages = 0;
+): Promise<number> {
+  let [messages, status] = [0, Exit.ok as number];
   async function* content(): AsyncGenerator<Buffer> {
     yield Buffer.from(EXPORT_START);
     for await (const part of ask(file, { op: "export", selector: selectorOf(flags) ?? {} })) {
-      messages += Number(typeof part !== "string");
-      yield typeof part === "string" ? Buffer.from(part, "base64") : Buffer.from(`${JSON.stringify(part)}\n`);
+      if (typeof part === "string") yield Buffer.from(part, "base64");
+      else if ("cause" in part) {
+        process.stderr.write(`mmdf: not all of ${part.name} is exported: ${harmless(part.cause)}\n`);
+        status = Exit.tempFail;
+      } else {
+        messages++;
+        yield Buffer.from(`${JSON.stringify(part)}\n`);
+      }
     }
     yield Buffer.from(`${JSON.stringify({ messages })}\n`);
   }
@@ -47,13 +53,14 @@ export async function exportQueue(
   }
   if (output === "-") {
     for await (const chunk of coalesced(content())) await write(chunk);
-    return;
+    return status;
   }
   await createFile(output, coalesced(content())).catch(cannotWrite);
   await report(
     `Exported ${plural(messages, "message")} to ${output}. They are still in the queue.`,
     flags.json && { messages },
   );
+  return status;
 }
 
 /** The database comes last, and gets its name only when all is on disk. So a backup that has one is whole. */

@@ -48,12 +48,11 @@ export function ChangeButtons({
 }
 
 async function carryOut({ change, selector }: Proposal, { asOf }: ChangeTotals): Promise<string> {
-  // Mail that has come since the count is spared.
-  const arrivedBefore = Math.min(selector.arrivedBefore ?? Infinity, asOf + 1);
   const { messages, skipped, causes } = await askOne({
     op: "change",
     change,
-    selector: { ...selector, arrivedBefore },
+    selector,
+    asOf,
     isDryRun: false,
   });
   const outcome = `${CHANGES[change].done} ${counted(messages, "message")}`;
