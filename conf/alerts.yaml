@@ -16,8 +16,8 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: "mmdf on {{ $labels.instance }} is short of disk space, or overloaded"
-          description: '"mmdf status" says which.'
+          summary: "mmdf on {{ $labels.instance }} is refusing mail"
+          description: '"mmdf status" says why.'
 
       - alert: MmdfChannelStuck
         expr: >

@@ -1,6 +1,7 @@
 /** `/metrics` for Prometheus, and `/healthz`. No label holds anything that mail can choose. The names are a promise to dashboards. */
 
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
+import { whyRefusing } from "../operator/intake.ts";
 import { type Office, requireDaemon } from "../operator/office.ts";
 import type { Watcher } from "../queue/queue.ts";
 import { errorText } from "../system/errors.ts";
@@ -58,8 +59,8 @@ async function present(office: Office): Promise<Registry> {
     "Age of the oldest message that waits, and not for an operator.",
   ).set(oldest === undefined ? 0 : (Date.now() - oldest) / 1000);
   gauge("mmdf_pauses", "Channels and destinations that an operator has paused.").set(pauses.length);
-  gauge("mmdf_accepting", "0 while mail is refused for want of disk space, or for load.").set(
-    daemon.shortage() ? 0 : 1,
+  gauge("mmdf_accepting", "0 while mail is refused for a full or failing disk, a damaged queue or load.").set(
+    whyRefusing(office) === undefined ? 1 : 0,
   );
   gauge("process_start_time_seconds", "When the daemon started.").set(daemon.startedAt / 1000);
   gauge("process_resident_memory_bytes", "The daemon's resident memory.").set(process.memoryUsage.rss());
@@ -113,9 +114,7 @@ function observer(registry: Registry, office: () => Office): Watcher {
 
 /** Whether mail is being taken. A backlog is no reason to restart a server, so it does not count. */
 async function health(office: Office): Promise<Reply> {
-  const trouble = await office.queue.views
-    .message("")
-    .then(() => requireDaemon(office).shortage()?.text, errorText);
+  const trouble = await office.queue.views.message("").then(() => whyRefusing(office), errorText);
   return trouble === undefined ? plainText("ok") : plainText(trouble, 503);
 }
 

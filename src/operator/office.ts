@@ -11,6 +11,7 @@ import { CommandError, Exit } from "../system/errors.ts";
 import { ownUid } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { findUser } from "../system/posix.ts";
+import { didYouMean, oneLine } from "../system/words.ts";
 import { Meter } from "./meter.ts";
 
 export interface Office {
@@ -65,6 +66,11 @@ export function requireOperator(asker: Asker, deed: string): void {
 
 export const noDaemon = (): CommandError =>
   new CommandError(Exit.unavailable, 'the daemon is not running; start it with "mmdf serve"');
+
+export function noChannel(name: string, { channels }: Config): CommandError {
+  const names = channels.map((each) => each.name);
+  return new CommandError(Exit.usage, `there is no channel "${oneLine(name)}"${didYouMean(name, names)}`);
+}
 
 export const hasLeft = (id: string): CommandError =>
   new CommandError(Exit.noInput, `message ${id} has left the queue; "mmdf why ${id}" tells how`);

@@ -1,9 +1,11 @@
 /** Carries out a request. The daemon does it for the commands and the console; when there is none, a command itself. */
 
 import { runQueue } from "./queue-run.ts";
+import { channelNamed } from "../config/model.ts";
+import { LostText } from "../message/text.ts";
 import { type History, IMPORTED } from "../queue/queue.ts";
-import { stretches } from "../queue/views.ts";
-import { CommandError, Exit } from "../system/errors.ts";
+import { type Selector, stretches } from "../queue/views.ts";
+import { CommandError, errorText, Exit, isDiskFault } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
 import { changeMany, checkRight } from "./change.ts";
 import { exportMessages } from "./export.ts";
@@ -16,6 +18,7 @@ import {
   hasLeft,
   isFrom,
   isOperator,
+  noChannel,
   type Office,
   plainId,
   requireDaemon,
@@ -48,14 +51,22 @@ function shownTo(asker: Asker, history: History): History {
   return { ...history, recipients, events: [] };
 }
 
+/** A misspelt channel would seem to have no mail. One that has left the configuration may still have some. */
+async function checkChannel({ channel }: Selector, { config, queue }: Office): Promise<void> {
+  if (channel === undefined || channelNamed(config, channel)) return;
+  const { channels } = await queue.views.census();
+  if (!channels.some((each) => each.channel.toLowerCase() === channel.toLowerCase())) {
+    throw noChannel(channel, config);
+  }
+}
+
 async function* readText(id: string, { queue }: Office): AsyncGenerator<string> {
   const text = await queue.text(id);
   if (!text) throw hasLeft(id);
   for await (const chunk of text.read()) yield chunk.toString("base64");
 }
 
-/** Only an operator may look into, or act on, other people's mail. */
-export async function* perform(
+async function* carryOut(
   request: Request,
   asker: Asker,
   office: Office,
@@ -65,6 +76,7 @@ export async function* perform(
   const isAboutOne = "id" in request || request.op === "complain";
   // A plain listing shows the drop directory as it is.
   if (!isAboutOne && (request.op !== "list" || request.selector)) await office.catchUp();
+  if ("selector" in request && request.selector) await checkChannel(request.selector, office);
   switch (request.op) {
     case "list":
       return yield* listQueue(config, queue, asker, request);
@@ -135,5 +147,20 @@ export async function* perform(
       return log.notice(actor, request.hasNewToken ? "replaced the console's token" : "made a console link");
     case "complain":
       return log.warn({ uid: asker.uid, reason: oneLine(request.complaint, 500) }, "sendmail failed");
+  }
+}
+
+/** Only an operator may look into, or act on, other people's mail. */
+export async function* perform(
+  request: Request,
+  asker: Asker,
+  office: Office,
+): AsyncGenerator<Answers[keyof Answers]> {
+  try {
+    yield* carryOut(request, asker, office);
+  } catch (error) {
+    throw isDiskFault(error) || error instanceof LostText
+      ? new CommandError(Exit.ioError, errorText(error))
+      : error;
   }
 }

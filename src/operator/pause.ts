@@ -6,8 +6,7 @@ import { channelNamed } from "../config/model.ts";
 import { destinationOf } from "../queue/queue.ts";
 import { fromThisHost } from "../routing/router.ts";
 import { CommandError, Exit } from "../system/errors.ts";
-import { didYouMean, oneLine } from "../system/words.ts";
-import { actorOf, type Asker, type Office, requireOperator } from "./office.ts";
+import { actorOf, type Asker, noChannel, type Office, requireOperator } from "./office.ts";
 import type { Request } from "./requests.ts";
 
 export interface PauseResult {
@@ -18,17 +17,16 @@ export interface PauseResult {
   waiting: number;
 }
 
-/** A domain whose mail goes by way of a relay is no destination, and pausing it would do nothing. */
+/** An address, an alias, or a domain whose mail goes by way of a relay is no destination. To pause it would do nothing. */
 async function checkDestination(name: string, { router }: Office): Promise<void> {
-  const routing =
-    isDomain(name) && name.includes(".")
-      ? await router.route(`postmaster@${name}`, fromThisHost(""))
-      : undefined;
-  const [recipient] = routing?.verdict === "OK" ? routing.recipients : [];
-  if (!recipient || destinationOf(recipient).name === name) return;
-  const { channel, name: real } = destinationOf(recipient);
-  const remedy = `pause that or the channel ${channel}, or use "mmdf queue hold --domain ${name}"`;
-  throw new CommandError(Exit.usage, `mail for ${name} goes to the destination ${real}; ${remedy}`);
+  const isHost = isDomain(name) && name.includes(".");
+  const routing = await router.route(isHost ? `postmaster@${name}` : name, fromThisHost(""));
+  const destinations = routing.verdict === "OK" ? routing.recipients.map(destinationOf) : [];
+  const [first] = destinations;
+  if (!first || destinations.some((each) => each.name === name)) return;
+  const hold = `mmdf queue hold --${isHost ? "domain" : "recipient"} ${name}`;
+  const remedy = `pause that or the channel ${first.channel}, or use "${hold}"`;
+  throw new CommandError(Exit.usage, `mail for ${name} goes to the destination ${first.name}; ${remedy}`);
 }
 
 export async function pauseOrResume(
@@ -50,17 +48,11 @@ export async function pauseOrResume(
       throw new CommandError(Exit.noInput, 'that is not paused; "mmdf status" lists what is');
     }
   } else {
-    if (channel !== "*" && !known) {
-      throw new CommandError(
-        Exit.usage,
-        `there is no channel "${oneLine(channel)}"${didYouMean(
-          channel,
-          config.channels.map(({ name }) => name),
-        )}`,
-      );
-    }
+    if (channel !== "*" && !known) throw noChannel(channel, config);
     const isRelay = config.channels.some(({ relay }) => relay?.toLowerCase() === destination);
-    if (waitingFor.length === 0 && !isRelay) await checkDestination(destination, office);
+    if (destination !== "*" && waitingFor.length === 0 && !isRelay) {
+      await checkDestination(destination, office);
+    }
     await queue.pause({ channel, destination, actor: actorOf(asker) });
   }
   log.notice({ channel, destination, ...actorOf(asker) }, request.op);

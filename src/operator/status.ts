@@ -1,6 +1,7 @@
 /** How the mail system is, at a glance. The members' names are a promise to scripts. */
 
 import { hintFor } from "./hints.ts";
+import { whyRefusing } from "./intake.ts";
 import type { Reading } from "./meter.ts";
 import { actorName, type Asker, isOperator, isoTime, type Office } from "./office.ts";
 
@@ -28,7 +29,8 @@ export interface Status {
   paused: { channel: string; destination: string; since: string; by: string }[];
 }
 
-export async function status(asker: Asker, { config, queue, daemon }: Office): Promise<Status> {
+export async function status(asker: Asker, office: Office): Promise<Status> {
+  const { config, queue, daemon } = office;
   const { messages, oldest, channels, dead, pauses } = await queue.views.census();
   const idle = config.channels.filter(
     ({ name, program }) => program !== "delay" && !channels.some(({ channel }) => channel === name),
@@ -42,7 +44,7 @@ export async function status(asker: Asker, { config, queue, daemon }: Office): P
         pid: process.pid,
         started: isoTime(daemon.startedAt),
         listen: daemon.addresses,
-        shortage: daemon.shortage()?.text,
+        shortage: whyRefusing(office),
         // Who gets mail is nobody else's business.
         traffic: isOperator(asker) ? traffic : { ...traffic, destinations: [] },
       },

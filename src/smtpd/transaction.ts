@@ -11,15 +11,13 @@ import { withinLineLength, withinSize } from "../submit/size-limit.ts";
 import { sourceOf } from "../submit/source.ts";
 import type { Inspected } from "../submit/submit.ts";
 import type { Chunks } from "../system/durable.ts";
-import { errorCode, errorText } from "../system/errors.ts";
+import { errorText, isDiskFull } from "../system/errors.ts";
 import { type Mail, parseRcpt } from "./commands.ts";
 import { Discarded, FilterChain, Objected } from "./filter-chain.ts";
 import type { Client, Objection } from "./filter.ts";
 import { TextBrokenOff } from "./input.ts";
 import type { Intake } from "./intake.ts";
 import { LOOKUP_FAILED, refusal, reply, type Reply } from "./reply.ts";
-
-const DISK_FULL = ["ENOSPC", "EDQUOT", "EFBIG", "SQLITE_FULL"];
 
 export interface Circumstances {
   /** As it was at MAIL, so that a reload never falls inside a message. */
@@ -165,7 +163,7 @@ export class Transaction {
       return reply(250, "2.0.0", "ok");
     }
     intake.log.error({ client: client.address, from, reason: errorText(error) }, "cannot queue");
-    return DISK_FULL.includes(errorCode(error) ?? "")
+    return isDiskFull(error)
       ? reply(452, "4.3.1", "no room for the message; try again later")
       : reply(451, "4.3.0", "cannot queue the message; try again later");
   }

@@ -18,6 +18,7 @@ import { type Envelope, type Labels, NEVER, type NewMessage, type Queue } from "
 import { fromThisHost, type Router } from "../routing/router.ts";
 import { type Decision, type Recipient, recipientKey, type Routing } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
+import { errorText, Exit, exitStatusOf, isDiskFault } from "../system/errors.ts";
 import { ownLogin } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { oneLine } from "../system/words.ts";
@@ -111,11 +112,15 @@ export interface SubmitLogs {
   authorizationLog: Log;
 }
 
+/** A monitor that sees a fault may keep mail away, and then no commit would ever show that it is over. */
+const FAULT_LASTS = 60_000;
+
 export class Submitter {
   readonly #config: Config;
   readonly #router: Router;
   readonly #queue: Queue;
   readonly #logs: SubmitLogs;
+  #fault: { text: string; until: number } | undefined;
 
   constructor(config: Config, router: Router, queue: Queue, logs: SubmitLogs) {
     this.#config = config;
@@ -127,9 +132,24 @@ export class Submitter {
   /** Returns the queue id. */
   async submit(submission: Submission): Promise<string> {
     const message = await this.prepare(submission);
-    await this.#queue.add(message);
+    await this.#queue.add(message).catch((error: unknown) => {
+      const isDamage = exitStatusOf(error) === Exit.ioError;
+      if (isDamage || isDiskFault(error)) {
+        this.#fault = {
+          text: errorText(error),
+          until: isDamage ? Infinity : performance.now() + FAULT_LASTS,
+        };
+      }
+      throw error;
+    });
+    this.#fault = undefined;
     this.announce(message);
     return message.id;
+  }
+
+  /** What was wrong with the queue, if it could not take the latest message. */
+  fault(): string | undefined {
+    return this.#fault && performance.now() < this.#fault.until ? this.#fault.text : undefined;
   }
 
   /** All but the commit, for a caller that must commit the message together with something else. */

@@ -41,6 +41,13 @@ export function errorCode(error: unknown): string | undefined {
   return typeof code === "string" ? code : undefined;
 }
 
+export const isDiskFull = (error: unknown): boolean =>
+  ["ENOSPC", "EDQUOT", "EFBIG", "SQLITE_FULL"].includes(errorCode(error) ?? "");
+
+/** The disk has failed us, as opposed to the program or its input. */
+export const isDiskFault = (error: unknown): boolean =>
+  isDiskFull(error) || /^(EIO|EROFS|SQLITE_(IOERR|READONLY|CANTOPEN))/.test(errorCode(error) ?? "");
+
 /** The cause alone: "permission denied" for a system error, where the caller names the place. */
 export function errorCause(error: unknown): string {
   if (!(error instanceof Error)) return String(error);

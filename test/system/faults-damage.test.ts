@@ -92,6 +92,22 @@ test("a missing or cut text is set aside and reported, and reaches no channel", 
   });
 });
 
+test("an export names what it cannot carry, and carries the rest", async () => {
+  const { site, ids } = await siteWithMail();
+  rmSync(site.path("state/queue/texts", ids[0]));
+  await site.run(["queue", "return", ids[1]]);
+  const { status, stdout, stderr } = await site.run(["queue", "export", "-"]);
+  expect([status, ...stderr.trimEnd().split("\n")]).toEqual([
+    75,
+    expect.stringMatching(`${ids[0]} is exported: .* missing or damaged`),
+    expect.stringMatching(`${ids[1]} is exported: .* owed a notice`),
+  ]);
+  const other = await Site.start();
+  expect((await other.run(["queue", "import", "-"], stdout)).status).toBe(0);
+  expect(bodyOf((await other.peer.wait())[0].text)).toBe("2\n");
+  expect((await site.run(["queue", "show", ids[0]])).status).toBe(74);
+});
+
 test("a damaged index is refused, and repaired with nothing lost", async () => {
   const { site } = await siteWithMail();
   spoil(site, "sqlite_autoindex_texts_1");
@@ -157,6 +173,7 @@ test("a daemon that meets damage says so, takes no more mail, and delivers what 
   const client = await site.client();
   expect(await client.send(["bob"])).toMatch(/^451/);
   expect(site.logged("cannot queue")).toMatchObject([{ reason: refusal.stderr }]);
+  expect(await site.run(["status"])).toMatchObject({ status: 69, stdout: refusal.stderr });
   site.peer.script = () => undefined;
   await site.run(["queue", "flush"]);
   await expect.poll(() => site.logged("delivered")).toHaveLength(1);

@@ -37,8 +37,9 @@ async function breakCall(site, calls) {
 
 test("when something else fills the queue's disk, new mail is refused, old mail leaves, and all recovers", async (context) => {
   const { site, fill, empty } = await startWithSmallDisk(context, "state");
-  const sendmail = () =>
-    run(["nsenter", "-m", "-t", site.daemon.pid, MMDF, "sendmail", A], { env: site.env, input: "\nhello\n" });
+  const command = (...args) =>
+    run(["nsenter", "-m", "-t", site.daemon.pid, MMDF, ...args], { env: site.env, input: "\nhello\n" });
+  const sendmail = () => command("sendmail", A);
   site.peer.script = always("RCPT", "451 later");
   const client = await site.client();
   for (let count = 0; count < 5; count++) expect(await client.send([A])).toMatch(/^250/);
@@ -54,11 +55,17 @@ test("when something else fills the queue's disk, new mail is refused, old mail 
   // The reserve has been given up for those outcomes, and is not for new mail.
   expect(await sendmail()).toMatchObject({ status: 75, stderr: expect.stringContaining("nearly full") });
   expect(await client.send([A])).toMatch(/^452 4.3.1/);
+  expect(await command("status")).toMatchObject({
+    status: 69,
+    stdout: expect.stringContaining("nearly full"),
+  });
+  expect((await command("send-test", A)).status).toBe(74);
 
   empty();
   expect([await client.send([A]), (await sendmail()).status]).toEqual([expect.stringMatching(/^250/), 0]);
   await expect.poll(() => site.logged("delivered")).toHaveLength(accepted + 2);
   expect(site.peer.received).toHaveLength(accepted + 2);
+  expect((await command("status")).status).toBe(0);
 });
 
 test("a log whose disk has been full for long stops no mail, and goes on once there is room", async (context) => {
@@ -136,8 +143,10 @@ test.for(["fsync,fdatasync", "pwrite64"])(
     expect(replies).toEqual(clients.map(() => expect.stringMatching(/^451 4.3.0/)));
     await expect.poll(() => site.logged("cannot record an outcome yet")).toHaveLength(1);
     await mend();
+    expect((await site.run(["status"])).stdout).toMatch(/^CRITICAL: mail is being refused: disk I\/O error/);
 
     await site.send([A], "\nafter\n");
+    expect((await site.run(["status"])).status).toBe(0);
     await site.drained();
     await site.kill();
     await (await site.start()).drained();

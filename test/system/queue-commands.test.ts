@@ -2,9 +2,10 @@
 
 import { expect, test } from "vitest";
 import { PACKAGE, SystemSite } from "../support/machine.ts";
+import { needs } from "../support/needs.ts";
 import { groups, json, onTerminal, pending, SLOW, text } from "../support/operator.ts";
 import { always } from "../support/peer.ts";
-import { bodyOf, Site } from "../support/site.ts";
+import { bodyOf, run, Site } from "../support/site.ts";
 
 /** One message, which waits for two remote recipients and for ann, whose mailbox is broken. */
 async function stuck() {
@@ -81,6 +82,44 @@ test("send-test and resume say what is paused", async () => {
     status: 75,
     stdout: expect.stringContaining("u@far.test: paused"),
   });
+});
+
+test("a misspelt channel is an error, but one that has been removed still has its mail", async () => {
+  const channels = { old: { program: "pipe", domains: "old.test", command: ["sh", "-c", "exit 75"] } };
+  const site = await Site.start({ ...SLOW, channels });
+  await site.send(["a@old.test"]);
+  await site.deferred();
+  site.configure(SLOW);
+  await site.reload();
+  expect(await pending(site, "--channel", "OLD")).toEqual(["a@old.test"]);
+  expect(await site.run(["queue", "delete", "--channel", "smpt", "--yes"])).toMatchObject({
+    status: 64,
+    stderr: expect.stringContaining('did you mean "smtp"'),
+  });
+});
+
+test("a pause that would stop nothing is refused", async () => {
+  const site = await Site.start({}, { aliases: "sales: bob\n" });
+  const pause = (name) => site.run(["queue", "pause", "--destination", name]);
+  for (const name of ["bob@oak.test", "sales"]) {
+    expect(await pause(name)).toMatchObject({
+      status: 64,
+      stderr: expect.stringContaining("goes to the destination bob;"),
+    });
+  }
+  expect((await pause("Bob")).status).toBe(0);
+});
+
+test("a command that comes a moment before the daemon's socket is answered all the same", async (context) => {
+  needs(context, "strace");
+  const site = await Site.start();
+  const trace = site.path("trace");
+  const tooEarly = ["strace", "-o", trace, "-e", "trace=connect", "-e", "inject=connect:error=ENOENT:when=1"];
+  expect(await run(site.command(["status"], tooEarly), { env: site.env })).toMatchObject({
+    status: 0,
+    stderr: "",
+  });
+  expect(site.read("trace")).toMatch(/control.*INJECTED/);
 });
 
 test("tables fit a narrow terminal", async () => {

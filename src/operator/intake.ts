@@ -1,0 +1,15 @@
+/** Whether mail is being taken, as `status`, `/healthz` and the metrics all report it. */
+
+import { errorText } from "../system/errors.ts";
+import { requireRoom } from "../system/room.ts";
+import { type Office, requireDaemon } from "./office.ts";
+
+/** Why the daemon, or sendmail, would refuse a message just now. */
+export function whyRefusing(office: Office): string | undefined {
+  try {
+    requireRoom(office.config.state);
+    return requireDaemon(office).shortage()?.text ?? office.submitter.fault();
+  } catch (error) {
+    return errorText(error);
+  }
+}
