@@ -16,6 +16,7 @@ import { createSigner, type Signer } from "../../src/mailauth/dkim-sign.ts";
 import { isTemporary, MailError } from "../../src/message/status.ts";
 import { LookupError } from "../../src/system/dns.ts";
 import { errorText } from "../../src/system/errors.ts";
+import { extended } from "../../src/system/extended.ts";
 import type { Client } from "./client.ts";
 import { Connector } from "./connector.ts";
 import { Ledger } from "./ledger.ts";
@@ -161,7 +162,7 @@ class SmtpChannel implements Channel {
   ): Promise<boolean> {
     const { server, extensions, tls } = client;
     const enter = (recipient: DeliveryRecipient, outcome: Outcome): void =>
-      ledger.enter(recipient, { ...outcome, reason: { ...outcome.reason, tls } });
+      ledger.enter(recipient, { ...outcome, reason: extended(outcome.reason, { tls }) });
     const handover = extensions.has("DSN") ? "reports" : this.#settings.lmtp ? "final" : "silent";
     for (const recipient of ledger.pending) {
       const outcome = objection(client, delivery, recipient.address);

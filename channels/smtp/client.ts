@@ -6,7 +6,6 @@
 import type { Socket } from "node:net";
 import { type SecureContext, TLSSocket } from "node:tls";
 import SMTPConnection, { type SMTPConnectionOptions } from "nodemailer/lib/smtp-connection";
-import { coalesced, concatenate } from "../../src/message/lines.ts";
 import type { TlsUsed } from "../../src/message/status.ts";
 import { LostText } from "../../src/message/text.ts";
 import { errorCause } from "../../src/system/errors.ts";
@@ -46,6 +45,8 @@ interface Internals extends SMTPConnection {
   _actionDATA(reply: string, callback: Callback): void;
   _createSendStream(callback: Callback): { write(): void; end(): void };
 }
+
+const FINAL_DOT = Buffer.from(".\r\n");
 
 export const IMPLICIT_TLS_PORT = 465; // RFC 8314 §3.3
 
@@ -226,11 +227,17 @@ export class Client extends (SMTPConnection as unknown as new (options: SMTPConn
     const send = async (): Promise<void> => {
       const socket = this._socket;
       if (!current || !socket) return;
-      for await (const chunk of coalesced(concatenate(current.transaction.text, ".\r\n"))) {
-        if (socket.writableNeedDrain) await new Promise((resolve) => socket.write("", resolve));
+      socket.cork(); // so that a small message is one packet
+      for await (const chunk of current.transaction.text) {
         if (this.destroyed) return;
-        socket.write(chunk);
+        if (socket.write(chunk)) continue;
+        socket.uncork();
+        if (socket.writableLength > 0) await new Promise((resolve) => socket.write("", resolve));
+        socket.cork();
       }
+      if (this.destroyed) return;
+      socket.write(FINAL_DOT);
+      socket.uncork();
       current.transcript.textSent = true;
       this.dialogue.said(".");
     };

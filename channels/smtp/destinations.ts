@@ -4,10 +4,11 @@ import type { DestinationSettings, SmtpSettings } from "./program.ts";
 
 /** The most specific entry that is `wanted`: the name itself, then each `.suffix` of it. */
 export function findDestination(
-  { destinations = {} }: SmtpSettings,
+  { destinations }: SmtpSettings,
   name: string,
   wanted: (entry: DestinationSettings) => unknown,
 ): (DestinationSettings & { pattern: string }) | undefined {
+  if (!destinations) return undefined;
   for (let pattern = name.toLowerCase(); pattern !== ""; pattern = pattern.replace(/^\.?[^.]*/, "")) {
     const entry = Object.hasOwn(destinations, pattern) ? destinations[pattern] : undefined;
     if (entry && wanted(entry)) return { ...entry, pattern };

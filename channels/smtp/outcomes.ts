@@ -7,7 +7,9 @@ import type { SetupFailure, Transcript } from "./transcript.ts";
 
 /** A multi-line reply on one line, with its code once. */
 const flattened = (reply: string): string =>
-  reply.replace(/^(\d{3})-/, "$1 ").replace(/\n\d{3}[- ]?(\d\.\d+\.\d+ )?/g, " ");
+  reply.includes("\n")
+    ? reply.replace(/^(\d{3})-/, "$1 ").replace(/\n\d{3}[- ]?(\d\.\d+\.\d+ )?/g, " ")
+    : reply;
 
 function quoting(server: Server, raw: string, stage: string, kind: "2" | "4" | "5"): Reason {
   const reply = flattened(raw);

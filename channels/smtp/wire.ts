@@ -3,7 +3,7 @@
 import { isAscii, typedAddress, withAsciiDomains } from "../../src/address/international.ts";
 import type { Delivery, DeliveryRecipient } from "../../src/deliver/channel.ts";
 import { encodeXtext } from "../../src/message/envelope.ts";
-import { mapPieces, prefixLines } from "../../src/message/lines.ts";
+import { mapPieces, type Piece, prefixLines } from "../../src/message/lines.ts";
 import type { Text } from "../../src/message/text.ts";
 import type { Chunks } from "../../src/system/durable.ts";
 
@@ -36,10 +36,11 @@ export function mailCommand(
     ["DSN", options.returnContent && `RET=${options.returnContent === "full" ? "FULL" : "HDRS"}`],
     ["DSN", options.envelopeId && `ENVID=${encodeXtext(options.envelopeId)}`],
   ];
-  const usable = parameters.flatMap(([extension, parameter]) =>
-    parameter && offered.has(extension) ? [parameter] : [],
-  );
-  return [`MAIL FROM:<${pathFor(sender, offered)}>`, ...usable].join(" ");
+  let command = `MAIL FROM:<${pathFor(sender, offered)}>`;
+  for (const [extension, parameter] of parameters) {
+    if (parameter && offered.has(extension)) command += ` ${parameter}`;
+  }
+  return command;
 }
 
 /** RFC 6533 §3: the utf-8 type has escapes of its own, and in this form suits any server. */
@@ -62,18 +63,18 @@ export function rcptCommand(
   return command;
 }
 
-/** Whole lines, none too long, and none with a bare CR. */
-function isFit(text: string): boolean {
+/** Whole lines, none too long, none with a bare CR, and none that begins with a dot. */
+function isPlain(text: string): boolean {
   for (let start = 0; start < text.length;) {
     const end = text.indexOf("\r", start);
-    if (end < 0 || end - start > LONGEST_LINE || text[end + 1] !== "\n") return false;
+    if (end < 0 || end - start > LONGEST_LINE || text[end + 1] !== "\n" || text[start] === ".") return false;
     start = end + 2;
   }
   return true;
 }
 
-/** The text as the server will store it, which is what a signature must cover. It is the same however it is cut up. */
-export function brokenLines(chunks: Chunks): AsyncIterable<Buffer> {
+/** Makes pieces into what the server will store. The result is the same however the text is cut up. */
+function lineBreaker(): (piece: Piece) => string {
   let column = 0;
   function broken(line: string, index: number): string {
     if (index > 0) column = 0;
@@ -85,20 +86,25 @@ export function brokenLines(chunks: Chunks): AsyncIterable<Buffer> {
     column += line.length - at;
     return folded + line.slice(at);
   }
-  return mapPieces(chunks, ({ text, continued }) => {
-    if (!continued && isFit(text)) return text;
-    // RFC 5321 §2.3.8: no bare CR. Made into a line end, it could forge the end of the header or of the text.
-    return text
+  // RFC 5321 §2.3.8: no bare CR. Made into a line end, it could forge the end of the header or of the text.
+  return ({ text }) =>
+    text
       .replace(/\r(?!\n)/g, " ")
       .split("\r\n")
       .map(broken)
       .join("\r\n");
-  });
 }
 
-/** RFC 5321 §4.5.2: the sender doubles a leading dot. */
-export const dotStuffed = (chunks: Chunks): AsyncIterable<Buffer> =>
-  mapPieces(chunks, (piece) => prefixLines(piece, /\n\./g, "."));
+function mapUnlessPlain(chunks: Chunks, change: (piece: Piece) => string): AsyncIterable<Buffer> {
+  return mapPieces(chunks, (piece) => (!piece.continued && isPlain(piece.text) ? piece.text : change(piece)));
+}
+
+/** The text as the server will store it, which is what a signature must cover. */
+export const brokenLines = (chunks: Chunks): AsyncIterable<Buffer> => mapUnlessPlain(chunks, lineBreaker());
 
 /** All that follows 354, but for the final dot. */
-export const wireText = (text: Text): AsyncIterable<Buffer> => dotStuffed(brokenLines(text.read()));
+export function wireText(text: Text): AsyncIterable<Buffer> {
+  const broken = lineBreaker();
+  // RFC 5321 §4.5.2: the sender doubles a leading dot.
+  return mapUnlessPlain(text.read(), (piece) => prefixLines({ ...piece, text: broken(piece) }, /\n\./g, "."));
+}

@@ -21,6 +21,9 @@ export type RouteStyle = "822" | "733" | "none";
 /** With its name and comments. */
 const LONGEST = 65_536;
 
+/** Nearly all are like this, and need no closer look. */
+const PLAIN = /^([\w.+=-]+)(?:@([\w.-]+))?$/;
+
 function withoutNames(tokens: Token[]): Token[] {
   const open = tokens.findIndex(({ kind }) => kind === "<");
   if (open >= 0) {
@@ -51,6 +54,8 @@ function joinWords(words: Token[]): string {
 /** Accepts display names, comments, bare source routes and `u@c@a`. Throws AddressError. */
 export function parseAddress(text: string): Address {
   if (text.length > LONGEST) throw new AddressError(`it is longer than ${LONGEST} characters`);
+  const [, plainLocal, plainDomain] = PLAIN.exec(text) ?? [];
+  if (plainLocal !== undefined) return { route: [], local: plainLocal, domain: plainDomain };
   const all = tokenize(text);
   const flaw = all.find(({ kind }) => kind === "flaw");
   if (flaw) throw new AddressError(flaw.text);
@@ -127,6 +132,9 @@ export function putHost(address: Address, host: string): Address {
     : { ...address, route: [host, ...address.route] };
 }
 
+export const withoutRootDot = (host: string): string =>
+  host.length > 1 && host.endsWith(".") ? host.slice(0, -1) : host;
+
 export const LONGEST_DOMAIN = 255; // RFC 5321 §4.5.3.1.2
 
 /** A name that DNS could hold (RFC 5321 §4.1.2, plus the underscore that real hosts have), or a literal. */
@@ -137,5 +145,7 @@ export function isDomain(name: string): boolean {
 /** `a.b.c` has the suffixes `.b.c` and `.c`. None is longer than a domain can be, whatever a header holds. */
 export function suffixesOf(host: string): string[] {
   const tail = host.slice(-LONGEST_DOMAIN - 1);
-  return Array.from(tail.matchAll(/\./g), ({ index }) => tail.slice(index));
+  const suffixes: string[] = [];
+  for (let at = tail.indexOf("."); at >= 0; at = tail.indexOf(".", at + 1)) suffixes.push(tail.slice(at));
+  return suffixes;
 }

@@ -9,6 +9,7 @@ function quotedBytes(text: string): Buffer {
 
 /** A word in a character set that we do not know is left as it is. */
 export function decodeWords(text: string): string {
+  if (!text.includes("=?")) return text;
   return text.replace(ENCODED_WORD, (word, charset: string, encoding: string, content: string) => {
     try {
       return new TextDecoder(charset).decode(

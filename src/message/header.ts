@@ -2,7 +2,7 @@
 
 import { quote } from "../address/address.ts";
 import type { Chunks } from "../system/durable.ts";
-import { iteratorOf, toBytes } from "./lines.ts";
+import { iteratorOf, joined, NOTHING, resumed, toBytes } from "./lines.ts";
 
 export interface Field {
   /** In lower case. */
@@ -36,8 +36,10 @@ export function withValue(each: Field, change: (value: string) => string): Field
 }
 
 /** The unfolded value as real text. */
-export const fieldText = (each: Field): string =>
-  toBytes(fieldValue(each).replaceAll("\r\n", "")).toString().trim();
+export function fieldText(each: Field): string {
+  const bytes = fieldValue(each).replaceAll("\r\n", "");
+  return (/[\x80-\xff]/.test(bytes) ? toBytes(bytes).toString() : bytes).trim();
+}
 
 export const formatHeader = (fields: readonly Field[]): string =>
   `${fields.map(({ raw }) => raw).join("")}\r\n`;
@@ -74,7 +76,7 @@ async function restOfLine(source: ReturnType<typeof iteratorOf>, room: number): 
 export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedMessage> {
   const source = iteratorOf(chunks);
   const fields: Field[] = [];
-  let unread: Buffer = Buffer.alloc(0);
+  let unread = NOTHING;
   let size = 0;
   let overflowed = false;
 
@@ -89,7 +91,7 @@ export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedM
     if (end === 0) {
       const more = await restOfLine(source, limit - size - unread.length);
       if (more.length === 0) break;
-      unread = Buffer.concat([unread, ...more]);
+      unread = joined(unread.length === 0 ? more : [unread, ...more]);
       continue;
     }
     const line = unread.toString("latin1", 0, end);
@@ -98,16 +100,7 @@ export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedM
     size += end;
     if (blank) break;
   }
-
-  async function* body(): AsyncGenerator<Buffer> {
-    try {
-      if (unread.length > 0) yield unread;
-      for (let next = await source.next(); !next.done; next = await source.next()) yield next.value;
-    } finally {
-      await source.return?.();
-    }
-  }
-  return { fields, overflowed, body: body() };
+  return { fields, overflowed, body: resumed([unread], source) };
 }
 
 /** RFC 2047 §5 and RFC 5322 §3.2.5: a display name that is safe whatever it holds. */

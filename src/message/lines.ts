@@ -13,6 +13,7 @@ export interface Piece {
 }
 
 const LONGEST_HELD_LINE = 65_536;
+const WORTH_A_WRITE = 32_768;
 
 export const toBytes = (text: string): Buffer => Buffer.from(text, "latin1");
 
@@ -23,37 +24,49 @@ export const utf8Bytes = (text: string): string => Buffer.from(text).toString("l
 export const iteratorOf = (chunks: Chunks): AsyncIterator<Buffer> | Iterator<Buffer> =>
   Symbol.asyncIterator in chunks ? chunks[Symbol.asyncIterator]() : chunks[Symbol.iterator]();
 
-const NOTHING: Buffer = Buffer.alloc(0);
+export const NOTHING: Buffer = Buffer.alloc(0);
 const [LF, CR] = [0x0a, 0x0d];
 
-const joined = (chunks: Buffer[]): Buffer => (chunks.length === 1 && chunks[0]) || Buffer.concat(chunks);
+export const joined = (chunks: Buffer[]): Buffer =>
+  (chunks.length === 1 && chunks[0]) || Buffer.concat(chunks);
 
-export async function* pieces(chunks: Chunks): AsyncGenerator<Piece & { bytes: Buffer }> {
+/** What has been read from `source` already, and then the rest of it. */
+export async function* resumed(
+  read: Buffer[],
+  source: ReturnType<typeof iteratorOf>,
+): AsyncGenerator<Buffer> {
+  try {
+    for (const chunk of read) if (chunk.length > 0) yield chunk;
+    for (let next = await source.next(); !next.done; next = await source.next()) yield next.value;
+  } finally {
+    await source.return?.();
+  }
+}
+
+async function* cutIntoPieces<T>(chunks: Chunks, use: (piece: Piece, bytes: Buffer) => T): AsyncGenerator<T> {
   let held = NOTHING;
   let continued = false;
-  const pieceOf = (bytes: Buffer): Piece & { bytes: Buffer } => ({
-    text: bytes.toString("latin1"),
-    continued,
-    bytes,
-  });
+  const take = (bytes: Buffer): T => use({ text: bytes.toString("latin1"), continued }, bytes);
   for await (const chunk of chunks) {
     held = held.length === 0 ? chunk : Buffer.concat([held, chunk]);
     let end = held.lastIndexOf(LF) + 1;
     if (end === 0 && held.length > LONGEST_HELD_LINE) end = held.length - 1;
     if (end === 0) continue;
-    yield pieceOf(held.subarray(0, end));
+    yield take(end === held.length ? held : held.subarray(0, end));
     continued = held[end - 1] !== LF;
-    held = held.subarray(end);
+    held = end === held.length ? NOTHING : held.subarray(end);
   }
-  if (held.length > 0) yield pieceOf(Buffer.concat([held, Buffer.of(LF)])); // ends an unfinished last line
+  if (held.length > 0) yield take(Buffer.concat([held, Buffer.of(LF)])); // ends an unfinished last line
 }
 
+export const pieces = (chunks: Chunks): AsyncGenerator<Piece> => cutIntoPieces(chunks, (piece) => piece);
+
 /** Most pieces need no change, and are passed on without a copy. */
-export async function* mapPieces(chunks: Chunks, change: (piece: Piece) => string): AsyncGenerator<Buffer> {
-  for await (const piece of pieces(chunks)) {
+export function mapPieces(chunks: Chunks, change: (piece: Piece) => string): AsyncGenerator<Buffer> {
+  return cutIntoPieces(chunks, (piece, bytes) => {
     const changed = change(piece);
-    yield changed === piece.text ? piece.bytes : toBytes(changed);
-  }
+    return changed === piece.text ? bytes : toBytes(changed);
+  });
 }
 
 /** Puts `prefix` before each line that `start` matches. `start` is a global pattern beginning with `\n`. */
@@ -89,7 +102,7 @@ export async function* coalesced(chunks: Chunks): AsyncGenerator<Buffer> {
   let size = 0;
   for await (const chunk of chunks) {
     held.push(chunk);
-    if ((size += chunk.length) < LONGEST_HELD_LINE) continue;
+    if ((size += chunk.length) < WORTH_A_WRITE) continue;
     yield joined(held);
     [held, size] = [[], 0];
   }

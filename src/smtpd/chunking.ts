@@ -51,7 +51,7 @@ export class ChunkedText {
   }
 
   async #nextChunk(): Promise<void> {
-    const line = (await this.#input.readInterjection())?.toString("latin1");
+    const line = await this.#input.readInterjection();
     if (line === undefined) throw new ClientGone();
     const chunk = parseBdat(line);
     if (chunk) [this.#left, this.#isLast] = [chunk.size, chunk.isLast];

@@ -1,7 +1,7 @@
 /** The arguments of MAIL and RCPT (RFC 5321 §4.1.2), read from the raw bytes. Throws BadCommand. */
 
 import { isUtf8 } from "node:buffer";
-import { AddressError, formatAddress, isDomain, parseAddress } from "../address/address.ts";
+import { AddressError, formatAddress, isDomain, parseAddress, withoutRootDot } from "../address/address.ts";
 import { asciiDomain, isAscii } from "../address/international.ts";
 import { decodeXtext, type MailOptions, parseNotify, parseReturnContent } from "../message/envelope.ts";
 import { toBytes } from "../message/lines.ts";
@@ -38,7 +38,7 @@ class Parameters {
   readonly #values = new Map<string, string>();
 
   constructor(text: string, known: readonly string[]) {
-    this.written = text.split(/[ \t]+/).filter((each) => each !== "");
+    this.written = text.match(/[^ \t]+/g) ?? [];
     for (const pair of this.written) {
       const [name = "", ...value] = pair.split("=");
       const key = name.toUpperCase();
@@ -66,11 +66,9 @@ export function utf8Line(line: string): string {
 }
 
 function split(line: string, verb: string, known: readonly string[]): [path: string, parameters: Parameters] {
-  const start = /^\w+ \w+ *:/.exec(line)?.[0] ?? "";
+  const [start = "", words = ""] = /^(\w+ \w+) *:/.exec(line) ?? [];
   const match =
-    start.replace(/ *:/, ":").toUpperCase() === verb
-      ? PATH.exec(utf8Line(line.slice(start.length)).trimStart())
-      : null;
+    `${words.toUpperCase()}:` === verb ? PATH.exec(utf8Line(line.slice(start.length)).trimStart()) : null;
   if (!match) throw new BadCommand(501, "5.5.4", `syntax: ${verb}<address>`);
   return [match[1] ?? match[2] ?? "", new Parameters(match[3] ?? "", known)];
 }
@@ -81,7 +79,7 @@ function mailbox(path: string, status: string, bareDomain?: string): string {
     if (path.length > LONGEST_PATH) throw new AddressError("it is too long");
     if (/[\x80-\x9f\u2028\u2029]/.test(path)) throw new AddressError("it holds a control character");
     const { local, domain = bareDomain } = parseAddress(path.trim().replace(/[,;\0]$/, ""));
-    const name = domain?.replace(/(?<=.)\.$/, "");
+    const name = domain && withoutRootDot(domain);
     if (name !== undefined && !isDomain(asciiDomain(name))) {
       throw new AddressError(`${name} is not a domain name`);
     }

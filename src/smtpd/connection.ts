@@ -1,5 +1,5 @@
 /**
- * Joins a Session to smtp-server, which keeps the socket, TLS and the dispatch of commands.
+ * Joins a Session to smtp-server, which keeps the socket and TLS, and answers what is no command of ours.
  * Every override of its internals is here or in input.ts, and has a test on the wire.
  */
 
@@ -21,6 +21,7 @@ const STATUSES: Record<number, string> = { 421: "4.7.0", 500: "5.5.2", 501: "5.5
 /** A stranger may send this many that get no mail anywhere; after that, each is a mistake. */
 const MOST_IDLE_COMMANDS = 100;
 
+const GO_AHEAD = reply(354, undefined, "end with <CRLF>.<CRLF>");
 const TOO_SLOW = reply(421, "4.4.2", "you are sending too slowly");
 
 type Done = () => void;
@@ -54,10 +55,7 @@ export class Connection extends SMTPConnection {
     this._setListeners(() => {
       this._ready = true;
       this.hostNameAppearsAs = "-"; // lets MAIL through with no HELO, as scripts expect
-      this._handlerPending = true;
-      this.#greeted = this.#answer(() => this.#session.greeting()).then(
-        () => void (this._handlerPending = false),
-      );
+      this.#greeted = this.#answer(() => this.#session.greeting(), "");
     });
   }
 
@@ -106,13 +104,7 @@ export class Connection extends SMTPConnection {
   }
 
   override _isSupported(verb: string): boolean {
-    return this.#verbs.includes(verb);
-  }
-
-  override _getHandler(verb: string): ReturnType<SMTPConnection["_getHandler"]> {
-    const handler = this.#handler(verb);
-    if (!handler) return super._getHandler(verb);
-    return (line: Buffer, done: Done) => void this.#answer(() => handler(line.toString("latin1"))).then(done);
+    return this.#verbs.includes(verb) && !this.#handler(verb);
   }
 
   /** smtp-server calls this with the TLS socket, which we get to see nowhere else during the handshake. */
@@ -192,19 +184,17 @@ export class Connection extends SMTPConnection {
     this.#isChallenging = true;
     const line = await this.#input.readInterjection();
     this.#isChallenging = false;
-    if (!line) throw new ClientGone();
-    return line.toString("latin1");
+    if (line === undefined) throw new ClientGone();
+    return line;
   }
 
   async #data(line: string): Promise<Reply | Reply[]> {
     if (line.trim().length > 4) return reply(501, "5.5.4", "syntax: DATA");
-    const [objection, count, input] = [
-      this.#session.refusalOfText(),
-      this.#session.finalReplies,
-      this.#input,
-    ];
+    const objection = this.#session.refusalOfText();
+    const count = this.#session.finalReplies;
+    const input = this.#input;
     if (objection) return objection;
-    this.#reply(reply(354, undefined, "end with <CRLF>.<CRLF>"));
+    this.#reply(GO_AHEAD);
     const verdict = await this.#session.text(input.beginText());
     await input.finishText();
     return this.#verdicts(verdict, count);
@@ -221,9 +211,9 @@ export class Connection extends SMTPConnection {
     return this.#verdicts(verdict, text.isLast ? count : 1);
   }
 
-  #verdicts(verdict: Reply, count: number): Reply[] {
+  #verdicts(verdict: Reply, count: number): Reply | Reply[] {
     if (verdict.code === 250) [this.#mistakes, this.#commands, this.#paidUntil] = [0, 0, performance.now()];
-    return Array.from({ length: count }, () => verdict);
+    return count === 1 ? verdict : Array.from({ length: count }, () => verdict);
   }
 
   async #converse(input: SmtpInput): Promise<void> {
@@ -231,15 +221,17 @@ export class Connection extends SMTPConnection {
     input.pace = limits;
     input.onEarned = (time) => (this.#paidUntil = Math.min(this.#paidUntil + time, performance.now()));
     try {
-      for (let line = await input.readCommand(); line; line = await input.readCommand()) {
-        await this.#greeted;
+      for (let line = await input.readCommand(); line !== undefined; line = await input.readCommand()) {
+        if (this._handlerPending) await this.#greeted;
         if (this._closing) return;
-        const command = line
-          .toString("latin1")
-          .replace(/^[ \t]*(\S+)[ \t]*/, "$1 ")
-          .replace(/ $/, "");
-        await new Promise<void>((done) => this._onCommand(toBytes(command), done));
-        const isIdle = !/^(RCPT|BDAT)/i.test(command) && ++this.#commands > MOST_IDLE_COMMANDS;
+        const [start = "", word = ""] = /^[ \t]*(\S*)[ \t]*/.exec(line) ?? [];
+        const command = start.length === line.length ? word : `${word} ${line.slice(start.length)}`;
+        const verb = word.toUpperCase();
+        const handler = this.#verbs.includes(verb) && !this._upgrading ? this.#handler(verb) : undefined;
+        if (handler) await this.#answer(handler, command);
+        else await new Promise<void>((done) => this._onCommand(toBytes(command), done));
+        if (this._socket.writableNeedDrain) await this.#drained();
+        const isIdle = verb !== "RCPT" && verb !== "BDAT" && ++this.#commands > MOST_IDLE_COMMANDS;
         if (isIdle && !this.#session.isTrusted) this.#mistakes++;
         if (this.#dismissed) this.dismiss();
         else if (this.#mistakes >= limits.errors) this.#reply(reply(421, "4.7.0", "too many errors"));
@@ -251,10 +243,12 @@ export class Connection extends SMTPConnection {
     }
   }
 
-  async #answer(respond: () => ReturnType<Handler>): Promise<void> {
+  async #answer(handler: Handler, line: string): Promise<void> {
+    this._handlerPending = true;
     try {
-      const answers = [await respond()].flat();
-      for (const [index, answer] of answers.entries()) this.#reply(answer, index > 0);
+      const answer = await handler(line);
+      if (Array.isArray(answer)) for (const [index, each] of answer.entries()) this.#reply(each, index > 0);
+      else this.#reply(answer);
     } catch (error) {
       if (error instanceof BadCommand) this.#reply(error.reply);
       else if (error instanceof TooSlow) this.#reply(TOO_SLOW);
@@ -267,6 +261,7 @@ export class Connection extends SMTPConnection {
         this.#reply(reply(421, "4.3.0", "internal error; try again later"));
       }
     }
+    this._handlerPending = false;
   }
 
   /** RFC 2920 §3.2: the replies to a batch of commands leave in one packet. */
@@ -281,10 +276,14 @@ export class Connection extends SMTPConnection {
     if (code === 421) this.close();
   }
 
-  /** A client that does not read its replies gets no more, or they would pile up here. */
   async #replyInTurn(answer: Reply): Promise<void> {
     this.#reply(answer);
-    if (!this._socket.writableNeedDrain || this._closing) return;
+    if (this._socket.writableNeedDrain) await this.#drained();
+  }
+
+  /** A client that does not read its replies gets no more, or they would pile up here. */
+  async #drained(): Promise<void> {
+    if (this._closing) return;
     await new Promise<void>((resolve) => {
       this.once("over", resolve);
       this._whenWritable(() => (this.off("over", resolve), resolve()));
@@ -293,7 +292,8 @@ export class Connection extends SMTPConnection {
 
   #flush(): void {
     // `writable` stays true after the client has closed its half, and it still wants our answers.
-    if (this.#output !== "" && this._socket.writable && !this._upgrading) this._socket.write(this.#output);
+    if (this.#output !== "" && this._socket.writable && !this._upgrading)
+      this._socket.write(this.#output, "latin1");
     this.#output = "";
   }
 }

@@ -5,7 +5,7 @@
 
 import { SMTPStream } from "smtp-server/lib/smtp-stream.js";
 import type { Limits } from "../config/model.ts";
-import { toBytes, withCrlf } from "../message/lines.ts";
+import { NOTHING, toBytes, withCrlf } from "../message/lines.ts";
 
 /** The client will not be sending the rest of what it had begun. */
 export class TextBrokenOff extends Error {}
@@ -16,23 +16,27 @@ export class ClientGone extends TextBrokenOff {}
 export class TooSlow extends ClientGone {}
 
 const LONGEST_COMMAND = 16_384;
-const LONGEST_HELD_LINE = 65_536;
 const END_OF_TEXT = "\r\n.\r\n";
 
-/** Whole lines can be passed on; so can a line too long to hold, all but a byte that may begin a CRLF. */
-function usableLength(text: string): number {
-  const lastEnd = text.lastIndexOf("\r\n");
-  const wholeLines = lastEnd < 0 ? 0 : lastEnd + 2;
-  return text.length - wholeLines > LONGEST_HELD_LINE ? text.length - 1 : wholeLines;
+const [LF, CR] = [0x0a, 0x0d];
+
+/** How many bytes at the end mean nothing until the next come: half a CRLF, or the start of the final dot's line. */
+function undecided(text: string): number {
+  if (text.endsWith("\r\n.\r")) return 2;
+  return text.endsWith("\r") || text.endsWith("\r\n.") ? 1 : 0;
 }
 
 export class SmtpInput extends SMTPStream {
-  /** Bytes, one character each. */
-  #unread = "";
+  #unread: Buffer = NOTHING;
   #ended = false;
   #askForMore: (() => void) | undefined;
   #wake: (() => void) | undefined;
   #inText: "no" | "at-line-start" | "in-line" = "no";
+
+  readonly #text: AsyncIterableIterator<Buffer> = {
+    [Symbol.asyncIterator]: () => this.#text,
+    next: () => this.#readText(),
+  };
 
   /** Milliseconds of the client's allowance that it has used on this command or text. */
   #debt = 0;
@@ -51,7 +55,7 @@ export class SmtpInput extends SMTPStream {
   }
 
   override _write(chunk: Buffer, _encoding: string, next: () => void): void {
-    this.#unread += chunk.toString("latin1");
+    this.#unread = this.#unread.length === 0 ? chunk : Buffer.concat([this.#unread, chunk]);
     this.#askForMore = next;
     this.#wake?.();
   }
@@ -61,30 +65,30 @@ export class SmtpInput extends SMTPStream {
     done();
   }
 
-  /** The next line without its end; undefined when there will be no more. Throws RangeError if endless. */
-  readCommand(): Promise<Buffer | undefined> {
+  /** The next line without its end, a character to a byte; undefined when there will be no more. Throws RangeError if endless. */
+  readCommand(): Promise<string | undefined> {
     this.#debt = 0;
     return this.#readLine();
   }
 
   /** A line in the midst of a text or a login, which earns the client no fresh allowance. Undefined if endless, too. */
-  readInterjection(): Promise<Buffer | undefined> {
+  readInterjection(): Promise<string | undefined> {
     return this.#readLine().catch((error: unknown) => {
       if (error instanceof RangeError) return undefined;
       throw error;
     });
   }
 
-  async #readLine(): Promise<Buffer | undefined> {
+  async #readLine(): Promise<string | undefined> {
     while (!this.isClosed) {
-      const end = this.#unread.indexOf("\n");
+      const end = this.#unread.length === 0 ? -1 : this.#unread.indexOf(LF);
       if ((end < 0 ? this.#unread.length : end) > LONGEST_COMMAND) {
         throw new RangeError("the command is too long");
       }
       if (end >= 0) {
-        const line = this.#unread.slice(0, this.#unread[end - 1] === "\r" ? end - 1 : end);
-        this.#unread = this.#unread.slice(end + 1);
-        return toBytes(line);
+        const line = this.#unread.toString("latin1", 0, this.#unread[end - 1] === CR ? end - 1 : end);
+        this.#skip(end + 1);
+        return line;
       }
       if (!(await this.#readMore())) break;
     }
@@ -94,49 +98,57 @@ export class SmtpInput extends SMTPStream {
   /** The text that follows DATA. It throws ClientGone if the final dot never comes. */
   beginText(): AsyncIterable<Buffer> {
     this.#inText = "at-line-start";
-    const next = async (): Promise<IteratorResult<Buffer>> => {
-      const value = await this.#readText();
-      return value ? { value } : { value, done: true };
-    };
-    return { [Symbol.asyncIterator]: () => ({ next }) };
+    return this.#text;
   }
 
   /** Up to `most` bytes, as they come. Throws ClientGone if none does. */
   async readBytes(most: number): Promise<Buffer> {
-    while (this.#unread === "") if (!(await this.#readMore())) throw new ClientGone();
-    const bytes = toBytes(this.#unread.slice(0, most));
-    this.#unread = this.#unread.slice(most);
+    while (this.#unread.length === 0) if (!(await this.#readMore())) throw new ClientGone();
+    const bytes = this.#unread.subarray(0, most);
+    this.#skip(most);
     return bytes;
   }
 
   /** So that readCommand gives it again. */
   putBack(line: string): void {
-    this.#unread = `${line}\r\n${this.#unread}`;
+    this.#unread = Buffer.concat([toBytes(`${line}\r\n`), this.#unread]);
   }
 
   /** Skips whatever of the text was not wanted, so that none of it is taken for commands. */
   async finishText(): Promise<void> {
-    while (await this.#readText());
+    while (this.#inText !== "no") await this.#readText();
   }
 
-  async #readText(): Promise<Buffer | undefined> {
+  async #readText(): Promise<IteratorResult<Buffer>> {
     while (this.#inText !== "no") {
-      const lead = this.#inText === "at-line-start" ? "\r\n" : "";
-      const seen = lead + this.#unread;
-      // RFC 5321 §4.1.1.4: only CRLF.CRLF ends the text. Taking a bare LF for it lets mail be smuggled.
-      const end = seen.indexOf(END_OF_TEXT);
-      const cut = end >= 0 ? end + 2 : usableLength(seen);
-      if (end < 0 && cut <= lead.length) {
-        if (await this.#readMore()) continue;
-        throw new ClientGone();
-      }
-      const text = seen.slice(0, cut);
-      this.#unread = seen.slice(end >= 0 ? end + END_OF_TEXT.length : cut);
-      this.#inText = end >= 0 ? "no" : text.endsWith("\r\n") ? "at-line-start" : "in-line";
-      // RFC 5321 §4.5.2: the receiver strips one leading dot.
-      return toBytes(withCrlf(text.replaceAll("\r\n.", "\r\n").slice(lead.length)));
+      const value = this.#unread.length === 0 ? undefined : this.#takeText();
+      if (value) return { value, done: false };
+      if (!(await this.#readMore())) throw new ClientGone();
     }
-    return undefined;
+    return { value: undefined, done: true };
+  }
+
+  /** As much of the text as has come, if any. */
+  #takeText(): Buffer | undefined {
+    const bytes = this.#unread;
+    const lead = this.#inText === "at-line-start" ? "\r\n" : "";
+    const seen = lead + bytes.toString("latin1");
+    const firstDot = seen.indexOf("\r\n.");
+    // RFC 5321 §4.1.1.4: only CRLF.CRLF ends the text. Taking a bare LF for it lets mail be smuggled.
+    const end = firstDot < 0 ? -1 : seen.indexOf(END_OF_TEXT, firstDot);
+    const text = seen.slice(0, end >= 0 ? end + 2 : seen.length - undecided(seen));
+    const size = text.length - lead.length;
+    if (end < 0 && size === 0) return undefined;
+    this.#skip(end >= 0 ? size + 3 : size);
+    this.#inText = end >= 0 ? "no" : text.endsWith("\r\n") ? "at-line-start" : "in-line";
+    // RFC 5321 §4.5.2: the receiver strips one leading dot.
+    const isStuffed = firstDot !== end;
+    const meant = withCrlf((isStuffed ? text.replaceAll("\r\n.", "\r\n") : text).slice(lead.length));
+    return !isStuffed && meant.length === size ? bytes.subarray(0, size) : toBytes(meant);
+  }
+
+  #skip(count: number): void {
+    this.#unread = count >= this.#unread.length ? NOTHING : this.#unread.subarray(count);
   }
 
   async #readMore(): Promise<boolean> {

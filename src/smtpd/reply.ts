@@ -43,9 +43,11 @@ export function refusal(reason: Reason & { code?: number | undefined }): Reply {
 
 /** RFC 5321 §4.2: printable ASCII, and §4.5.3.1.5: at most 512 bytes a line. */
 export function formatReply({ code, status, lines }: Reply): string {
-  const format = (line: string, index: number): string => {
+  let text = "";
+  for (const [index, line] of lines.entries()) {
     const start = `${code}${index < lines.length - 1 ? "-" : " "}${status ? `${status} ` : ""}`;
-    return `${start}${line.replace(/[^ -~]/g, "?").slice(0, 490)}\r\n`;
-  };
-  return lines.map(format).join("");
+    const printable = /[^ -~]/.test(line) ? line.replace(/[^ -~]/g, "?") : line;
+    text += `${start}${printable.slice(0, 490)}\r\n`;
+  }
+  return text;
 }

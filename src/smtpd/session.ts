@@ -16,6 +16,8 @@ import { refusal, reply, type Reply } from "./reply.ts";
 import { neighbourhood, Tallies } from "./tally.ts";
 import { type Circumstances, refused, Transaction } from "./transaction.ts";
 
+const USUAL_VERBS = "MAIL RCPT DATA BDAT RSET NOOP VRFY EXPN HELP QUIT".split(" ");
+
 const OK = reply(250, "2.0.0", "ok");
 const MAIL_FIRST = reply(503, "5.5.1", "MAIL comes first");
 
@@ -63,7 +65,7 @@ export class Session {
       ...(protocol === "lmtp" ? ["LHLO"] : ["HELO", "EHLO", "ETRN"]), // RFC 2033 §4.1
       ...(tls === "none" ? [] : ["STARTTLS"]),
       ...(login === "off" ? [] : ["AUTH"]),
-      ..."MAIL RCPT DATA BDAT RSET NOOP VRFY EXPN HELP QUIT".split(" "),
+      ...USUAL_VERBS,
     ];
   }
 
@@ -225,6 +227,7 @@ export class Session {
   /** Counts the message, if there is room for it. */
   #checkRate({ limits: { messageRate, clientMessageRate } }: Config): Objection | undefined {
     const { address, login, inNetworks } = this.client;
+    if (!messageRate && !clientMessageRate) return undefined;
     const { messages } = this.#tallies;
     const own = login ? `login ${login.name}` : inNetworks ? undefined : `from ${neighbourhood(address)}`;
     const counted = [

@@ -62,8 +62,7 @@ export class Transaction {
 
   async rcpt(line: string): Promise<Reply> {
     const { intake, filters, origin } = this.#around;
-    const { parameters, ...recipient } = parseRcpt(line);
-    const { address } = recipient;
+    const { address, notify, originalRecipient, parameters } = parseRcpt(line);
 
     // RFC 5321 §4.5.3.1.10: the client sends the rest in another transaction.
     if (this.recipients.length >= intake.config.limits.recipients) {
@@ -79,7 +78,7 @@ export class Transaction {
     const leadsTo = routing.verdict === "OK" ? routing.recipients : [];
     const objection = await filters.ask((filter) => filter.rcpt?.({ address, parameters }, leadsTo));
     if (objection) return this.#refuse(objection, address, routing.steps);
-    this.recipients.push({ ...recipient, routing });
+    this.recipients.push({ address, notify, originalRecipient, routing });
     return reply(250, "2.1.5", "ok");
   }
 
