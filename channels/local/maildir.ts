@@ -1,7 +1,7 @@
 /** Maildir delivery: the message is written and synced in tmp/, and appears in new/ whole. */
 
-import { existsSync, lstatSync } from "node:fs";
-import { lstat, readdir, rename, rm } from "node:fs/promises";
+import { existsSync, lstatSync, renameSync } from "node:fs";
+import { lstat, readdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { type Chunks, createFile, makeDirectory, syncDirectory } from "../../src/system/durable.ts";
 import { coalesced } from "../../src/message/lines.ts";
@@ -31,7 +31,7 @@ async function make(maildir: string): Promise<void> {
 }
 
 async function provide(maildir: string): Promise<void> {
-  if (!unfinished.has(maildir) && !PARTS.every((part) => existsSync(join(maildir, part)))) {
+  if (!unfinished.has(maildir) && !PARTS.every((part) => existsSync(`${maildir}/${part}`))) {
     unfinished.set(
       maildir,
       make(maildir).finally(() => unfinished.delete(maildir)),
@@ -56,14 +56,14 @@ export async function deliverToMaildir(
   await provide(maildir);
   sweepDrafts(maildir);
   const name = maildirName();
-  const [draft, final] = [join(maildir, "tmp", name), join(maildir, "new", name)];
+  const [draft, final] = [`${maildir}/tmp/${name}`, `${maildir}/new/${name}`];
   await createFile(draft, coalesced(entry), mode);
   try {
-    await rename(draft, final);
+    renameSync(draft, final);
   } catch (error) {
     await rm(draft, { force: true });
     throw error;
   }
-  await syncDirectory(join(maildir, "new"));
+  await syncDirectory(`${maildir}/new`);
   return final;
 }

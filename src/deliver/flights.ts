@@ -39,7 +39,10 @@ export function readFlights(path: string): Flight[] {
 export class Flights {
   #fd: number | undefined;
   readonly #blank: number[] = [];
-  #lines = 0;
+  readonly #lines: string[] = [];
+  /** The lines that differ from the file lie between these. */
+  #firstChanged = Infinity;
+  #lastChanged = 0;
 
   constructor(path: string) {
     this.#fd = quietly(() => openSync(path, "w", 0o600));
@@ -47,7 +50,7 @@ export class Flights {
 
   /** Returns what to call when its outcome has been committed. */
   add({ id, recipients }: Lease): () => void {
-    const line = this.#blank.pop() ?? this.#lines++;
+    const line = this.#blank.pop() ?? this.#lines.length;
     const [first] = recipients;
     this.#write(line, [id, first?.position, first?.attempts, recipients.length, Date.now()].join(" "));
     return () => {
@@ -57,12 +60,23 @@ export class Flights {
   }
 
   close(): void {
+    this.#flush();
     if (this.#fd !== undefined) closeSync(this.#fd);
     this.#fd = undefined;
   }
 
+  /** Deliveries begin and end in batches, and a batch is one write. It comes before any of them is under way. */
   #write(line: number, text: string): void {
-    const fd = this.#fd;
-    if (fd !== undefined) quietly(() => writeSync(fd, `${text.padEnd(LINE - 1)}\n`, line * LINE));
+    if (this.#firstChanged === Infinity) queueMicrotask(() => this.#flush());
+    this.#lines[line] = `${text.padEnd(LINE - 1)}\n`;
+    this.#firstChanged = Math.min(this.#firstChanged, line);
+    this.#lastChanged = Math.max(this.#lastChanged, line);
+  }
+
+  #flush(): void {
+    const [fd, first] = [this.#fd, this.#firstChanged];
+    const text = this.#lines.slice(first, this.#lastChanged + 1).join("");
+    [this.#firstChanged, this.#lastChanged] = [Infinity, 0];
+    if (fd !== undefined && text !== "") quietly(() => writeSync(fd, text, first * LINE));
   }
 }

@@ -9,8 +9,7 @@
  * to a draft, or to any other file, is not taken for a message from that file's owner.
  */
 
-import { closeSync, openSync, readSync } from "node:fs";
-import { rename, rm } from "node:fs/promises";
+import { closeSync, openSync, readSync, renameSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import type { MailOptions, Origin } from "../message/envelope.ts";
 import { concatenate } from "../message/lines.ts";
@@ -82,10 +81,10 @@ async function dropFile(directory: string, name: () => string, first: object, te
   const path = join(directory, `${prefix}-${token}`);
   try {
     requireRoom(directory); // or we would eat what the queue has given up in order to go on delivering
-    await rename(draft, path);
+    renameSync(draft, path);
     await syncDirectory(directory);
   } catch (error) {
-    await Promise.all([draft, path].map((each) => rm(each, { force: true })));
+    for (const each of [draft, path]) rmSync(each, { force: true });
     throw error;
   }
   return prefix;

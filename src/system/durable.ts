@@ -1,9 +1,15 @@
-/** File operations whose effect survives a power cut once they have resolved. */
+/**
+ * File operations whose effect survives a power cut once they have resolved.
+ * Only a sync waits for the disk, so only a sync is worth the trip to another thread.
+ */
 
-import { type FileHandle, mkdir, open, rm } from "node:fs/promises";
+import { closeSync, fchmodSync, fsync, mkdirSync, openSync, readSync, rmSync, writeSync } from "node:fs";
 import { dirname } from "node:path";
 
 export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
+
+const CHUNK = 65_536;
+const CHUNKS_AT_A_STRETCH = 4;
 
 /** By path: the sync that is under way, and the one that is to follow it. */
 const syncs = new Map<string, { running: Promise<void>; next?: Promise<void> }>();
@@ -22,26 +28,34 @@ export function syncDirectory(path: string): Promise<void> {
 }
 
 async function syncNow(path: string): Promise<void> {
-  const directory = await open(path, "r");
+  const fd = openSync(path, "r");
   try {
-    await directory.sync();
+    await synced(fd);
   } finally {
-    await directory.close();
+    closeSync(fd);
   }
+}
+
+function synced(fd: number): Promise<void> {
+  return new Promise((resolve, reject) => fsync(fd, (error) => (error ? reject(error) : resolve())));
 }
 
 /** Creates a directory and any missing parents. */
 export async function makeDirectory(path: string, mode = 0o700): Promise<void> {
-  const topmostCreated = await mkdir(path, { recursive: true, mode });
+  const topmostCreated = mkdirSync(path, { recursive: true, mode });
   if (topmostCreated === undefined) return;
   for (let created = path; created.length >= topmostCreated.length; created = dirname(created)) {
     await syncDirectory(dirname(created));
   }
 }
 
+interface Written {
+  bytesWritten: number;
+}
+
 /** A nearly full disk takes part of a write and reports no error until the next. */
 export async function writeAll(
-  file: { write(chunk: Buffer, offset: number): Promise<{ bytesWritten: number }> },
+  file: { write(chunk: Buffer, offset: number): Written | Promise<Written> },
   chunks: Chunks,
 ): Promise<void> {
   for await (const chunk of chunks) {
@@ -51,25 +65,32 @@ export async function writeAll(
 
 /** Creates and syncs a file that must not exist yet. On failure nothing is left of it. */
 export async function createFile(path: string, chunks: Chunks, mode = 0o600): Promise<void> {
-  const file = await open(path, "wx", mode);
+  const fd = openSync(path, "wx", mode);
   try {
-    if (mode !== 0o600) await file.chmod(mode); // whatever the umask
-    await writeAll(file, chunks);
-    await file.sync();
+    if (mode !== 0o600) fchmodSync(fd, mode); // whatever the umask
+    await writeAll({ write: (chunk, offset) => ({ bytesWritten: writeSync(fd, chunk, offset) }) }, chunks);
+    await synced(fd);
   } catch (error) {
-    await rm(path, { force: true });
+    rmSync(path, { force: true });
     throw error;
   } finally {
-    await file.close();
+    closeSync(fd);
   }
 }
 
 /** Reads an open file from `start` until it ends or `stop` is passed, and leaves it open. */
-export async function* readChunks(file: FileHandle, start = 0, stop = Infinity): AsyncGenerator<Buffer> {
-  for (let position = start; position < stop;) {
-    const { buffer, bytesRead } = await file.read({ buffer: Buffer.allocUnsafe(65_536), position });
+export async function* readChunks(
+  { fd }: { fd: number },
+  start = 0,
+  stop = Infinity,
+): AsyncGenerator<Buffer> {
+  for (let position = start, count = 1; position < stop; count++) {
+    const buffer = Buffer.allocUnsafe(CHUNK);
+    const bytesRead = readSync(fd, buffer, 0, CHUNK, position);
     if (bytesRead === 0) return;
     position += bytesRead;
     yield buffer.subarray(0, bytesRead);
+    // A long file must not hold up everything else.
+    if (count % CHUNKS_AT_A_STRETCH === 0) await new Promise(setImmediate);
   }
 }

@@ -1,5 +1,5 @@
 /**
- * The logs: pino, written synchronously so that a crash loses no line.
+ * The logs: pino. The lines of one event are written together, before the next event is looked at.
  * A log that cannot be written never stops mail.
  */
 
@@ -11,6 +11,8 @@ import { CommandError, errorCause, Exit } from "./errors.ts";
 import { asPostfix, asText, type LogRecord } from "./log-formats.ts";
 import { writeSyslog } from "./posix.ts";
 import { isJournal } from "./systemd.ts";
+
+const LARGEST_BATCH = 16_384;
 
 const HOST = hostname().split(".")[0];
 
@@ -28,7 +30,49 @@ export interface LogSettings {
   format?: "json" | "text" | "postfix" | undefined;
 }
 
-type Sink = ReturnType<typeof pino.destination>;
+const unwritten = new Set<Sink>();
+
+function flushAll(): void {
+  for (const sink of unwritten) sink.flush();
+  unwritten.clear();
+}
+
+process.on("exit", flushAll);
+
+class Sink {
+  readonly #file: ReturnType<typeof pino.destination>;
+  #lines = "";
+
+  /** Throws if the file cannot be opened. */
+  constructor(path: string | undefined) {
+    const file = (this.#file = pino.destination({
+      dest: path ?? 1,
+      sync: true,
+      mode: 0o640,
+      maxLength: 1 << 20,
+    }));
+    file.on("error", () => {}); // without a listener, a full disk throws from the log call
+    // Once it holds all that it may, it drops lines without trying the disk again. An empty one still fits.
+    file.on("drop", () => file.write(""));
+  }
+
+  write(line: string): void {
+    if (unwritten.size === 0) process.nextTick(flushAll);
+    unwritten.add(this);
+    if ((this.#lines += line).length > LARGEST_BATCH) this.flush();
+  }
+
+  flush(): void {
+    const lines = this.#lines;
+    this.#lines = "";
+    if (lines !== "") this.#file.write(lines);
+  }
+
+  reopen(): void {
+    this.flush();
+    this.#file.reopen();
+  }
+}
 
 // MMDF's GEN and BST lie between pino's warn and info.
 const CUSTOM_LEVELS = { notice: 36, basic: 33 };
@@ -66,11 +110,10 @@ function translator(settings: LogSettings, sink: Sink): pino.DestinationStream {
 }
 
 /** JSON leaves these as they are, but some readers end a line at them, and terminals obey them. */
+const RAW_CONTROL = /[\x7f-\x9f\u2028\u2029]/;
+const escaped = (char: string): string => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
 const withoutRawControls = (json: string): string =>
-  json.replace(
-    /[\x7f-\x9f\u2028\u2029]/g,
-    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`,
-  );
+  RAW_CONTROL.test(json) ? json.replace(new RegExp(RAW_CONTROL, "g"), escaped) : json;
 
 /** Opens each file once, however many logs share it. */
 export class LogFiles {
@@ -101,13 +144,10 @@ export class LogFiles {
     if (known) return known;
     let sink: Sink;
     try {
-      sink = pino.destination({ dest: file ?? 1, sync: true, mode: 0o640, maxLength: 1 << 20 });
+      sink = new Sink(file);
     } catch (error) {
       throw new CommandError(Exit.cannotCreate, `cannot open the log ${file}: ${errorCause(error)}`);
     }
-    sink.on("error", () => {}); // without a listener, a full disk throws from the log call
-    // Once it holds all that it may, it drops lines without trying the disk again. An empty one still fits.
-    sink.on("drop", () => sink.write(""));
     this.#sinks.set(file, sink);
     return sink;
   }

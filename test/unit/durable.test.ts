@@ -3,11 +3,10 @@ import { syncDirectory } from "../../src/system/durable.ts";
 
 const begun = vi.hoisted(() => [] as { resolve: () => void; reject: (error: Error) => void }[]);
 
-vi.mock("node:fs/promises", () => ({
-  open: async () => ({
-    sync: () => new Promise<void>((resolve, reject) => begun.push({ resolve, reject })),
-    close: async () => {},
-  }),
+vi.mock("node:fs", () => ({
+  openSync: () => 3,
+  fsync: (_, done) => begun.push({ resolve: () => done(null), reject: done }),
+  closeSync: () => {},
 }));
 
 test("those who ask during a directory's sync share the next one, even if that sync fails", async () => {

@@ -158,9 +158,10 @@ test.each(["json", "text", "postfix"])("nothing adds a line to a log in the form
   const file = `${scratch()}/log`;
   const log = new LogFiles().open("message", { level: "info", file, format });
   await holds(
-    fc.property(hostile, fc.constantFrom("queued", "failed", "refused", "hold"), (said, event) => {
+    fc.asyncProperty(hostile, fc.constantFrom("queued", "failed", "refused", "hold"), async (said, event) => {
       truncateSync(file);
       log.info({ id: "1", from: said, to: said, helo: said, relay: said, reason: said }, event);
+      await new Promise(setImmediate);
       expect(readFileSync(file, "utf8")).toMatch(/^[^\0-\x1f\x7f-\x9f\u2028\u2029]+\n$/);
     }),
     300,
