@@ -11,6 +11,7 @@ import type {
 import { MailError } from "../../src/message/status.ts";
 import { splitLocalPart } from "../../src/routing/local-part.ts";
 import { recipientKey, type Target } from "../../src/routing/types.ts";
+import { extended } from "../../src/system/extended.ts";
 import { openToOthers } from "../../src/system/ownership.ts";
 import { accountFinder } from "../../src/tables/accounts.ts";
 import { DEFAULT_TIMEOUT } from "../pipe/command.ts";
@@ -84,7 +85,7 @@ async function takeSteps(
       progress.mark(step, checkpoint);
       return save();
     }
-    return takeStep(step, { ...errand, checkpoint: progress.underWay(step), saveCheckpoint });
+    return takeStep(step, { checkpoint: progress.underWay(step), saveCheckpoint, ...errand });
   }
 
   async function takeOnce(step: Step): Promise<Outcome> {
@@ -98,7 +99,7 @@ async function takeSteps(
 
   const outcomes: Outcome[] = [];
   for (const step of steps) outcomes.push(await takeOnce(step));
-  return { ...overall(outcomes), followOn, checkpoint: progress.checkpoint };
+  return Object.assign({}, overall(outcomes), { followOn, checkpoint: progress.checkpoint });
 }
 
 /** The files are found again as for a delivery: a worker takes no path from the daemon. */
@@ -156,7 +157,7 @@ export function open(settings: LocalSettings, context: ChannelContext): Channel 
     const local = tryParseAddress(address)?.local ?? "";
     const tag = splitLocalPart(local, config.routing.tagCharacters).suffix;
     const steps = await forwardSteps({ account, tag, deliveredTo, delivery, context });
-    return follow(steps, delivery, { ...errand, address: local, tag });
+    return follow(steps, delivery, extended(errand, { address: local, tag }));
   }
 
   return {

@@ -2,7 +2,15 @@
 
 import { fromLine } from "../../src/message/dates.ts";
 import { type Field, field, formatHeader } from "../../src/message/header.ts";
-import { concatenate, lfLines, mapPieces, prefixLines, utf8Bytes, withLf } from "../../src/message/lines.ts";
+import {
+  concatenate,
+  lfLines,
+  mapPieces,
+  prefixLines,
+  toBytes,
+  utf8Bytes,
+  withLf,
+} from "../../src/message/lines.ts";
 import { bodyOf, fieldsOf, type Text } from "../../src/message/text.ts";
 import type { Chunks } from "../../src/system/durable.ts";
 
@@ -36,7 +44,8 @@ export async function deliveredFields({ sender, deliveredTo, text }: Letter): Pr
 
 /** Lines still end in CRLF. */
 async function* stamped(letter: Letter): AsyncGenerator<Buffer> {
-  yield* concatenate(formatHeader(await deliveredFields(letter)), bodyOf(letter.text));
+  yield toBytes(formatHeader(await deliveredFields(letter)));
+  yield* bodyOf(letter.text);
 }
 
 export async function sizeOf(entry: Chunks): Promise<number> {

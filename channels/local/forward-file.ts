@@ -23,6 +23,8 @@ export function readForwardFile(
 ): string | undefined {
   const path = join(home, name);
   try {
+    // Most accounts have none, and an exception is a slow way to find that out.
+    if (!statSync(path, { throwIfNoEntry: false })) return undefined;
     return readPlainFile(path, (status) => {
       const why = objection(status, statSync(home), uid);
       if (why !== undefined) throw new Error(why);

@@ -101,9 +101,11 @@ async function deliveredBefore({ text }: Delivery): Promise<string[]> {
 /** With no .forward, or an empty one, the one step is the mailbox. Throws MailError on a loop (RFC 9228 §4). */
 export async function forwardSteps(forwarding: Forwarding): Promise<Step[]> {
   const { account, deliveredTo, delivery, context } = forwarding;
+  const members = readMembers(forwarding);
+  if (members.length === 0) return [{ kind: "mailbox" }];
   const steps: Step[] = [];
   const addresses: string[] = [];
-  for (const { kind, text } of readMembers(forwarding)) {
+  for (const { kind, text } of members) {
     if (kind === "pipe") steps.push({ kind, command: text });
     else if (kind === "file") steps.push({ kind, path: text });
     else if (canonical(text, context).localName === account.login.toLowerCase()) {

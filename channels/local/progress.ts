@@ -8,8 +8,12 @@ import type { Step } from "./forward.ts";
 /** Finished with this reason, or under way with this checkpoint of its own. */
 type Mark = Reason | string;
 
-const keyOf = (step: Step): string =>
+const digestOf = (step: Step): string =>
   createHash("sha256").update(JSON.stringify(step)).digest("base64").slice(0, 12);
+
+const MAILBOX = digestOf({ kind: "mailbox" });
+
+const keyOf = (step: Step): string => (step.kind === "mailbox" ? MAILBOX : digestOf(step));
 
 export class Progress {
   readonly #marks: Record<string, Mark>;

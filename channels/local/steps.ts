@@ -94,7 +94,7 @@ async function store(
     return delivered(`stored as ${await spool.publish()}`);
   }
   if (quota) await checkQuota(quota, await maildirSize(path), plainEntry(letter));
-  if (!existsSync(path)) await spool?.create();
+  if (spool && !existsSync(path)) await spool.create();
   return delivered(`stored as ${await deliverToMaildir(path, plainEntry(letter), mode, owner)}`);
 }
 

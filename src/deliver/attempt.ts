@@ -16,6 +16,7 @@ import {
 import type { Rewriter } from "../routing/rewriting.ts";
 import type { Prepared, Submission } from "../submit/submit.ts";
 import { errorText } from "../system/errors.ts";
+import { extended } from "../system/extended.ts";
 import { oneLine } from "../system/words.ts";
 import { backoff } from "./backoff.ts";
 import { deferred, type Delivery, type FollowOn, type Outcome } from "./channel.ts";
@@ -49,7 +50,10 @@ async function runChannel(
   try {
     const { sender, text } = await rewriter.outgoing(lease, settings, !isLocal && isOurs(lease.origin));
     return await channel.deliver({
-      ...lease,
+      id: lease.id,
+      arrivedAt: lease.arrivedAt,
+      origin: lease.origin,
+      options: lease.options,
       sender: isOurs(lease.origin) ? sender : rewriter.forwarder(sender, settings),
       text,
       nextHop: first.nextHop,
@@ -77,7 +81,7 @@ function toResult(
   lateness: { overdue: boolean; late: boolean },
 ): Result {
   const { text, reply } = outcome.reason;
-  const reason = { ...outcome.reason, text: oneLine(text), reply: reply && oneLine(reply) };
+  const reason = extended(outcome.reason, { text: oneLine(text), reply: reply && oneLine(reply) });
   if (outcome.kind === "deferred") {
     return { position, reason, kind: "deferred", retryAt, ...lateness, checkpoint: outcome.checkpoint };
   }
@@ -179,17 +183,15 @@ export async function attempt(
       channel: destination.channel,
       relay: reason.remote,
       delay: age,
+      status: reason.status,
+      reason: reason.text,
     };
     const level = kind === "deferred" ? "warn" : "info";
-    open.log[level](
-      { ...line, status: reason.status, reason: reason.text },
-      kind === "relayed" ? "delivered" : kind,
-    );
+    open.log[level](line, kind === "relayed" ? "delivered" : kind);
   }
   for (const message of followOns) site.submitter.announce(message);
   if (loss) return "untried";
-  const troubles = outcomes.flatMap((each) =>
-    each.kind === "deferred" && each.scope !== "recipient" ? [each] : [],
-  );
-  return troubles.length === outcomes.length ? troubles[0] : undefined;
+  const isTrouble = (each: Outcome): each is Trouble =>
+    each.kind === "deferred" && each.scope !== "recipient";
+  return outcomes.every(isTrouble) ? outcomes[0] : undefined;
 }

@@ -12,6 +12,7 @@ import {
   type Result,
   type Watcher,
 } from "../queue/queue.ts";
+import { extended } from "../system/extended.ts";
 
 /** Recipients. One that expires has failed. */
 export type Counts = Record<"accepted" | "delivered" | "deferred" | "failed", number>;
@@ -92,7 +93,7 @@ export class Meter implements Watcher {
     this.#turn();
     const [current] = this.#recent;
     const key = destinationKey(destination);
-    const own = current.get(key) ?? { ...destination, ...none() };
+    const own = current.get(key) ?? extended(destination, none());
     own[kind]++;
     if (current.size < MOST_TRACKED) current.set(key, own);
   }

@@ -4,6 +4,7 @@ import { dirname, resolve } from "node:path";
 import { type Address, AddressError, formatAddress, parseAddress, quoteLocal } from "../address/address.ts";
 import { channelNamed, type TableEntry } from "../config/model.ts";
 import { LookupError } from "../system/dns.ts";
+import { extended } from "../system/extended.ts";
 import type { Account } from "../tables/accounts.ts";
 import { Authorizer } from "./authorization.ts";
 import { type Arrival, HostResolver } from "./hosts.ts";
@@ -120,7 +121,7 @@ export class Expansion {
 
   #keep(recipient: Recipient, { sender }: Context): void {
     const key = recipientKey(recipient);
-    if (!this.recipients.has(key)) this.recipients.set(key, { ...recipient, sender });
+    if (!this.recipients.has(key)) this.recipients.set(key, extended(recipient, { sender }));
   }
 
   async #keepIfAuthorized(recipient: Recipient, context: Context): Promise<void> {
@@ -322,11 +323,8 @@ export class Expansion {
       throw new Refused("USER", "5.1.1", "no such user here");
     }
     const tagged = { ...address, local: address.local + (context.tag ?? "") };
-    return this.add(tagged, {
-      ...context,
-      trusted: context.trusted === true && !isSendmail,
-      literal: kind === "account",
-    });
+    const trusted = context.trusted === true && !isSendmail;
+    return this.add(tagged, extended(context, { trusted, literal: kind === "account" }));
   }
 
   async #addInclusion(written: string, from: Redirection, context: Context): Promise<void> {

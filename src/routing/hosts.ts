@@ -1,6 +1,14 @@
 /** Follows the hosts in an address until one of them picks a channel, or only a local part is left. */
 
-import { type Address, formatAddress, isDomain, putHost, suffixesOf, takeHost } from "../address/address.ts";
+import {
+  type Address,
+  formatAddress,
+  isDomain,
+  putHost,
+  suffixesOf,
+  takeHost,
+  withoutRootDot,
+} from "../address/address.ts";
 import { asciiDomain } from "../address/international.ts";
 import { addressKeys } from "../config/access.ts";
 import { type ChannelConfig, channelNamed, type TableEntry, VIRTUAL } from "../config/model.ts";
@@ -71,8 +79,8 @@ export class HostResolver {
     for (let round = 0; round <= MOST_ROUNDS; round++) {
       if (address.domain === undefined) address = this.#reveal(address.local) ?? address;
       const [written, rest] = takeHost(address);
-      if (written === undefined) return { ...arrival, local: address.local };
-      const spelt = this.#renamed(written.replace(/(?<=.)\.$/, ""));
+      if (written === undefined) return { local: address.local, ...arrival };
+      const spelt = this.#renamed(withoutRootDot(written));
       const host = asciiDomain(spelt); // RFC 5890 §2.3.2.1: tables and DNS know only A-labels
       const turn = await this.#follow(host, rest);
       if ("recipient" in turn) return withSpelling(turn.recipient, host, spelt);
@@ -108,7 +116,7 @@ export class HostResolver {
 
   async #lookUp(host: string, rest: Address): Promise<Turn> {
     for (const key of [host, ...suffixesOf(host)]) {
-      const listed = await this.#route(key);
+      const listed = this.#route(key);
       if (listed) return this.#byRoute(listed, host, rest);
     }
 
@@ -123,8 +131,8 @@ export class HostResolver {
     return forced ? this.#force(forced, rest) : this.#unknown(host, rest);
   }
 
-  #route(key: string): Promise<TableEntry | undefined> {
-    return this.#site.tables.first(this.#site.config.routing.routes, key);
+  #route(key: string): TableEntry | undefined {
+    return this.#site.tables.listed(this.#site.config.routing.routes, key)[0];
   }
 
   /** A route picks the channel and leaves the address as it is. */
@@ -171,7 +179,7 @@ export class HostResolver {
   }
 
   async #unknown(host: string, rest: Address): Promise<Turn> {
-    const fallback = this.#senderRoute ?? (await this.#route("*"));
+    const fallback = this.#senderRoute ?? this.#route("*");
     if (fallback) return this.#byRoute(fallback, host, rest);
     const badhosts = channelNamed(this.#site.config, "badhosts");
     if (!badhosts?.relay) throw new Refused("BHST", "5.1.2", `no route to the domain ${host}`);

@@ -68,7 +68,7 @@ export async function findAlias(
       (expanding === part.name.toLowerCase() ? undefined : await tables.first(from.table, part.name));
     if (!entry) continue;
     if (isSendmail) {
-      return { ...fromAliasTable(from, entry), owner: await tables.first(from.table, `owner-${entry.key}`) };
+      return { owner: await tables.first(from.table, `owner-${entry.key}`), ...fromAliasTable(from, entry) };
     }
     // In MMDF a tag is passed on, and so only an alias of one plain address can take it.
     return part.suffix && !isPlainAddress(entry.value) ? undefined : fromAliasTable(from, entry, part.suffix);

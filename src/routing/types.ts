@@ -75,8 +75,9 @@ export interface Source {
 /** Equal for two recipients that are one and the same. A remote host may tell `Bob` from `bob`. */
 export function recipientKey({ channel, nextHop, address, account, target }: Recipient): string {
   if (target) return `${account}\0${target.kind === "pipe" ? `|${target.command}` : target.path}`;
+  const domainAt = nextHop === "" ? 0 : address.lastIndexOf("@");
   const spelling =
-    nextHop === "" ? address.toLowerCase() : address.replace(/@[^@]*$/, (at) => at.toLowerCase());
+    domainAt < 0 ? address : address.slice(0, domainAt) + address.slice(domainAt).toLowerCase();
   return `${channel}\0${nextHop.toLowerCase()}\0${spelling}`;
 }
 

@@ -5,6 +5,7 @@ import type { RecipientOptions, Via } from "../message/envelope.ts";
 import type { Reason } from "../message/status.ts";
 import type { Envelope, NewMessage } from "../queue/queue.ts";
 import { type Recipient, recipientKey, type Refusal, type Routing, type Step } from "../routing/types.ts";
+import { extended } from "../system/extended.ts";
 import { oneLine, plural } from "../system/words.ts";
 
 export interface Submitted extends RecipientOptions {
@@ -62,16 +63,18 @@ export function queuedRecipients(
         recipient.sender ??
         each.sender ??
         (verp && !recipient.refusal ? verpSender(sender, submitted, verp) : undefined);
-      recipients.set(key, {
-        ...recipient,
-        submitted,
-        checkpoint: each.checkpoint,
-        // A notice keeps the null sender through any alias, or notices could answer each other for ever.
-        sender: sender === "" ? undefined : ownSender,
-        // RFC 3461 §5.2.7.3: of an alias's members, only one reports success.
-        notify: index === 0 ? notify : notify?.filter((event) => event !== "success"),
-        originalRecipient,
-      });
+      recipients.set(
+        key,
+        extended(recipient, {
+          submitted,
+          checkpoint: each.checkpoint,
+          // A notice keeps the null sender through any alias, or notices could answer each other for ever.
+          sender: sender === "" ? undefined : ownSender,
+          // RFC 3461 §5.2.7.3: of an alias's members, only one reports success.
+          notify: index === 0 ? notify : notify?.filter((event) => event !== "success"),
+          originalRecipient,
+        }),
+      );
     }
   }
   return [...recipients.values()];
@@ -82,13 +85,18 @@ const MOST_STEPS = 5000;
 
 /** How the addresses were routed, for `mmdf why`. */
 export function keptSteps(routed: Routed[]): Step[] {
-  const steps = routed.flatMap(({ address, routing }) => [
-    { text: address, depth: 0 },
-    ...routing.steps.map((step) => ({ ...step, depth: step.depth + 1 })),
-  ]);
-  const kept = steps.slice(0, MOST_STEPS).map((step) => ({ ...step, text: oneLine(step.text) }));
-  const left = steps.length - kept.length;
-  return left > 0 ? [...kept, { text: `and ${plural(left, "more step")}`, depth: 0 }] : kept;
+  const kept: Step[] = [];
+  let count = 0;
+  const keep = ({ text, depth, file, line }: Step): void => {
+    if (++count <= MOST_STEPS) kept.push({ text: oneLine(text), depth: depth + 1, file, line });
+  };
+  for (const { address, routing } of routed) {
+    keep({ text: address, depth: -1 });
+    for (const step of routing.steps) keep(step);
+  }
+  return count > MOST_STEPS
+    ? [...kept, { text: `and ${plural(count - MOST_STEPS, "more step")}`, depth: 0 }]
+    : kept;
 }
 
 /** For a message that goes back to its sender untried. */

@@ -93,6 +93,9 @@ function authorizationWarning({ id, sender }: Envelope, routings: Routing[], con
   return [letter(contact, [sender], "Authorization Warning", body, config)];
 }
 
+export const mayBeReported = (routing: Routing): boolean =>
+  Boolean(routing.decisions?.length) || (routing.verdict === "OK" && routing.badMembers.length > 0);
+
 /** A notice gives rise to none, or two could answer each other for ever. */
 export async function routingReports(
   envelope: Envelope,

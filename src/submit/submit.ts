@@ -19,6 +19,7 @@ import { fromThisHost, type Router } from "../routing/router.ts";
 import { type Decision, type Recipient, recipientKey, type Routing } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
 import { errorText, Exit, exitStatusOf, isDiskFault } from "../system/errors.ts";
+import { extended } from "../system/extended.ts";
 import { ownLogin } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { oneLine } from "../system/words.ts";
@@ -33,7 +34,7 @@ import {
   type Routed,
   type Submitted,
 } from "./recipients.ts";
-import { type Report, routingReports } from "./reports.ts";
+import { mayBeReported, type Report, routingReports } from "./reports.ts";
 import { sourceOf } from "./source.ts";
 
 export interface Submission extends Author {
@@ -215,7 +216,8 @@ export class Submitter {
     };
   }
 
-  async #finish({ envelope, body, ...draft }: Draft, submission: Submission): Promise<Prepared> {
+  async #finish(draft: Draft, submission: Submission): Promise<Prepared> {
+    const { envelope, body } = draft;
     const { id, origin, options, arrivedAt } = envelope;
     const { moved, verp, dropped } = submission;
     const isScreened = isNew(submission) && !submission.isUnfiltered;
@@ -227,20 +229,26 @@ export class Submitter {
       ? refusedRecipients(routed, refusal)
       : queuedRecipients(routed, envelope, verp);
     const isBig = recipients.length > (this.#config.notices.listSize ?? Infinity) && !moved;
-    if (!refusal && (isScreened || isFreshNotice(submission))) {
-      for (const copy of await this.#archiveCopies(envelope, recipients)) recipients.push(copy);
+    const { archive } = this.#config;
+    if (archive !== undefined && !refusal && (isScreened || isFreshNotice(submission))) {
+      for (const copy of await this.#archiveCopies(archive, envelope, recipients)) recipients.push(copy);
     }
     for (const recipient of recipients) {
       if (this.#channel(recipient.channel)?.onDemand) recipient.dueAt = NEVER;
     }
-    const reports = await this.#prepareReports(envelope, routings);
+    const reports = routings.some(mayBeReported) ? await this.#prepareReports(envelope, routings) : [];
     const header = formatHeader(ruling.fields);
+    const { subject, messageId } = labelsOf(ruling.fields);
     return {
-      ...envelope,
+      id,
+      arrivedAt,
+      sender: envelope.sender,
+      origin,
       options: isBig ? { ...options, returnContent: options.returnContent ?? "headers" } : options,
       warned: moved?.warned ?? isBig,
       hold: draft.hold ?? ruling.hold ?? submission.hold,
-      ...labelsOf(ruling.fields),
+      subject,
+      messageId,
       text: await this.#queue.storeText(id, concatenate(header, body), header.length),
       recipients,
       steps: keptSteps(routed),
@@ -254,9 +262,12 @@ export class Submitter {
   }
 
   /** The sender never hears of these, whatever becomes of them. */
-  async #archiveCopies(envelope: Envelope, others: Recipient[]): Promise<NewMessage["recipients"]> {
-    const { archive: address, user = ownLogin() } = this.#config;
-    if (address === undefined) return [];
+  async #archiveCopies(
+    address: string,
+    envelope: Envelope,
+    others: Recipient[],
+  ): Promise<NewMessage["recipients"]> {
+    const user = this.#config.user ?? ownLogin();
     const routing = await this.#router.route(address, { ...fromThisHost(""), login: user });
     const taken = new Set(others.map(recipientKey));
     return queuedRecipients([{ address, notify: [], routing }], envelope, undefined).filter(
@@ -286,10 +297,9 @@ export class Submitter {
     );
     const routed: Routed[] = [];
     for (const each of recipients) {
-      routed.push({
-        ...each,
-        routing: each.routing ?? (await this.#router.route(each.address, source)),
-      });
+      routed.push(
+        extended(each, { routing: each.routing ?? (await this.#router.route(each.address, source)) }),
+      );
     }
     return routed;
   }

@@ -4,9 +4,11 @@ export function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? "" : "s"}`;
 }
 
+const CONTROL = /[\x00-\x1f\x7f-\x9f\u2028\u2029]+/;
+
 /** Makes outside text safe for one line of a terminal, a log, a header or an SMTP reply. */
 export function oneLine(text: string, limit = 2000): string {
-  const line = text.replace(/[\x00-\x1f\x7f-\x9f\u2028\u2029]+/g, " ").trim();
+  const line = (CONTROL.test(text) ? text.split(CONTROL).join(" ") : text).trim();
   return line.length > limit ? `${line.slice(0, limit - 3)}...` : line;
 }
 
