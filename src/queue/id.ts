@@ -9,14 +9,23 @@ const hex = (number: number, digits: number): string =>
   number.toString(16).toUpperCase().padStart(digits, "0");
 const anywhere = (): number => Math.floor(Math.random() * HALF);
 
+/** A cluster's nodes each count through a share of their own. */
+export const ID_SHARES = 256;
+
 let counter = anywhere();
+let [first, span] = [0, HALF];
+
+export function useIdShare(share: number): void {
+  span = HALF / ID_SHARES;
+  first = (share % ID_SHARES) * span;
+}
 
 /** Sorts before every id made at `time` or later. */
 export const idPrefix = (time: number): string => hex(Math.floor(time / 1000), 8);
 
 export function newId(): string {
-  counter = (counter + 1) % HALF;
-  return idPrefix(Date.now()) + hex(counter, 6);
+  counter = (counter + 1) % span;
+  return idPrefix(Date.now()) + hex(first + counter, 6);
 }
 
 /** Only a proposal: if it is taken by the time of pickup, the message gets another. */

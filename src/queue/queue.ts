@@ -17,6 +17,7 @@ import type { Reason } from "../message/status.ts";
 import type { Text } from "../message/text.ts";
 import type { Recipient, Step } from "../routing/types.ts";
 import type { Chunks } from "../system/durable.ts";
+import type { Cluster, Quota } from "./cluster.ts";
 import type { Pause, QueueViews } from "./views.ts";
 
 /** How long a failure waits for the other recipients' first attempts, so that one notice tells all. */
@@ -24,6 +25,9 @@ export const GATHER = 5000;
 
 /** When mail is due that only a flush sends on its way. */
 export const NEVER = 8e15;
+
+/** The reason of such mail, until it has another. */
+export const ON_DEMAND: Reason = { status: "4.3.2", text: 'this channel waits for "mmdf queue flush"' };
 
 /** How the `submission` of a message from another queue begins. Its history is never pruned. */
 export const IMPORTED = "import:";
@@ -62,6 +66,8 @@ export interface NewMessage extends Envelope, Labels {
     refusal?: Reason | undefined;
     dueAt?: number;
     checkpoint?: string | undefined;
+    /** In a cluster, the only node that may deliver it: a name, or HOME. */
+    node?: string | undefined;
   })[];
   steps: Step[];
   /** When the message should first be looked at for a notice. */
@@ -94,9 +100,14 @@ export interface QueuedRecipient extends Addressee {
   reason: Reason | undefined;
   reasonAt: number | undefined;
   checkpoint: string | undefined;
+  /** In a cluster: the only node that may deliver it, and the one that has it now. */
+  node?: string | undefined;
+  activeOn?: string | undefined;
 }
 
 export interface QueuedMessage extends Envelope, Labels {
+  /** In a cluster, the node that accepted it, or the message that it came of. */
+  node?: string | undefined;
   size: number;
   recipients: QueuedRecipient[];
   warned: boolean;
@@ -115,6 +126,8 @@ export interface Checkpointed {
 export interface Lease extends Envelope {
   /** Fences off a holder whose lease has been voided. */
   token: number;
+  /** In a cluster: aborted if it could not be renewed, so that another node may soon have its mail. */
+  signal?: AbortSignal;
   destination: Destination;
   text: Text;
   recipients: QueuedRecipient[];
@@ -137,7 +150,8 @@ export interface Actor {
   console?: string | undefined;
 }
 
-export type Event = { at: number } & (
+/** In a cluster it has the `node` that it happened on. */
+export type Event = { at: number; node?: string } & (
   | { kind: "attempt"; results: Result[]; followOns: string[]; duration?: number | undefined }
   | { kind: "expiry"; positions: number[] }
   | { kind: "notice"; id: string; about: "failure" | "delay" | "success"; to: string }
@@ -167,7 +181,7 @@ export interface DeadMark {
   reason: Reason;
 }
 
-/** Each is called after the commit. */
+/** Each is called after the commit. In a cluster, only the first three also tell of what other nodes do. */
 export interface Watcher {
   /** The destination has mail that is due at this time. */
   due?(destination: Destination, at: number): void;
@@ -181,12 +195,22 @@ export interface Watcher {
   added?(message: NewMessage): void;
   /** `duration` is that of the attempt. */
   settled?(lease: Lease, results: Result[], duration: number | undefined): void;
+  /** In a cluster: as `added` and `changed`, on another node. */
+  afar?(id: string, what: Event | "added" | undefined): void;
+  /** In a cluster: another node has given it a dead mark. */
+  marked?(destination: Destination, until: number): void;
+  /** In a cluster: the store has gone away, and why, or is back. */
+  outage?(reason: string | undefined): void;
+  /** In a cluster: news may have been missed, so it is time to look. Called now and then, and after an outage. */
+  sweep?(): void;
 }
 
 export type Flushed = Partial<Record<"id" | "domain" | "channel", string | undefined>>;
 
 export interface Queue {
   readonly views: QueueViews;
+  /** If several nodes share it. Any method may then reject with QueueAway. */
+  readonly cluster?: Cluster;
   /** Takes in a text ahead of `add`. If `chunks` throws, nothing is kept. */
   storeText(id: string, chunks: Chunks, headerSize: number): Promise<Text>;
   /** Discards the text if it fails. */
@@ -208,11 +232,12 @@ export interface Queue {
     count: number,
     recipients: number,
     only?: ReadonlySet<string>,
+    quota?: Quota,
   ): Promise<{ leases: Lease[]; nextDueAt?: number }>;
   saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void>;
   /** Recipients that were never delivered, even deleted ones, whose checkpoint is wanted. It reads the whole history. */
   checkpointed(isWanted: (channel: string, checkpoint: string) => boolean): Promise<Checkpointed[]>;
-  /** Ends a lease, and queues `followOns` with it. If this fails the lease stands, and it can be repeated. */
+  /** Ends a lease, and queues `followOns` with it. If this fails it can be repeated, unless with VoidLease. */
   settle(lease: Lease, results: Result[], followOns: NewMessage[], duration?: number): Promise<void>;
   /** An attempt that the daemon did not survive. Only with `blamedAt`, when it began, does the mail wait and count as failing. */
   recordCrash(id: string, results: Deferral[], blamedAt: number | undefined): Promise<void>;
@@ -222,7 +247,7 @@ export interface Queue {
 
   /** Up to `count` messages whose review is due, and when the next after those is. */
   dueReviews(count: number): Promise<{ messages: QueuedMessage[]; nextDueAt?: number }>;
-  /** False, with nothing changed or kept, if an operator has overtaken the review. */
+  /** False, with nothing changed or kept, if an operator or another node has overtaken the review. */
   conclude(message: QueuedMessage, conclusion: Conclusion): Promise<boolean>;
 
   /** Undefined once the message is finished. */

@@ -1,5 +1,6 @@
 /** What can be asked of the queue without changing it. */
 
+import type { NodeCensus } from "./cluster.ts";
 import type { Actor, DeadMark, Destination, History, QueuedMessage } from "./queue.ts";
 
 export const STATES = ["incoming", "active", "deferred", "hold", "paused"] as const;
@@ -10,6 +11,8 @@ export interface Selector {
   /** Submitted on this host by this user. */
   uid?: number | undefined;
   channel?: string | undefined;
+  /** Only this node of a cluster may deliver it. */
+  node?: string | undefined;
   /** An address, in which `*` is anything; a name alone or `@domain`; for the sender, also "<>". */
   sender?: string | undefined;
   recipient?: string | undefined;
@@ -69,6 +72,8 @@ export interface Census {
   /** Those with the most mail first. */
   dead: (Destination & DeadMark & { waiting: number })[];
   pauses: Pause[];
+  /** In a cluster. */
+  nodes?: NodeCensus[];
 }
 
 /** When a channel was last busy, as far back as the history goes. */

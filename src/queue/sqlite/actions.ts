@@ -1,35 +1,39 @@
-/** What an operator's actions do to recipients, in SQL. */
+/** What an operator does to many messages at once, in SQL. Each runs inside a transaction. */
 
-import type { Reason } from "../../message/status.ts";
-import type { Destination, Flushed, OperatorAction } from "../queue.ts";
+import type { Changes } from "../changes.ts";
+import type { Destination, Flushed } from "../queue.ts";
+import type { Pause } from "../views.ts";
 import type { Statements } from "./statements.ts";
 
-const RETURNED: Reason = { status: "5.0.0", text: "the mail administrator returned it" };
+/** A Move's `dueBy`. It takes the time. */
+export const DUE_NOW = "due_at = min(due_at, coalesce(reason_at, due_at), ?)";
 
-/** Takes the time. It is due since its last attempt, which is how `rewind` can tell it from mail that must wait. */
-const DUE_NOW = "due_at = min(due_at, coalesce(reason_at, due_at), ?)";
-
-/** What it sets and on which recipients, and then the values for that. */
-export function actionSql(action: OperatorAction, now: number): [string, ...(string | number)[]] {
-  const actions: Record<OperatorAction, [string, ...(string | number)[]]> = {
-    hold: ["state = 'held' WHERE +state = 'waiting'"],
-    release: [`state = 'waiting', ${DUE_NOW} WHERE +state = 'held'`, now],
-    retry: [`${DUE_NOW} WHERE +state = 'waiting'`, now],
-    delete: ["state = 'done', fate = coalesce(fate, 'deleted') WHERE state != 'done'"],
-    return: [
-      "state = 'reporting', fate = 'returned', reason = coalesce(reason, ?) WHERE +state IN ('waiting', 'held')",
-      JSON.stringify(RETURNED),
-    ],
-  };
-  return actions[action];
+export function pause(
+  sql: Statements,
+  changes: Changes,
+  { channel, destination, actor }: Omit<Pause, "at">,
+): void {
+  const values = [channel, destination, changes.now, JSON.stringify(actor)];
+  sql.run("INSERT OR IGNORE INTO pauses VALUES (?, ?, ?, ?)", ...values);
+  changes.resting.push({ channel, name: destination });
 }
 
-/** Gives the destinations concerned, with how many recipients each has. */
-export function flush(
-  sql: Statements,
-  { id, domain, channel }: Flushed,
-  now: number,
-): (Destination & { count: number })[] {
+export function resume(sql: Statements, changes: Changes, channel: string, destination: string): boolean {
+  if (!sql.run("DELETE FROM pauses WHERE channel = ? AND destination = ?", channel, destination)) {
+    return false;
+  }
+  const waiting = sql.all<Destination>(
+    "SELECT DISTINCT channel, destination AS name FROM recipients WHERE state = 'waiting' AND ? IN (channel, '*') AND ? IN (destination, '*')",
+    channel,
+    destination,
+  );
+  for (const each of waiting) changes.revive(each);
+  return true;
+}
+
+/** Says how many recipients. */
+export function flush(sql: Statements, changes: Changes, { id, domain, channel }: Flushed): number {
+  const { now } = changes;
   const tests = Object.entries({
     "message = ?": id,
     "channel = ? COLLATE NOCASE": channel,
@@ -45,5 +49,6 @@ export function flush(
     ...values,
   );
   sql.run(`UPDATE recipients SET ${DUE_NOW} WHERE due_at > ? AND ${waiting}`, now, now, ...values);
-  return destinations;
+  for (const each of destinations) changes.revive(each);
+  return destinations.reduce((total, { count }) => total + count, 0);
 }

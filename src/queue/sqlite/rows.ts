@@ -2,7 +2,14 @@
 
 import type { MailOptions, Origin } from "../../message/envelope.ts";
 import type { Reason } from "../../message/status.ts";
-import { type Addressee, type Envelope, type Fate, NEVER, type QueuedRecipient } from "../queue.ts";
+import {
+  type Addressee,
+  type Envelope,
+  type Fate,
+  NEVER,
+  ON_DEMAND,
+  type QueuedRecipient,
+} from "../queue.ts";
 
 export interface MessageRow {
   id: string;
@@ -43,8 +50,6 @@ export interface RecipientRow {
 
 export const MESSAGE =
   "id, arrived_at, sender, origin, options, size, warned, revision, review_at, finished_at, subject, message_id";
-
-const ON_DEMAND: Reason = { status: "4.3.2", text: 'this channel waits for "mmdf queue flush"' };
 
 /** A recipient `r` stands as its dead destination `d` does, if that has failed more lately than it has. */
 export const DEAD_MARK =

@@ -9,6 +9,8 @@ import type { Database } from "better-sqlite3";
 import type { Text } from "../../message/text.ts";
 import { type Chunks, makeDirectory, syncDirectory } from "../../system/durable.ts";
 import { errorCode } from "../../system/errors.ts";
+import { Changes } from "../changes.ts";
+import { VoidLease } from "../cluster.ts";
 import { newId } from "../id.ts";
 import type {
   Actor,
@@ -25,11 +27,13 @@ import type {
   Result,
   Watcher,
 } from "../queue.ts";
+import { fold } from "../selection.ts";
 import type { Pause } from "../views.ts";
-import { Changes, Overtaken } from "./changes.ts";
+import { flush, pause, resume } from "./actions.ts";
 import { checkPages, checkPresence, Damaged } from "./damage.ts";
 import { GroupCommit, openDatabase } from "./database.ts";
 import { Leases } from "./leases.ts";
+import { SqliteRecords } from "./records.ts";
 import { Reserve } from "./reserve.ts";
 import {
   MESSAGE,
@@ -39,7 +43,6 @@ import {
   toEnvelope,
   toRecipient,
 } from "./rows.ts";
-import { fold } from "./selection.ts";
 import { snapshotOf } from "./snapshot.ts";
 import { SqliteViews } from "./sqlite-views.ts";
 import { Statements } from "./statements.ts";
@@ -263,25 +266,22 @@ export class SqliteQueue implements Queue {
   }
 
   async replace(id: string, positions: number[], message: NewMessage, actor: Actor): Promise<boolean> {
+    let replaced = false;
     try {
-      await this.#change((changes) => {
-        if (this.#leases.hasAny(id)) throw new Overtaken();
-        changes.replace(id, positions, message, actor);
-      });
-      return true;
-    } catch (error) {
-      await this.discardText(message.text);
-      if (error instanceof Overtaken) return false;
-      throw error;
+      return (replaced = await this.#change(
+        (changes) => !this.#leases.hasAny(id) && changes.replace(id, positions, message, actor),
+      ));
+    } finally {
+      if (!replaced) await this.discardText(message.text);
     }
   }
 
-  pause(pause: Omit<Pause, "at">): Promise<void> {
-    return this.#change((changes) => changes.pause(pause));
+  pause(place: Omit<Pause, "at">): Promise<void> {
+    return this.#change((changes) => pause(this.#sql, changes, place));
   }
 
   resume(channel: string, destination: string): Promise<boolean> {
-    return this.#change((changes) => changes.resume(channel, destination));
+    return this.#change((changes) => resume(this.#sql, changes, channel, destination));
   }
 
   async *snapshot(): AsyncGenerator<{ path: string; bytes: Buffer }> {
@@ -297,7 +297,7 @@ export class SqliteQueue implements Queue {
   }
 
   flush(only: Flushed): Promise<number> {
-    return this.#change((changes) => changes.flush(only));
+    return this.#change((changes) => flush(this.#sql, changes, only));
   }
 
   async prune(before: number, most = Number.MAX_SAFE_INTEGER): Promise<void> {
@@ -336,25 +336,19 @@ export class SqliteQueue implements Queue {
   }
 
   async #commit<T>(change: (changes: Changes) => T, mayRide = false): Promise<T> {
-    const [result, changes] = await this.#commits.write(() => {
-      const fresh = new Changes(this.#sql);
-      return [change(fresh), fresh] as const;
+    const [result, changes, { filesToRemove }] = await this.#commits.write(() => {
+      const records = new SqliteRecords(this.#sql);
+      const fresh = new Changes(records);
+      return [change(fresh), fresh, records] as const;
     }, mayRide);
-    for (const watcher of this.#watchers) {
-      for (const destination of changes.revived) watcher.revived?.(destination);
-      for (const destination of changes.resting) watcher.resting?.(destination);
-      for (const message of changes.added) watcher.added?.(message);
-      for (const [id, event] of changes.changed) watcher.changed?.(id, event);
-      for (const [destination, at] of changes.due) watcher.due?.(destination, at);
-      if (changes.reviewAt < Infinity) watcher.reviewDue?.(changes.reviewAt);
-    }
-    for (const id of changes.filesToRemove) void this.#files.remove(id);
+    for (const watcher of this.#watchers) changes.announce(watcher);
+    for (const id of filesToRemove) void this.#files.remove(id);
     return result;
   }
 
   #checked(lease: Lease): Lease {
     const current = this.#leases.find(lease.destination, lease.id);
-    if (current?.token !== lease.token) throw new Error(`the lease on ${lease.id} is void`);
+    if (current?.token !== lease.token) throw new VoidLease(lease.id);
     return lease;
   }
 

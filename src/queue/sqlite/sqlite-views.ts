@@ -10,6 +10,7 @@ import {
   NEVER,
   type QueuedMessage,
 } from "../queue.ts";
+import { type Condition, conditionOf, type Dialect, groupKey } from "../selection.ts";
 import {
   type Activity,
   AGE_LIMITS,
@@ -32,7 +33,7 @@ import {
   toEnvelope,
   toRecipient,
 } from "./rows.ts";
-import { type Condition, conditionOf, groupKey } from "./selection.ts";
+import { dialectOf } from "./selection.ts";
 import { Statements } from "./statements.ts";
 
 const PENDING = `texts t CROSS JOIN messages m ON m.id = t.message
@@ -46,10 +47,12 @@ const MOST_DEAD = 100;
 export class SqliteViews implements QueueViews {
   readonly #sql: Statements;
   readonly #leases: Leases;
+  readonly #dialect: Dialect;
 
   constructor(sql: Statements, leases: Leases) {
     this.#sql = sql;
     this.#leases = leases;
+    this.#dialect = dialectOf(leases);
   }
 
   async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
@@ -64,7 +67,7 @@ export class SqliteViews implements QueueViews {
   }
 
   async fitting(id: string, selector: Selector): Promise<number[]> {
-    const [where, ...values] = conditionOf(selector, () => this.#leases.positions());
+    const [where, ...values] = conditionOf(selector, this.#dialect);
     const sql = `SELECT r.position FROM messages m CROSS JOIN recipients r ON r.message = m.id ${DEAD_MARK} WHERE m.id = ? AND ${where}`;
     return this.#sql.all<{ position: number }>(sql, id, ...values).map(({ position }) => position);
   }
@@ -78,7 +81,7 @@ export class SqliteViews implements QueueViews {
     const age = AGE_LIMITS.map((limit) => `(waited >= ${limit})`).join(" + ");
     const found = this.#sql.all<GroupCount>(
       `SELECT key, ${age} AS age, count(*) AS messages, sum(recipients) AS recipients, sum(size) AS bytes, min(arrived_at) AS oldest
-       FROM (SELECT ${groupKey(by, selector)} AS key, count(*) AS recipients, m.size, m.arrived_at, ? - m.arrived_at AS waited
+       FROM (SELECT ${groupKey(by, selector, this.#dialect)} AS key, count(*) AS recipients, m.size, m.arrived_at, ? - m.arrived_at AS waited
              FROM ${PENDING} WHERE ${where} GROUP BY t.message, 1)
        GROUP BY 1, 2`,
       Date.now(),
@@ -110,7 +113,7 @@ export class SqliteViews implements QueueViews {
   }
 
   async find({ prefix, names, uid }: Parameters<QueueViews["find"]>[0], count: number): Promise<string[]> {
-    const [isTheirs, ...values] = conditionOf({ uid }, () => []);
+    const [isTheirs, ...values] = conditionOf({ uid }, this.#dialect);
     const newest = (from: string, ...given: string[]): string[] =>
       this.#sql
         .all<{ id: string }>(`SELECT m.id FROM ${from} DESC LIMIT ?`, ...given, ...values, count)
@@ -199,7 +202,7 @@ export class SqliteViews implements QueueViews {
 
   /** The condition for one stretch, and the id at which that ends unless it is the last. */
   #stretch(selector: Selector, after: string): [Condition, string | undefined] {
-    const [where, ...values] = conditionOf(selector, () => this.#leases.positions());
+    const [where, ...values] = conditionOf(selector, this.#dialect);
     const end = selector.ids
       ? undefined
       : this.#sql.one<{ id: string }>(

@@ -5,17 +5,12 @@
  * either side leaves a file with no row, and the next start clears those.
  */
 
-import { isAscii } from "node:buffer";
 import { open, readdir, rm } from "node:fs/promises";
 import { basename, join } from "node:path";
-import { iteratorOf } from "../../message/lines.ts";
 import { LostText, type Text } from "../../message/text.ts";
 import { type Chunks, createFile, readChunks, syncDirectory } from "../../system/durable.ts";
 import { ignoring } from "../../system/errors.ts";
-
-const LARGEST_IN_ROW = 65_536;
-
-type Measures = Omit<Text, "read">;
+import { LARGEST_IN_ROW, type Measures, takeText } from "../texts.ts";
 
 export class StoredText implements Text {
   readonly size: number;
@@ -63,33 +58,10 @@ export class TextFiles {
   }
 
   async store(id: string, chunks: Chunks, headerSize: number): Promise<StoredText> {
-    const measures = { size: 0, headerSize, eightBit: false };
-    const source = iteratorOf(chunks);
-    /** The next 64 KB or more, or else all that is left. */
-    async function batch(): Promise<Buffer> {
-      const held: Buffer[] = [];
-      for (let size = 0; size <= LARGEST_IN_ROW;) {
-        const next = await source.next();
-        if (next.done) break;
-        held.push(next.value);
-        size += next.value.length;
-      }
-      const bytes = Buffer.concat(held);
-      measures.size += bytes.length;
-      measures.eightBit ||= !isAscii(bytes);
-      return bytes;
-    }
-
-    const first = await batch();
-    if (first.length <= LARGEST_IN_ROW) return new StoredText(measures, first);
-    async function* batches(): AsyncGenerator<Buffer> {
-      for (let bytes = first; bytes.length > 0; bytes = await batch()) yield bytes;
-    }
-    try {
-      await createFile(this.#path(id), batches());
-    } finally {
-      await source.return?.();
-    }
+    const { measures, bytes } = await takeText(chunks, headerSize, LARGEST_IN_ROW, (batches) =>
+      createFile(this.#path(id), batches),
+    );
+    if (bytes) return new StoredText(measures, bytes);
     await syncDirectory(this.#directory).catch(async (error: unknown) => {
       await this.remove(id);
       throw error;

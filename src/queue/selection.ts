@@ -1,0 +1,104 @@
+/** A Selector as SQL, about the message `m` and its recipient `r`. A store supplies what it spells its own way. */
+
+import { labelSpellings } from "../address/international.ts";
+import type { GROUPINGS, Selector } from "./views.ts";
+
+/** Each `?` takes a value. */
+export type Condition = [sql: string, ...values: (string | number)[]];
+
+export interface Dialect {
+  address: string;
+  submitted: string;
+  isRemote: string;
+  isPaused: string;
+  state: string;
+  arrivedAt: string;
+  /** NULL if it has no reason. */
+  reason(part: "status" | "text" | "discreet"): string;
+  /** Whatever the case. A backslash escapes. */
+  like(column: string, pattern: string): Condition;
+  hasId(ids: string[]): Condition;
+  isFromUid(uid: number): Condition;
+  isActive(): Condition;
+}
+
+export const fold = (text: string): string => text.normalize("NFC").toLowerCase();
+
+const literal = (text: string): string => text.replace(/[\\%_]/g, "\\$&");
+
+/** One who is confined to their own mail is not told what a recipient's command has printed. */
+function reasonText({ uid }: Selector, sql: Dialect): string {
+  const discreet = uid === undefined ? "" : `${sql.reason("discreet")}, `;
+  return `CASE WHEN ${sql.isPaused} THEN 'paused' ELSE coalesce(${discreet}${sql.reason("text")}, '') END`;
+}
+
+function joined(word: string, conditions: Condition[]): Condition {
+  return [
+    `(${conditions.map(([sql]) => sql).join(` ${word} `) || "TRUE"})`,
+    ...conditions.flatMap(([, ...values]) => values),
+  ];
+}
+
+function isAddress(columns: string[], written: string, sql: Dialect): Condition {
+  const patterns = labelSpellings(written.replace(/^<(.*)>$/, "$1")).flatMap((spelling) => {
+    const pattern = literal(spelling).replaceAll("*", "%").replace(/^@/, "%@");
+    return pattern === "" || pattern.includes("@") ? [pattern] : [pattern, `${pattern}@%`];
+  });
+  return joined(
+    "OR",
+    columns.flatMap((column) => patterns.map((each) => sql.like(column, each))),
+  );
+}
+
+function isInDomain(name: string, sql: Dialect): Condition {
+  // An account has no domain but the one that the mail was sent to.
+  const address = `(CASE WHEN ${sql.isRemote} THEN ${sql.address} ELSE ${sql.submitted} END)`;
+  return joined("OR", [
+    sql.like("r.destination", literal(name)),
+    isAddress([address], `@${name.replace(/^@/, "").replace(/^\./, "*.")}`, sql),
+  ]);
+}
+
+function isInState(state: NonNullable<Selector["state"]>, sql: Dialect): Condition {
+  if (state === "hold") return [`${sql.state} = 'held'`];
+  if (state === "paused") return [sql.isPaused];
+  const [isActive, ...values] = sql.isActive();
+  const hasReason = `${sql.reason("status")} IS ${state === "deferred" ? "NOT " : ""}NULL`;
+  const isIdle = `${sql.state} = 'waiting' AND NOT ${isActive} AND ${hasReason}`;
+  return [state === "active" ? isActive : isIdle, ...values];
+}
+
+export function conditionOf(selector: Selector, sql: Dialect): Condition {
+  const when = <T>(value: T | undefined, condition: (given: T) => Condition): Condition[] =>
+    value === undefined ? [] : [condition(value)];
+  const reason = `(coalesce(${sql.reason("status")}, '') || ' ' || ${reasonText(selector, sql)})`;
+  return joined("AND", [
+    ...when(selector.ids, (ids) => sql.hasId(ids)),
+    ...when(selector.uid, (uid) => sql.isFromUid(uid)),
+    ...when(selector.channel, (name) => sql.like("r.channel", literal(name))),
+    ...when(selector.node, (name) => ["r.node = lower(?)", name]),
+    ...when(selector.sender, (address) =>
+      isAddress(["m.sender"], address === "MAILER-DAEMON" ? "" : address, sql),
+    ),
+    ...when(selector.recipient, (address) => isAddress([sql.address, sql.submitted], address, sql)),
+    ...when(selector.domain, (name) => isInDomain(name, sql)),
+    ...when(selector.state, (wanted) => isInState(wanted, sql)),
+    ...when(selector.arrivedAfter, (time) => [`${sql.arrivedAt} > CAST(? AS DOUBLE PRECISION)`, time]),
+    ...when(selector.arrivedBefore, (time) => [`${sql.arrivedAt} < CAST(? AS DOUBLE PRECISION)`, time]),
+    ...when(selector.largerThan, (size) => ["m.size > CAST(? AS DOUBLE PRECISION)", size]),
+    ...when(selector.smallerThan, (size) => ["m.size < CAST(? AS DOUBLE PRECISION)", size]),
+    ...when(selector.reason, (part) => sql.like(reason, `%${literal(part)}%`)),
+    ...when(selector.subject, (part) => sql.like("coalesce(m.subject, '')", `%${literal(part)}%`)),
+  ]);
+}
+
+export function groupKey(by: (typeof GROUPINGS)[number], selector: Selector, sql: Dialect): string {
+  return {
+    channel: "r.channel",
+    destination: "r.destination",
+    // A server that names the recipient in its reply gives them all the same reason. A bare name may be part of any word.
+    reason: `replace(${reasonText(selector, sql)}, CASE WHEN ${sql.isRemote} THEN ${sql.address} ELSE '' END, '*')`,
+    sender: "CASE m.sender WHEN '' THEN '<>' ELSE lower(m.sender) END",
+    subject: "coalesce(m.subject, '')",
+  }[by];
+}

@@ -1,0 +1,176 @@
+/** The queue's rows as the rules see them, a statement for each call. It is used inside a transaction (see database.ts). */
+
+import type { DeadMark, Destination, Event } from "../queue.ts";
+import type { Arrival, Move, NewRecipient, Records, State, Unfinished } from "../records.ts";
+import { DUE_NOW } from "./actions.ts";
+import type { Statements, Value } from "./statements.ts";
+import { StoredText } from "./texts.ts";
+
+const AN_UNTRIED = `SELECT 1 FROM recipients WHERE message = ? AND +state = 'waiting' AND reason IS NULL
+  ORDER BY position DESC LIMIT 1`;
+
+/** It lacks only which recipients. What is not set is not named, so that its index is left alone. */
+function updateOf(move: Move): [sql: string, values: Value[]] {
+  const { from, state, fate, reason, reasonAt, dueAt, isAttempt, orElse, dueBy } = move;
+  let columns = "";
+  const values: Value[] = [];
+  function set(assignment: string, value: Value | undefined): void {
+    if (value !== undefined) columns += values.push(value) === 1 ? assignment : `, ${assignment}`;
+  }
+  set("state = ?", state);
+  set("fate = ?", fate);
+  set("reason = ?", reason && JSON.stringify(reason));
+  set("reason_at = ?", reasonAt);
+  set("due_at = ?", dueAt);
+  set("attempts = attempts + ?", isAttempt ? 1 : undefined);
+  set("fate = coalesce(fate, ?)", orElse?.fate);
+  set("reason = coalesce(reason, ?)", orElse?.reason && JSON.stringify(orElse.reason));
+  set(DUE_NOW, dueBy);
+  return [
+    `UPDATE recipients SET ${columns} WHERE +state IN ('${from.join("', '")}') AND message = ?`,
+    values,
+  ];
+}
+
+export class SqliteRecords implements Records {
+  /** Once the transaction has been committed. */
+  readonly filesToRemove: string[] = [];
+  readonly #sql: Statements;
+
+  constructor(sql: Statements) {
+    this.#sql = sql;
+  }
+
+  addMessage(message: Arrival, names: Iterable<string>): void {
+    const { id, text } = message;
+    if (text && !(text instanceof StoredText)) throw new Error("the text was not stored in this queue");
+    this.#sql.run(
+      `INSERT INTO messages (id, arrived_at, sender, origin, options, steps, size, header_size, eight_bit,
+         submission, review_at, warned, subject, message_id) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)`,
+      id,
+      message.arrivedAt,
+      message.sender,
+      ...[message.origin, message.options, message.steps].map((each) => JSON.stringify(each)),
+      text?.size ?? 0,
+      text?.headerSize ?? 0,
+      Number(text?.eightBit === true),
+      message.submission ?? null,
+      message.reviewAt ?? null,
+      Number(message.warned === true),
+      message.subject ?? null,
+      message.messageId ?? null,
+    );
+    for (const name of names) this.#sql.run("INSERT OR IGNORE INTO names VALUES (lower(?), ?)", name, id);
+    if (!text) return;
+    this.#sql.run(
+      "INSERT INTO texts VALUES (?, ?)",
+      id,
+      typeof text.content === "string" ? null : text.content,
+    );
+  }
+
+  addRecipient(id: string, { position, destination, addressee, dueAt, checkpoint }: NewRecipient): void {
+    this.#sql.run(
+      `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at, checkpoint)
+       VALUES (?, ?, ?, ?, ?, 'waiting', ?, ?)`,
+      id,
+      position,
+      destination.channel,
+      destination.name,
+      JSON.stringify(addressee),
+      dueAt,
+      checkpoint ?? null,
+    );
+  }
+
+  addEvent(id: string, event: Event): void {
+    this.#sql.run(
+      "INSERT INTO events VALUES (?, coalesce((SELECT max(number) FROM events WHERE message = ?), 0) + 1, ?)",
+      id,
+      id,
+      JSON.stringify(event),
+    );
+  }
+
+  move(id: string, position: number, move: Move): boolean {
+    const [update, values] = updateOf(move);
+    return this.#sql.run(`${update} AND position = ?`, ...values, id, position) > 0;
+  }
+
+  moveAll(id: string, positions: number[] | undefined, move: Move): (Destination & { position: number })[] {
+    const [update, values] = updateOf(move);
+    const chosen = positions ? "AND position IN (SELECT value FROM json_each(?))" : "";
+    return this.#sql.all(
+      `${update} ${chosen} RETURNING position, channel, destination AS name`,
+      ...values,
+      id,
+      ...(positions ? [JSON.stringify(positions)] : []),
+    );
+  }
+
+  saveCheckpoint(id: string, position: number, checkpoint: string): void {
+    const update = "UPDATE recipients SET checkpoint = ? WHERE message = ? AND position = ?";
+    this.#sql.run(update, checkpoint, id, position);
+  }
+
+  callForReview(id: string, at: number): void {
+    this.#sql.run(
+      "UPDATE messages SET review_at = min(coalesce(review_at, ?), ?), revision = revision + 1 WHERE id = ?",
+      at,
+      at,
+      id,
+    );
+  }
+
+  planReview(id: string, revision: number, reviewAt: number | undefined, warned: boolean): void {
+    this.#sql.run(
+      "UPDATE messages SET warned = warned OR ?, review_at = iif(revision = ?, ?, review_at) WHERE id = ?",
+      Number(warned),
+      revision,
+      reviewAt ?? null,
+      id,
+    );
+  }
+
+  finish(id: string, at: number): void {
+    const text = this.#sql.one<{ inFile: number }>(
+      "SELECT bytes IS NULL AS inFile FROM texts WHERE message = ?",
+      id,
+    );
+    if (text?.inFile) this.filesToRemove.push(id);
+    this.#sql.run("DELETE FROM texts WHERE message = ?", id);
+    this.#sql.run("UPDATE messages SET finished_at = ?, review_at = NULL WHERE id = ?", at, id);
+  }
+
+  setDeadMark({ channel, name }: Destination, mark: DeadMark | undefined, at: number): void {
+    this.#sql.run("DELETE FROM dead_marks WHERE channel = ? AND destination = ?", channel, name);
+    if (!mark) return;
+    const reason = JSON.stringify(mark.reason);
+    this.#sql.run("INSERT INTO dead_marks VALUES (?, ?, ?, ?, ?)", channel, name, at, mark.until, reason);
+  }
+
+  stateOf(id: string, position: number): State | undefined {
+    const select = "SELECT state FROM recipients WHERE message = ? AND position = ?";
+    return this.#sql.one<{ state: State }>(select, id, position)?.state;
+  }
+
+  isQueued(id: string): boolean {
+    return this.#sql.one("SELECT 1 FROM texts WHERE message = ?", id) !== undefined;
+  }
+
+  isWarned(id: string): boolean {
+    return this.#sql.one("SELECT 1 FROM messages WHERE id = ? AND warned", id) !== undefined;
+  }
+
+  hasUntried(id: string): boolean {
+    return this.#sql.one(AN_UNTRIED, id) !== undefined;
+  }
+
+  unfinished(id: string): Unfinished | undefined {
+    return this.#sql.one(
+      `SELECT max(state = 'reporting') AS reporting, max(state = 'waiting' AND reason IS NULL) AS untried
+       FROM recipients WHERE message = ? AND state != 'done' GROUP BY message`,
+      id,
+    );
+  }
+}
