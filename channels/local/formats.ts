@@ -28,7 +28,7 @@ export interface Delimiters {
   suffix?: string | undefined;
 }
 
-const DELIMITER = "\x01\x01\x01\x01\n";
+export const DELIMITER = "\x01\x01\x01\x01\n";
 
 /** A wrong Content-Length makes mutt hide the next message. */
 const DROPPED_FIELDS = ["return-path", "content-length"];

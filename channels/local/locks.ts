@@ -23,6 +23,8 @@ export interface MailFile {
   locking?: Locking | undefined;
   /** Creates it and takes the locks that are named after it, where we may not. */
   spool?: Spool | undefined;
+  /** It is neither created nor changed, so its fcntl lock is a shared one. */
+  isReadOnly?: boolean | undefined;
   signal: AbortSignal;
 }
 
@@ -33,13 +35,13 @@ export interface LockedFile {
 
 const PATIENCE = 20_000;
 
-const { O_RDWR, O_APPEND, O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_NOATIME, O_NOCTTY } = constants;
+const { O_RDONLY, O_RDWR, O_APPEND, O_CREAT, O_NOFOLLOW, O_NONBLOCK, O_NOATIME, O_NOCTTY } = constants;
 
-async function openMailbox({ path, mode, spool }: MailFile): Promise<OpenFile> {
+async function openMailbox({ path, mode, spool, isReadOnly }: MailFile): Promise<OpenFile> {
   if (spool?.file) return spool.file;
   // Some readers remove a mailbox that they have emptied.
   if (spool && !lstatSync(path, { throwIfNoEntry: false })) await spool.create();
-  const flags = O_RDWR | O_APPEND | O_CREAT | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY;
+  const flags = (isReadOnly ? O_RDONLY : O_RDWR | O_APPEND | O_CREAT) | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY;
   try {
     // Readers take a modification time later than the access time to mean new mail.
     return await open(path, flags | O_NOATIME, mode);
@@ -50,9 +52,9 @@ async function openMailbox({ path, mode, spool }: MailFile): Promise<OpenFile> {
   }
 }
 
-function takeInodeLocks(fd: number, status: Stats, locking: Locking): Release | undefined {
+function takeInodeLocks(fd: number, status: Stats, locking: Locking, isShared: boolean): Release | undefined {
   const locks = [
-    { kind: "fcntl", take: () => (tryLock(fd) ? () => unlock(fd) : undefined) },
+    { kind: "fcntl", take: () => (tryLock(fd, isShared) ? () => unlock(fd) : undefined) },
     { kind: "flock", take: () => tryFlock(fd) },
     { kind: "lck", take: () => takeLck(status, locking) },
   ] as const;
@@ -60,7 +62,7 @@ function takeInodeLocks(fd: number, status: Stats, locking: Locking): Release | 
 }
 
 async function tryOpenLocked(mailFile: MailFile): Promise<LockedFile | undefined> {
-  const { path, owner, spool, locking = USUAL_LOCKING } = mailFile;
+  const { path, owner, spool, locking = USUAL_LOCKING, isReadOnly = false } = mailFile;
   if (locking.kinds.includes("lck")) await makeDirectory(locking.directory);
   const file = await openMailbox(mailFile);
   let releaseInode: Release | undefined;
@@ -83,8 +85,12 @@ async function tryOpenLocked(mailFile: MailFile): Promise<LockedFile | undefined
     if (owner !== undefined && opened.uid !== owner) {
       throw new MailError("4.2.0", `${path} belongs to somebody else`);
     }
-    releaseInode = takeInodeLocks(file.fd, opened, locking);
-    if (releaseInode) releaseName = spool ? await spool.lock() : takeNamedLocks(path, locking);
+    releaseInode = takeInodeLocks(file.fd, opened, locking, isReadOnly);
+    // A shared fcntl lock does not guard the dot lock: the mmdf that has that one may be alive.
+    const named = isReadOnly
+      ? { ...locking, kinds: locking.kinds.filter((kind) => kind !== "fcntl") }
+      : locking;
+    if (releaseInode) releaseName = spool ? await spool.lock() : takeNamedLocks(path, named);
     // A reader may have renamed a new file into place since we opened this one. For root's, the keeper has looked.
     const isCurrent = (): boolean =>
       spool?.file !== undefined || lstatSync(path, { throwIfNoEntry: false })?.ino === opened.ino;

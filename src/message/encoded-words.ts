@@ -20,3 +20,10 @@ export function decodeWords(text: string): string {
     }
   });
 }
+
+/** Folded, with a word to each line. */
+export function encodeWords(text: string): string {
+  // Eleven characters of up to four bytes keep an encoded word within its 75.
+  const words = text.match(/.{1,11}/gsu) ?? [];
+  return words.map((word) => `=?UTF-8?B?${Buffer.from(word).toString("base64")}?=`).join("\r\n ");
+}

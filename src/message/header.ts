@@ -1,7 +1,9 @@
 /** A message's header as a list of fields, each kept byte for byte (see lines.ts). */
 
 import { quote } from "../address/address.ts";
+import { splitAddressList } from "../address/list.ts";
 import type { Chunks } from "../system/durable.ts";
+import { encodeWords } from "./encoded-words.ts";
 import { iteratorOf, joined, NOTHING, resumed, toBytes } from "./lines.ts";
 
 export interface Field {
@@ -39,6 +41,13 @@ export function withValue(each: Field, change: (value: string) => string): Field
 export function fieldText(each: Field): string {
   const bytes = fieldValue(each).replaceAll("\r\n", "");
   return (/[\x80-\xff]/.test(bytes) ? toBytes(bytes).toString() : bytes).trim();
+}
+
+/** A message that is being resent goes to its new recipients only (RFC 5322 §3.6.6). */
+export function recipientsIn(fields: Field[]): string[] {
+  const resent = fields.filter(({ name }) => /^resent-(to|cc|bcc)$/.test(name));
+  const chosen = resent.length > 0 ? resent : fields.filter(({ name }) => /^(to|cc|bcc)$/.test(name));
+  return chosen.flatMap((each) => splitAddressList(fieldText(each)));
 }
 
 export const formatHeader = (fields: readonly Field[]): string =>
@@ -106,8 +115,5 @@ export async function readHeader(chunks: Chunks, limit: number): Promise<ParsedM
 /** RFC 2047 §5 and RFC 5322 §3.2.5: a display name that is safe whatever it holds. */
 export function displayName(name: string): string {
   if (/^[\w !#$%&'*+\-/^`{|}~]*$/.test(name)) return name;
-  if (/^[ -~]*$/.test(name)) return quote(name);
-  // Eleven characters of up to four bytes keep an encoded word within its 75.
-  const words = name.match(/.{1,11}/gsu) ?? [];
-  return words.map((word) => `=?UTF-8?B?${Buffer.from(word).toString("base64")}?=`).join("\r\n ");
+  return /^[ -~]*$/.test(name) ? quote(name) : encodeWords(name);
 }

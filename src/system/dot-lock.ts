@@ -75,8 +75,9 @@ export function takeLockFile(lock: LockFile): Release | undefined {
     const code = errorCode(error);
     if (code === "EEXIST") return undefined;
     // Where we may not create files, we can still respect the lock of a reader that may.
-    if (code === "EACCES") return lstatSync(path, { throwIfNoEntry: false }) ? undefined : () => {};
-
+    if (code === "EACCES" || code === "EROFS") {
+      return lstatSync(path, { throwIfNoEntry: false }) ? undefined : () => {};
+    }
     throw error;
   }
 }

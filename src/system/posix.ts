@@ -10,6 +10,7 @@ import { promisify } from "node:util";
 import koffi from "koffi";
 
 const F_OFD_SETLK = 37;
+const F_RDLCK = 0;
 const F_WRLCK = 1;
 const F_UNLCK = 2;
 const LOCK_EX = 2;
@@ -71,11 +72,11 @@ export function unlock(fd: number): void {
 }
 
 /**
- * Write-locks a whole file until the descriptor closes; false if somebody else has a lock.
+ * Locks a whole file until the descriptor closes; false if somebody else has a lock.
  * Unlike a classic fcntl lock, an OFD lock also excludes other descriptors of this process.
  */
-export function tryLock(fd: number): boolean {
-  if (setLock(fd, F_WRLCK)) return true;
+export function tryLock(fd: number, isShared = false): boolean {
+  if (setLock(fd, isShared ? F_RDLCK : F_WRLCK)) return true;
   const errno = koffi.errno();
   if (errno === EAGAIN || errno === EACCES) return false;
   throw failure("fcntl", errno);

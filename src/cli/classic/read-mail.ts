@@ -1,35 +1,24 @@
 /** v6mail as a reader. Nothing changes before the last answer, and mail leaves the mailbox only once ~/mbox is synced. */
 
 import { statSync } from "node:fs";
-import { dirname, join } from "node:path";
-import { separatorAfter } from "../../../channels/local/formats.ts";
+import { join } from "node:path";
+import { appendEntries, beginsAs, type Layout, withMailFile } from "../../../channels/local/entries.ts";
 import type { Door } from "../../library/door.ts";
-import { concatenate, pieces, toBytes } from "../../message/lines.ts";
+import { pieces, toBytes } from "../../message/lines.ts";
 import type { OpenFile } from "../../system/descriptor.ts";
-import { syncDirectory, writeAll } from "../../system/durable.ts";
 import { CommandError, Exit } from "../../system/errors.ts";
 import { ownHome } from "../../system/identity.ts";
 import { plural } from "../../system/words.ts";
 import { accountFinder } from "../../tables/accounts.ts";
 import { printLines } from "../output.ts";
 import { Dialogue } from "./dialogue.ts";
-import { beginsAs, type Layout, openInbox, type Stored, withMailFile } from "./inbox.ts";
+import { openInbox, type Stored } from "./inbox.ts";
 import { type LocalMailbox, localMailbox } from "./mailboxes.ts";
 
 async function show(message: Stored): Promise<void> {
   for await (const { text } of pieces(message())) {
     await printLines(toBytes(text).toString().replaceAll("\t", " ".repeat(8)).replace(/\n$/, "").split("\n"));
   }
-}
-
-async function endEntry(file: OpenFile, layout: Layout): Promise<void> {
-  const length = layout.suffix.length + 2;
-  const start = Math.max((await file.stat()).size - length, 0);
-  const { buffer, bytesRead } = await file.read(Buffer.alloc(length), 0, length, start);
-  await writeAll(
-    file,
-    concatenate(separatorAfter(layout.format, buffer.toString("latin1", 0, bytesRead), layout)),
-  );
 }
 
 async function append(file: OpenFile, path: string, layout: Layout, messages: Stored[]): Promise<void> {
@@ -40,18 +29,7 @@ async function append(file: OpenFile, path: string, layout: Layout, messages: St
       `${path} is not of the format ${layout.format}; your mail is left where it was`,
     );
   }
-  try {
-    await endEntry(file, layout);
-    for (const message of messages) {
-      await writeAll(file, concatenate(layout.prefix, message()));
-      await endEntry(file, layout);
-    }
-    await file.sync();
-    await syncDirectory(dirname(path));
-  } catch (error) {
-    await file.truncate(size);
-    throw error;
-  }
+  await appendEntries(file, path, layout, messages);
 }
 
 async function ownMailbox({ config, caller }: Door): Promise<LocalMailbox> {

@@ -2,7 +2,7 @@
 
 import { splitAddressList } from "../../address/list.ts";
 import type { Summary } from "../../config/summary.ts";
-import { type Field, fieldText, formatHeader, readHeader } from "../../message/header.ts";
+import { formatHeader, readHeader, recipientsIn } from "../../message/header.ts";
 import { concatenate } from "../../message/lines.ts";
 import type { DropEnvelope } from "../../submit/drop.ts";
 import { dropText, envelopeSender, messageText } from "../../submit/local.ts";
@@ -11,13 +11,6 @@ import { CommandError, Exit } from "../../system/errors.ts";
 import type { Flags } from "./flags.ts";
 import { standardInput } from "./input.ts";
 import { uucpJourney, uucpSender } from "./rmail.ts";
-
-/** A message that is being resent goes to its new recipients only (RFC 5322 §3.6.6). */
-function headerRecipients(fields: Field[]): string[] {
-  const resent = fields.filter(({ name }) => /^resent-(to|cc|bcc)$/.test(name));
-  const chosen = resent.length > 0 ? resent : fields.filter(({ name }) => /^(to|cc|bcc)$/.test(name));
-  return chosen.flatMap((each) => splitAddressList(fieldText(each)));
-}
 
 /** Resolves to the queue id once the message is safe on disk. */
 export async function send(flags: Flags, summary: Summary): Promise<string> {
@@ -33,7 +26,7 @@ export async function send(flags: Flags, summary: Summary): Promise<string> {
       throw new CommandError(Exit.dataError, `the header is larger than the limit of ${headerSize} bytes`);
     }
     if (flags.fromUucp) sender = uucpSender((uucp = uucpJourney(fromLines)));
-    else addresses = [...addresses, ...headerRecipients(fields)];
+    else addresses = [...addresses, ...recipientsIn(fields)];
     text = concatenate(formatHeader(fields), body);
   }
   if (addresses.length === 0) {
