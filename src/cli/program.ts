@@ -15,6 +15,7 @@ import { addFilterCommand } from "./filter.ts";
 import { addConfigCommands } from "./import.ts";
 import { listQueue } from "./mailq.ts";
 import { addOperatorCommands } from "./operator.ts";
+import { addPacketCommands } from "./packets/commands.ts";
 import { addPostfixCommands } from "./postfix.ts";
 import { addQueueCommands } from "./queue/commands.ts";
 import { route, type RouteFlags } from "./route.ts";
@@ -94,6 +95,7 @@ function buildProgram(finish: (status: number) => void): Command {
   addDkimCommand(program, file);
   addUserCommands(program, config);
   addFilterCommand(program, config);
+  addPacketCommands(program, file, finish);
   addPostfixCommands(program, file, finish);
   addSetupCommands(program, flag);
   addConfigCommands(program, file);

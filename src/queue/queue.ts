@@ -29,7 +29,7 @@ export const NEVER = 8e15;
 /** The reason of such mail, until it has another. */
 export const ON_DEMAND: Reason = { status: "4.3.2", text: 'this channel waits for "mmdf queue flush"' };
 
-/** How the `submission` of a message from another queue begins. Its history is never pruned. */
+/** How the `submission` begins of a message from another queue, or from a packet. Its history is never pruned. */
 export const IMPORTED = "import:";
 
 export interface Envelope {

@@ -70,6 +70,8 @@ const contentSchema = z.union([
     relayed: z.boolean().optional(),
     classic: z.boolean().optional(),
     unverified: z.boolean().optional(),
+    onBehalfOf: word.optional(),
+    once: word.optional(),
     via: z
       .object({
         channel: word,

@@ -41,6 +41,10 @@ export interface DropEnvelope extends Author {
   uucp?: { path: string[]; user: string; date?: string | undefined } | undefined;
   /** From another queue. Only an operator is believed. */
   moved?: Moved | undefined;
+  /** The login whose mail it is, if that is not the writer. Only an operator is believed. */
+  onBehalfOf?: string | undefined;
+  /** Of all that one login ever submits with this key, only the first is queued. */
+  once?: string | undefined;
 }
 
 export interface Moved {

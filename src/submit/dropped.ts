@@ -19,13 +19,17 @@ export interface DropSite {
   tables: Tables;
 }
 
-/** No two queued messages have the same. The queue never forgets one that was imported. */
-export function submissionKey(
-  { moved }: DropEnvelope,
-  { token }: DropFile,
-  { uid, isOperator }: Caller,
-): string {
-  return moved && isOperator ? IMPORTED + moved.key : `${uid}:${token}`;
+const loginOf = ({ onBehalfOf }: DropEnvelope, { login, isOperator }: Caller): string =>
+  (isOperator ? onBehalfOf : undefined) ?? login;
+
+/** No two queued messages have the same. The queue never forgets one that was imported, or is to be sent once. */
+export function submissionKey(envelope: DropEnvelope, { token }: DropFile, caller: Caller): string {
+  const { moved, once } = envelope;
+  if (moved && caller.isOperator) return IMPORTED + moved.key;
+  // The spaces are in no other key, and in neither of these words.
+  return once === undefined
+    ? `${caller.uid}:${token}`
+    : `${IMPORTED}once ${loginOf(envelope, caller)} ${once}`;
 }
 
 function asMoved(submission: Submission, { routes, warned, hold, origin }: Moved): Submission {
@@ -57,7 +61,7 @@ export async function droppedSubmission(
     ...plain,
     ...(await identify(envelope, uid, config.origin, router)),
     origin: { kind: "local", uid, relayed: envelope.relayed || undefined },
-    login: unverified ? "" : caller.login,
+    login: unverified ? "" : loginOf(envelope, caller),
     text: file.text(limit),
     refusal: file.textSize > limit ? tooLarge(limit).reason : undefined,
   };

@@ -7,7 +7,7 @@ import { ROOT } from "../support/site.ts";
 
 const LAYERS = [
   "cli",
-  "install import library",
+  "install import library packets",
   "daemon keeper worker operator console",
   "smtpd channels",
   "submit deliver",

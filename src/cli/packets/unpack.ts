@@ -1,0 +1,54 @@
+/** `mmdf unpack`: reads a reply packet, and says what became of each reply. */
+
+import { createReadStream } from "node:fs";
+import { buffer as readAll } from "node:stream/consumers";
+import { callerAddress } from "../../library/door.ts";
+import { decodeWords } from "../../message/encoded-words.ts";
+import { MailError } from "../../message/status.ts";
+import { readArchive } from "../../packets/archive.ts";
+import { BadPacket } from "../../packets/packet.ts";
+import { readReplies, type Replies, submitReplies } from "../../packets/unpack.ts";
+import { withinSize } from "../../submit/size-limit.ts";
+import { CommandError, errorCause, Exit } from "../../system/errors.ts";
+import { oneLine } from "../../system/words.ts";
+import { printLines } from "../output.ts";
+import { standardInput } from "../sendmail/input.ts";
+import { asReader, qwkSettings, type Reader, type SharedFlags } from "./reader.ts";
+
+async function readPacket(path: string, limit: number): Promise<Buffer> {
+  try {
+    return await readAll(withinSize(path === "-" ? standardInput() : createReadStream(path), limit));
+  } catch (error) {
+    if (error instanceof MailError) throw new BadPacket(`it is larger than the limit of ${limit} bytes`);
+    throw new CommandError(Exit.noInput, `cannot read ${path}: ${errorCause(error)}`);
+  }
+}
+
+async function repliesIn(path: string, reader: Reader, flags: SharedFlags): Promise<Replies> {
+  try {
+    const members = await readArchive(await readPacket(path, flags.maxSize), flags.maxSize);
+    return await readReplies(members, await qwkSettings(reader, flags), reader.door.config.limits);
+  } catch (error) {
+    if (!(error instanceof BadPacket)) throw error;
+    throw new CommandError(error.exitStatus, `${path} is refused, and nothing is sent: ${error.message}`);
+  }
+}
+
+export function runUnpack(file: string | undefined, path: string, flags: SharedFlags): Promise<number> {
+  return asReader(file, flags, async (reader) => {
+    const { door, login, records } = reader;
+    const sender = await callerAddress({ ...door, caller: { ...door.caller, login } });
+    if (sender === undefined) throw new CommandError(Exit.noUser, `${login} has no Mail-ID`);
+    const author = login === door.caller.login ? { sender } : { sender, onBehalfOf: login, fullName: "" };
+    const { mail, unsupported } = await repliesIn(path, reader, flags);
+
+    // Told afterwards, since a closed output ends the command.
+    const lines = unsupported.map((each) => `Not sent: ${each}`);
+    for await (const { isRepeat, recipients, subject } of submitReplies(mail, author, door.config, records)) {
+      const what = `${oneLine(recipients.join(", "), 200)}: ${oneLine(decodeWords(subject), 200)}`;
+      lines.push(`${isRepeat ? "Sent before" : "Queued"} for ${what}`);
+    }
+    await printLines(lines.length > 0 ? lines : ["No replies."]);
+    return unsupported.length > 0 ? Exit.unavailable : Exit.ok;
+  });
+}

@@ -1,0 +1,35 @@
+/** What the formats of offline mail have in common. Text is held as bytes, one to a character (see lines.ts). */
+
+import { CommandError, Exit } from "../system/errors.ts";
+import { oneLine } from "../system/words.ts";
+
+/** The files in a packet, by their names in upper case. */
+export type Members = ReadonlyMap<string, Buffer>;
+
+/** Makes one packet. */
+export interface Packer {
+  readonly mostMessages: number;
+  /** Nothing has changed until `add` is called, which must be before the next call. */
+  convert(message: Buffer): Promise<{ size: number; add(): Promise<void> }>;
+  finish(): Promise<Members>;
+}
+
+/** Something that a reader has written. `place` says where it is in the packet. */
+export type Reply = { place: string } & (
+  | {
+      /** The same whenever this reply is handed in, whatever else is in its packet. */
+      identity: Buffer;
+      /** A message, which is not to be trusted. */
+      text: Buffer;
+    }
+  | { unsupported: string }
+);
+
+export const MOST_REPLIES = 10_000;
+
+/** The packet is refused whole. The cause may quote it. */
+export class BadPacket extends CommandError {
+  constructor(cause: string) {
+    super(Exit.dataError, oneLine(cause, 400));
+  }
+}
