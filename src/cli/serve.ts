@@ -15,8 +15,10 @@ export async function serve(
   onStarted?: (daemon: Daemon) => Promise<void>,
 ): Promise<never> {
   // The handlers are in place before any port opens, so no signal finds us unprepared.
-  let reload = (): void => {};
-  process.on("SIGHUP", () => reload());
+  let onHangUp = (_reload: () => void): void => {};
+  // One that comes while we start is kept: the files may have been changed since we read them.
+  const reloader = new Promise<() => void>((resolve) => (onHangUp = resolve));
+  process.on("SIGHUP", () => void reloader.then((reload) => reload()));
   const stopping = new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve)).then(() =>
     notify("STOPPING"),
   );
@@ -27,7 +29,7 @@ export async function serve(
       throw new CommandError(Exit.noPermission, `${file} sets "user", so only root can start it`);
     }
     const keeper = await Keeper.create(loaded);
-    reload = () => keeper.reload();
+    onHangUp(() => keeper.reload());
     void stopping.then(() => keeper.stop());
     process.exit(await keeper.run());
   }
@@ -47,7 +49,7 @@ export async function serve(
     () => daemon.reload(() => loadForDaemon(file, daemon.site.config)),
     () => {},
   );
-  reload = () => reloads.request();
+  onHangUp(() => reloads.request());
   void onStarted?.(daemon);
   await stopping;
   await reloads.stop();

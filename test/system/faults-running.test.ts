@@ -115,6 +115,21 @@ test.for([
   await expect.poll(() => site.logged("delivered").map(({ to }) => to)).toContain("sound@odd.test");
 });
 
+test("a SIGHUP that comes during the start is not lost", async (context) => {
+  needs(context, "strace");
+  const site = await Site.create();
+  await site.start([
+    "strace",
+    "-o",
+    "/dev/null",
+    "-e",
+    "trace=listen",
+    "-e",
+    "inject=listen:signal=HUP:when=1",
+  ]);
+  await expect.poll(() => site.logged("reloaded")).toHaveLength(1);
+});
+
 test("reloads and stops under load lose nothing and repeat nothing", async () => {
   const site = await Site.start();
   const acknowledged: string[] = [];
