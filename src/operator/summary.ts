@@ -30,6 +30,26 @@ export interface QueueSummary {
 
 const noAges = (): number[] => [...AGE_LIMITS, Infinity].map(() => 0);
 
+/** As in "mx.example[192.0.2.1]:25 said to RCPT: 450 4.2.0 ". */
+const UP_TO_THE_CODES = /^\S+ said[^:]*: \d{3}[ -](\d\.\d+\.\d+ )?/;
+
+/** Many servers put a session's id or the time into each reply, and would give every recipient a reason of its own. */
+function gistOf(reason: string): string {
+  const start = UP_TO_THE_CODES.exec(reason)?.[0] ?? reason;
+  const words = reason.slice(start.length).split(" ");
+  return start + words.map((word) => (/\d/.test(word) ? "*" : word)).join(" ");
+}
+
+/** For two texts of one gist. */
+function inCommon(one: string, other: string): string {
+  if (one === other) return one;
+  const words = other.split(" ");
+  return one
+    .split(" ")
+    .map((word, index) => (word === words[index] ? word : "*"))
+    .join(" ");
+}
+
 export async function summarize(
   queue: Queue,
   selector: Selector,
@@ -40,13 +60,15 @@ export async function summarize(
   const ages = noAges();
   for await (const counts of stretches((after) => queue.views.count(selector, by, after))) {
     for (const { key, age, messages, recipients, bytes, oldest } of counts) {
-      const group = groups.get(key) ?? { key, messages: 0, recipients: 0, bytes: 0, oldest, ages: noAges() };
+      const gist = by === "reason" ? gistOf(key) : key;
+      const group = groups.get(gist) ?? { key, messages: 0, recipients: 0, bytes: 0, oldest, ages: noAges() };
+      group.key = inCommon(group.key, key);
       group.messages += messages;
       group.recipients += recipients;
       group.bytes += bytes;
       group.oldest = Math.min(group.oldest, oldest);
       for (const histogram of [ages, group.ages]) histogram[age] = (histogram[age] ?? 0) + recipients;
-      groups.set(key, group);
+      groups.set(gist, group);
     }
   }
   const largest = [...groups.values()]

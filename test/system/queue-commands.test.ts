@@ -45,6 +45,23 @@ test("an account's name is not blanked out of the words of a reason", async () =
   ]);
 });
 
+test("replies that differ only in a session's id are one reason, and other codes are another", async () => {
+  const site = await Site.start(SLOW);
+  for (const [index, reply] of [
+    "4.7.28 over 100 a1.b",
+    "4.7.28 over 100 c22.d",
+    "4.2.1 over 100 e3",
+  ].entries()) {
+    site.peer.script = always("RCPT", `450 ${reply} - smtp`);
+    await site.send(["a@far.test"]);
+    await site.deferred(index + 1);
+  }
+  expect(await groups(site, "--by", "reason")).toMatchObject([
+    { recipients: 2, key: expect.stringMatching(/RCPT: 450 4.7.28 over 100 \* - smtp$/) },
+    { recipients: 1, key: expect.stringMatching(/RCPT: 450 4.2.1 over 100 e3 - smtp$/) },
+  ]);
+});
+
 test("reroute holds only those who were held, and the old id means the old message", async () => {
   const { site, id } = await stuck();
   await site.run(["queue", "hold", id, "--domain", "far.test"]);

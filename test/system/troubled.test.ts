@@ -295,6 +295,7 @@ test("tail follows what fits its filters, and ends quietly with its reader", asy
   await site.send(["u@far.test"]);
   expect(await ended).toEqual([0, null]);
 
+  await expect.poll(() => site.logged("delivered")).toHaveLength(4);
   const [first, second] = await json(site, "top", "--count", "2", "--interval", "10ms");
   expect(first.daemon.traffic).toMatchObject({
     channels: { local: { accepted: 2, delivered: 2 } },
