@@ -46,7 +46,8 @@ export const isTooMany = (reply: string): boolean =>
 
 function refusal(server: Server, reply: string, stage: string): Outcome {
   // 530 asks for TLS or a login (RFC 3207 §4, RFC 4954 §6), which is ours to mend and not the sender's.
-  if (/^5(?!30)\d\d/.test(reply) && !isTooMany(reply)) {
+  // A reply whose lines disagree is in doubt.
+  if (/^5(?!30)\d\d/.test(reply) && !/\n4\d\d/.test(reply) && !isTooMany(reply)) {
     return { kind: "failed", reason: quoting(server, reply, stage, "5") };
   }
   const scope = reply.startsWith("421") ? "session" : "recipient";

@@ -39,7 +39,9 @@ export const hostOf = (nextHop: string, { relay }: SmtpSettings): Endpoint | und
   relay ?? parseEndpoint(asciiDomain(nextHop).toLowerCase());
 
 const MOST_EXCHANGERS = 10;
-const MOST_ADDRESSES_EACH = 2;
+/** Of each family: how many of a host's addresses come before the next host's, and how many are tried at all. */
+const FIRST_ADDRESSES = 2;
+const MOST_ADDRESSES = 10;
 
 type Context = Pick<ChannelContext, "config" | "channel" | "dns" | "tables" | "listening">;
 
@@ -98,9 +100,13 @@ async function* exchangers(
   }
   const isUs = ({ addresses }: Host): boolean => addresses.some((each) => isOwnListener(each, port, context));
   let found = false;
-  function* usable(hosts: Host[]): Generator<Host> {
+  /** A name server that never rotates its answers would otherwise hide these for good. */
+  const remaining: Host[] = [];
+  function* usable(hosts: Host[], most: number): Generator<Host> {
     for (const host of hosts) {
-      const addresses = inOrder(host.addresses, settings, MOST_ADDRESSES_EACH);
+      const addresses = inOrder(host.addresses, settings, most);
+      const others = inOrder(host.addresses, settings, MOST_ADDRESSES).slice(addresses.length);
+      if (others.length > 0) remaining.push({ ...host, addresses: others });
       found ||= addresses.length > 0;
       if (addresses.length > 0) yield { ...host, addresses };
     }
@@ -117,9 +123,9 @@ async function* exchangers(
     );
     if (hosts.some(isUs)) break;
     tried.push(...hosts.map(({ name }) => name));
-    yield* usable(hosts);
+    yield* usable(hosts, FIRST_ADDRESSES);
   }
-  if (found) return;
+  if (found) return yield* remaining;
   if (tried.length > 0) {
     throw (
       failure ??
@@ -133,7 +139,7 @@ async function* exchangers(
   if (real.length > 0 && !settings.directIfBestMx) throw loop(domain);
   const itself = await locate(domain, { domain, isSecure: true });
   if (isUs(itself)) throw loop(domain);
-  yield* usable([itself]);
+  yield* usable([itself], MOST_ADDRESSES);
   if (found) return;
   if (itself.addresses.length > 0) throw noAddress(domain, settings);
   if (failure) throw failure;

@@ -38,13 +38,17 @@ describe.each([true, false])("with PIPELINING %s", (pipelining) => {
     const troubles = ["MAIL", "RCPT", "DATA", "."].flatMap((stage) =>
       [HANG_UP, "421 closing", "451 later", "gibberish"].map((reply) => [stage, reply]),
     );
-    for (const [count, [stage, reply]] of [["CONNECT", "554 go away"], ...troubles].entries()) {
+    const oddities = [
+      ["CONNECT", "554 go away"],
+      ["RCPT", "550-no\r\n450 or not yet"],
+    ];
+    for (const [count, [stage, reply]] of [...oddities, ...troubles].entries()) {
       site.peer.script = firstTime(stage, reply);
       await site.send([A]);
       await site.peer.wait(count + 1);
     }
     await site.drained();
-    expect([site.peer.received.length, site.mail("ann")]).toEqual([17, []]);
+    expect([site.peer.received.length, site.mail("ann")]).toEqual([18, []]);
   });
 
   test("one recipient's refusal is not taken for another's when the line drops", async () => {
@@ -265,11 +269,14 @@ describe("by MX records", () => {
     expect([site.peer.recipients, second.recipients]).toEqual([[A], [B]]);
   });
 
+  const MOSTLY_DEAD = [4, 5, 6, 7, 2].map((last) => `A 127.0.0.${last}`);
   test.each([
     ["an address record", A, { "far.test": ["A 127.0.0.2"] }],
     ["a CNAME of an address", A, { "far.test": ["CNAME two.test"] }],
     ["a CNAME of an MX", A, { "far.test": ["CNAME real.test"], "real.test": ["MX 0 two.test"] }],
     ["a domain literal", "a@[127.0.0.2]", {}],
+    ["the last of a domain's addresses", A, { "far.test": MOSTLY_DEAD }],
+    ["the last of an MX's addresses", A, { "far.test": ["MX 1 many.test"], "many.test": MOSTLY_DEAD }],
   ])("%s leads to the server", async (_, address, zone) => {
     const { site, second } = await start(zone);
     await site.send([address]);
