@@ -1,11 +1,13 @@
 /** The arguments of MAIL and RCPT (RFC 5321 §4.1.2), read from the raw bytes. Throws BadCommand. */
 
 import { isUtf8 } from "node:buffer";
+import { isIP } from "node:net";
 import { AddressError, formatAddress, isDomain, parseAddress, withoutRootDot } from "../address/address.ts";
 import { asciiDomain, isAscii } from "../address/international.ts";
 import { decodeXtext, type MailOptions, parseNotify, parseReturnContent } from "../message/envelope.ts";
 import { toBytes } from "../message/lines.ts";
 import type { Submitted } from "../submit/recipients.ts";
+import { addressBits } from "../system/network.ts";
 import { type Reply, reply } from "./reply.ts";
 
 export class BadCommand extends Error {
@@ -28,7 +30,10 @@ export interface Mail {
 const LONGEST_PATH = 900;
 // Devices send a display name, a second pair of brackets or none at all, and what ended the address in their settings.
 const PATH =
-  /^(?:(?:"[^"]*"\s*|[^<>"=@]*)<((?:"(?:[^"\\]|\\.)*"|<[^<>]*>|[^"<>])*)>|([^\s<>]+))[,;\0]?(?:\s+(.*))?$/s;
+  /^(?:(?:"[^"]*"\s*|[^<>"=@]*)<((?:"(?:[^"\\]|\\.)*"|<[^<>]*>|[^"<>])*)>|((?:"[^"]*")?[^\s<>]+)>?)[,;\0]?(?:\s+(.*))?$/s;
+
+/** The null sender, and that of a device whose user name was left blank, which no notice could reach either. */
+const NOBODY = /^(?:<>|(?:"")?(?:@[\w.-]+)?)$/;
 
 /** They are only hints. */
 const REPEATABLE = ["SIZE", "BODY"];
@@ -99,7 +104,7 @@ export function parseMail(line: string, origin: string, isSecure: boolean): Mail
   // What the text really holds is found out as it arrives.
   parameters.read("BODY", (text) => /^(7BIT|8BITMIME)$/i.exec(text)?.[0]);
   return {
-    sender: ["", "<>", '""'].includes(path.trim()) ? "" : mailbox(path, "5.1.7", origin),
+    sender: NOBODY.test(path.trim()) ? "" : mailbox(path, "5.1.7", origin),
     size: parameters.read("SIZE", (text) => (/^\d+$/.test(text) ? Number(text) : undefined)) ?? 0,
     options: {
       returnContent: parameters.read("RET", parseReturnContent),
@@ -118,10 +123,17 @@ function parseOriginal(text: string): string | undefined {
   return text.endsWith(";") || !isAscii(text) || /\+[89a-f][\da-f]/i.test(text) ? "" : decodeXtext(text);
 }
 
-export function parseRcpt(line: string): Submitted & { parameters: string[] } {
+/** RFC 1123 §5.2.17: our own address in brackets means this host, as no domain at all does. */
+function withoutOwnLiteral(address: string, ownAddress: string): string {
+  const [, local = "", literal = ""] = /^(.*)@\[(?:IPv6:)?([^\]]+)\]$/i.exec(address) ?? [];
+  return isIP(literal) && addressBits(literal) === addressBits(ownAddress) ? local : address;
+}
+
+/** `ownAddress` is the one that the client has connected to. */
+export function parseRcpt(line: string, ownAddress: string): Submitted & { parameters: string[] } {
   const [path, parameters] = split(line, "RCPT TO:", ["NOTIFY", "ORCPT"]);
   return {
-    address: mailbox(path, "5.1.3"),
+    address: withoutOwnLiteral(mailbox(path, "5.1.3"), ownAddress),
     notify: parameters.read("NOTIFY", parseNotify),
     originalRecipient: parameters.read("ORCPT", parseOriginal) || undefined,
     parameters: parameters.written,

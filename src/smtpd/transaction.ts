@@ -61,8 +61,8 @@ export class Transaction {
   }
 
   async rcpt(line: string): Promise<Reply> {
-    const { intake, filters, origin } = this.#around;
-    const { address, notify, originalRecipient, parameters } = parseRcpt(line);
+    const { intake, client, filters, origin } = this.#around;
+    const { address, notify, originalRecipient, parameters } = parseRcpt(line, client.localAddress);
 
     // RFC 5321 §4.5.3.1.10: the client sends the rest in another transaction.
     if (this.recipients.length >= intake.config.limits.recipients) {

@@ -56,7 +56,7 @@ const PARSERS = {
   "SMTP output": (text) => drain(wireText(asText(text))),
   mbox: (text) => drain(fileEntry("mbox", { sender: "", deliveredTo: "a", text: asText(text) }, 0)),
   MAIL: (text) => parseMail(`MAIL FROM:${text}`, "a.test", true),
-  RCPT: (text) => [parseBdat(text), parseRcpt(`RCPT TO:${text}`)],
+  RCPT: (text) => [parseBdat(text), parseRcpt(`RCPT TO:${text}`, "127.0.0.1")],
   "MMDF's members": mmdfMembers,
   "sendmail's members": sendmailMembers,
   table: (text) => parseMmdfTable("f", text),

@@ -50,6 +50,17 @@ test("a stranger may not relay, and the authorization log says so", async () => 
   expect(JSON.parse(site.read("auth.log"))).toMatchObject({ client: STRANGER, to: "u%far.test@oak.test" });
 });
 
+test("our own address in brackets means this host, and is no way to relay", async () => {
+  const site = await Site.start();
+  const client = await site.client(STRANGER);
+  expect(await client.send(["bob@[127.0.0.1]"], "Subject: x\n\n", "s@far.test")).toMatch(/^250/);
+  await site.waitForMail("bob");
+  await client.say("MAIL FROM:<>");
+  for (const address of ["u%far.test@[127.0.0.1]", '"u@far.test"@[127.0.0.1]', "bob@[127.0.0.2]"]) {
+    expect(await client.say(`RCPT TO:<${address}>`)).toContain("relaying denied");
+  }
+});
+
 test("limits refuse a message and leave the session usable", async () => {
   const site = await Site.start({
     limits: { messageSize: 100_000, headerSize: 2000, hops: 3, recipients: 2 },

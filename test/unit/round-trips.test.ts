@@ -161,7 +161,7 @@ test("MAIL and RCPT, from our client to our server", async () => {
     fc.property(plainAddress, options, recipient, fc.nat(), (sender, given, to, size) => {
       const mail = mailCommand({ sender, options: given, text: { size } }, [to], offered);
       expect(parseMail(utf8Bytes(mail), "oak.test", false)).toMatchObject({ sender, size, options: given });
-      expect(parseRcpt(utf8Bytes(rcptCommand(to, offered)))).toMatchObject(to);
+      expect(parseRcpt(utf8Bytes(rcptCommand(to, offered)), "127.0.0.1")).toMatchObject(to);
     }),
     500,
   );
