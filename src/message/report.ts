@@ -98,6 +98,11 @@ function isInternational({ to, recipients }: Report): boolean {
   return ![to, ...addresses].every(isAscii);
 }
 
+/** Our own words for a success say which file or command got the message, and any stranger can ask for them. */
+function diagnosis({ status, text, reply }: Reason): string | false {
+  return reply ? `smtp; ${reply}` : !status.startsWith("2") && `X-mmdf; ${text}`;
+}
+
 function deliveryStatus({ hostname, message, recipients }: Report, isGlobal: boolean): string {
   function statusField(name: string, value: string | false | undefined): string[] {
     if (!value) return [];
@@ -117,7 +122,7 @@ function deliveryStatus({ hostname, message, recipients }: Report, isGlobal: boo
       ...statusField("Action", fate === "expired" || fate === "returned" ? "failed" : fate),
       ...statusField("Status", reason.status),
       ...statusField("Remote-MTA", reason.remote && `dns; ${reason.remote}`),
-      ...statusField("Diagnostic-Code", reason.reply ? `smtp; ${reason.reply}` : `X-mmdf; ${reason.text}`),
+      ...statusField("Diagnostic-Code", diagnosis(reason)),
       ...statusField("Last-Attempt-Date", lastAttemptAt !== undefined && headerDate(lastAttemptAt)),
       ...statusField("Will-Retry-Until", fate === "delayed" && headerDate(giveUpAt)),
     ],

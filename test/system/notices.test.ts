@@ -66,7 +66,7 @@ test("the sender chooses what is reported", async () => {
   await site.send(["bad@far.test"], "\nsecret\n", "ann@oak.test> RET=HDRS");
   await site.drained();
   expect(actions(site.mail("ann")).sort()).toEqual(["delivered", "failed", "relayed"]);
-  expect(site.mail("ann").join()).not.toContain("secret");
+  expect(site.mail("ann").join()).not.toMatch(/secret|mail\/bob/);
 });
 
 test("a list's owner hears of its bad members, and a large message comes back as its header", async () => {
