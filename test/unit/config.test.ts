@@ -159,6 +159,11 @@ MLNAM x`,
     ]);
   });
 
+  test("a program may be named by its path, and a negative time is no time", () => {
+    const { config } = load({ mmdftailor: 'MCHN net, pgm="/usr/mmdf/chans/smtp", failtime=-1' });
+    expect(config.channels[0]).toMatchObject({ program: "smtp", retry: { fail: 96 * 3_600_000 } });
+  });
+
   test("its three logs and its levels become pino's", () => {
     const { config, folder } = load({
       site: "MMSGLOG level=BST\nMMSGLOG m.log\nMCHANLOG level=7\nMCHN a, level=PTR, log=a.log\nMCHN b, level=FAT",

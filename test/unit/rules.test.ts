@@ -127,6 +127,10 @@ test("the tailor's mailbox keywords become settings", () => {
   });
 });
 
+test("in a shared directory, each mailbox is named for its login", () => {
+  expect(tailored("MDLVRDIR /usr/spool/mail").settings.path).toBe("/usr/spool/mail/{user}");
+});
+
 test("a value that cannot be used gets one warning, with its line", () => {
   const { settings, said } = tailored(
     'MMAXMBSZ lots\nMMBXPREF ""\nMLCKTYPE xenx\nMCHN local\nMCHN two, pgm=local',

@@ -1,5 +1,6 @@
 /** MCHN. A channel's settings come out in the form that mmdf.yaml would give them. */
 
+import { basename } from "node:path";
 import type { LogSettings } from "../../system/log.ts";
 import type { Diagnostics, Place } from "../diagnostics.ts";
 import type { AddressStyle, ChannelConfig, ChannelPolicy, Retry, Strictness, TableSpec } from "../model.ts";
@@ -132,10 +133,12 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
     if (wanted && !table) diagnostics.warning(place, `${key}=${wanted}: no MTBL above declares it`);
     return table;
   }
+  /** Nothing but a positive time overrides the site's, or mail would be returned at its first deferral. */
+  const hours = (key: string): number | undefined => Math.max(given.number(key, HOUR) ?? 0, 0) || undefined;
   noteIdle(given, diagnostics);
 
   // The name is reserved: our own mail waits there for DNS, whatever a site called the program.
-  const program = (/^delay$/i.test(name) ? name : given.last("pgm") || name).toLowerCase();
+  const program = basename(/^delay$/i.test(name) ? name : given.last("pgm") || name).toLowerCase();
   const ownLog = given.last("log");
   const level = parseLevel(given.last("level"), place, diagnostics) ?? channelLog.level;
   return {
@@ -151,10 +154,7 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
     table: tables.use(given.last("tbl") || name, place).table,
     host: given.last("host") || undefined,
     style: addressStyle(given.all("ap"), declared("known")),
-    retry: {
-      warn: given.number("warntime", HOUR) || undefined,
-      fail: given.number("failtime", HOUR) || undefined,
-    },
+    retry: { warn: hours("warntime"), fail: hours("failtime") },
     longestRest: Math.max(given.number("ttl", MINUTE) ?? 120 * MINUTE, 1),
     log: {
       level: moreVerbose(level, channelLog.level),

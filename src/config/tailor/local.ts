@@ -90,11 +90,13 @@ function lockDirectory(site: Surroundings, kinds: string[] | undefined): string 
 }
 
 export function localChannelSettings(site: Surroundings): Record<string, unknown> {
-  const name = site.valueOf("MMBXNAME") ?? "mailbox";
+  const directory = site.valueOf("MDLVRDIR");
+  // In a directory that all share, Classic's default name would give everybody the same file. SCO's is the login.
+  const name = site.valueOf("MMBXNAME") ?? (directory ? "" : "mailbox");
   const kinds = locks(site);
   const settings = {
     format: "mmdf",
-    path: join(site.valueOf("MDLVRDIR") || "{home}", name || "{user}"),
+    path: join(directory || "{home}", name || "{user}"),
     mode: mode(site),
     prefix: delimiter(site, "MMBXPREF"),
     suffix: delimiter(site, "MMBXSUFF"),
