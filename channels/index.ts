@@ -7,7 +7,9 @@ import { list } from "./list/program.ts";
 import { lmtp } from "./lmtp/program.ts";
 import { local } from "./local/program.ts";
 import { fromPackage } from "./package/program.ts";
+import { phone } from "./phone/program.ts";
 import { pipe } from "./pipe/program.ts";
+import { pobox } from "./pobox/program.ts";
 import { sendprog } from "./sendprog/program.ts";
 import { smtp } from "./smtp/program.ts";
 import { uucp } from "./uucp/program.ts";
@@ -20,6 +22,8 @@ export const programs: Readonly<Record<string, Program>> = {
   uucp,
   sendprog,
   list,
+  pobox,
+  phone,
   package: fromPackage,
   hold,
   delay,

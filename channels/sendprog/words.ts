@@ -5,11 +5,15 @@ const VARIABLES = ["from", "local", "to", "to.user", "to.host", "to.address"] as
 export type Variable = (typeof VARIABLES)[number];
 export type Word = string | { variable: Variable };
 
+/** At white space, honouring quotes. */
+export function splitWords(command: string): string[] {
+  const written = command.match(/(?:"[^"]*"?|'[^']*'?|[^\s"'])+/g) ?? [];
+  return written.map((quoted) => quoted.replace(/"([^"]*)"?|'([^']*)'?/g, "$1$2"));
+}
+
 /** A word that begins with a variable is that variable and no more. Throws if there is no such variable. */
 export function splitCommand(command: string): [program: string, ...Word[]] {
-  const written = command.match(/(?:"[^"]*"?|'[^']*'?|[^\s"'])+/g) ?? [];
-  const [program, ...words] = written.map((quoted): Word => {
-    const word = quoted.replace(/"([^"]*)"?|'([^']*)'?/g, "$1$2");
+  const [program, ...words] = splitWords(command).map((word): Word => {
     const name = /^\$\(([^)]*)/.exec(word)?.[1]?.toLowerCase();
     const variable = VARIABLES.find((each) => each === name);
     if (name !== undefined && !variable) throw new Error(`$(${name}) is not one of ${VARIABLES.join(", ")}`);

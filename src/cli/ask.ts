@@ -1,5 +1,6 @@
 /** Puts a request to the daemon or, if none is running, to the queue itself. */
 
+import type { Readable } from "node:stream";
 import { findSummary } from "../config/summary.ts";
 import type { Config } from "../config/model.ts";
 import { askDaemon, connectControl } from "../daemon/control-client.ts";
@@ -9,6 +10,7 @@ import { Exit, exitStatusOf } from "../system/errors.ts";
 export async function* ask<R extends Request>(
   file: string | undefined,
   request: R,
+  input?: Readable,
 ): AsyncGenerator<Answers[R["op"]]> {
   const config = async (): Promise<Config> => (await import("../daemon/configure.ts")).configure(file);
   const { state } = await findSummary(file, config);
@@ -23,7 +25,7 @@ export async function* ask<R extends Request>(
     }
   }
   const socket = await connectControl(state);
-  const answers = socket ? askDaemon(socket, request) : askQueue();
+  const answers = socket ? askDaemon(socket, request, input) : askQueue();
   // Both ends are `perform`, whose answers to each request are as Answers says.
   yield* answers as AsyncGenerator<Answers[R["op"]]>;
 }

@@ -1,10 +1,12 @@
 /** Asks for something that takes a daemon, such as a queue run. If no daemon is there, this process is one for as long as the run takes. */
 
+import type { Readable } from "node:stream";
 import type { Config } from "../config/model.ts";
 import { type Loaded, loadForDaemon, withQuietLogs } from "../daemon/configure.ts";
 import { isDaemonUp } from "../daemon/control-client.ts";
 import { openPort } from "../daemon/listeners.ts";
 import { becomeOwner } from "../daemon/offline.ts";
+import type { CallResult } from "../operator/calls.ts";
 import type { Progress } from "../operator/queue-run.ts";
 import { Keeper } from "../keeper/keeper.ts";
 import type { Answers, Request } from "../operator/requests.ts";
@@ -65,13 +67,14 @@ export async function* askWithDaemon<R extends Request>(
   config: Config,
   request: R,
   log: Partial<LogSettings> = {},
+  input?: Readable,
 ): AsyncGenerator<Answers[R["op"]]> {
   for (let tries = 1; ; tries++) {
     let stop: (() => Promise<unknown>) | undefined;
     let hasBegun = false;
     try {
       if (!(await isDaemonUp(config.state))) stop = await startForOneRun(config.file, log);
-      for await (const answer of ask(config.file, request)) {
+      for await (const answer of ask(config.file, request, input)) {
         hasBegun = true;
         yield answer;
       }
@@ -90,7 +93,12 @@ export async function* askWithDaemon<R extends Request>(
   }
 }
 
-export function progressLine({ id, address, channel, outcome, text }: Progress): string {
+export const callLine = ({ channel, peer, problem }: CallResult): string =>
+  `${channel}: ${problem === undefined ? `exchanged mail with ${peer}` : `the call to ${peer} failed: ${problem}`}`;
+
+export function progressLine(news: Progress | CallResult): string {
+  if ("peer" in news) return callLine(news);
+  const { id, address, channel, outcome, text } = news;
   if (outcome === "notice") return `msg.${id}: ${text} is queued for ${address}`;
   return `msg.${id}: ${address} on ${channel}: ${outcome === "relayed" ? "delivered" : outcome}: ${text}`;
 }

@@ -99,6 +99,24 @@ function deadTable({ dead }: Status, most: number): string[] {
   return rows.length === 0 ? [] : ["", ...table(columns, rows)];
 }
 
+function peerTable({ peers = [] }: Partial<Status>): string[] {
+  const columns: Column[] = [
+    { title: "PEER", yields: "cut" },
+    { title: "CHANNEL", yields: "drop" },
+    ...numbers("AWAITING A CALL"),
+    { title: "LAST CALL", yields: "cut" },
+  ];
+  const rows = peers.map(({ peer, channel, waiting, lastCall, problem }): Cell[] => [
+    peer,
+    channel,
+    waiting,
+    lastCall === undefined
+      ? "never"
+      : `${roughDuration(since(lastCall))} ago${problem ? `: ${problem}` : ""}`,
+  ]);
+  return rows.length === 0 ? [] : ["", ...table(columns, rows)];
+}
+
 function statusLines(status: Status): string[] {
   const { daemon, dead, paused } = status;
   const hints = [...new Set(dead.slice(0, 10).flatMap(({ hint }) => hint ?? []))];
@@ -107,6 +125,7 @@ function statusLines(status: Status): string[] {
     ...channelTable(status, "", (channel, kind) =>
       daemon ? (daemon.traffic.channels[channel]?.[kind] ?? 0) : "-",
     ),
+    ...peerTable(status),
     ...deadTable(status, 10),
     ...hints.flatMap((hint) => paragraph(`Hint: ${hint}`, "", "bold")),
     ...paused.flatMap((each) => [

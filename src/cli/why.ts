@@ -21,11 +21,15 @@ const COLOURS: Partial<Record<Happening["kind"] | Standing["state"], Colour>> = 
 
 const when = (time: string): string => shortDate(Date.parse(time));
 
-export function standing({ state, isReporting, attempts, nextTry }: Standing, id: string): string {
+export function standing(
+  { state, isReporting, attempts, awaitsCall, nextTry }: Standing,
+  id: string,
+): string {
   if (state === "held") return `held; "mmdf queue release ${id}" lets it go`;
   if (state === "paused") return 'paused; "mmdf status" shows by whom, and "mmdf queue resume" ends it';
   if (state === "active") return "being delivered now";
   if (state !== "waiting") return `${state}${isReporting ? "; a notice is about to be sent" : ""}`;
+  if (awaitsCall) return "waiting for a call";
   if (nextTry === undefined) return "waiting for a flush of the queue";
   const wait = Date.parse(nextTry) - Date.now();
   return `waiting after ${plural(attempts, "attempt")}; the next is ${wait > 0 ? `in ${roughDuration(wait)}, at ${when(nextTry)}` : "due now"}`;

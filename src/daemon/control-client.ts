@@ -2,6 +2,7 @@
 
 import type { Socket } from "node:net";
 import { createInterface } from "node:readline";
+import type { Readable } from "node:stream";
 import { statePaths } from "../config/locate.ts";
 import type { Request } from "../operator/requests.ts";
 import { CommandError, errorCause, errorCode, Exit } from "../system/errors.ts";
@@ -22,14 +23,20 @@ export async function connectControl(state: string): Promise<Socket | undefined>
 export const isDaemonUp = async (state: string): Promise<boolean> =>
   (await connectControl(state))?.destroy() !== undefined;
 
-export async function* askDaemon(socket: Socket, request: Request): AsyncGenerator {
+/** `input` is for a call. */
+export async function* askDaemon(socket: Socket, request: Request, input?: Readable): AsyncGenerator {
   const lines = createInterface({ input: socket });
   socket.on("error", () => lines.close());
   lines.on("error", () => {});
   socket.write(`${JSON.stringify(request)}\n`);
+  let unsent = input;
   try {
     for await (const text of lines) {
       const line = JSON.parse(text) as Line;
+      if (unsent && "answer" in line) {
+        unsent.on("error", () => socket.end()).pipe(socket);
+        unsent = undefined;
+      }
       if ("answer" in line) yield line.answer;
       else if (line.status === Exit.ok) return;
       else throw new CommandError(line.status, line.error ?? "");

@@ -1,6 +1,7 @@
 /**
  * The daemon's Unix socket. A client sends one request as a line of JSON, and gets lines back:
  * `{"answer": ...}` any number of times, then `{"status": 0}` or `{"status": N, "error": "..."}`.
+ * In a call (see `slave`) the client goes on sending, once it has had the first answer.
  */
 
 import { on } from "node:events";
@@ -39,7 +40,9 @@ async function* respond(socket: Socket, uid: number, office: () => Office): Asyn
   try {
     const gone = new AbortController();
     socket.once("end", () => gone.abort()).once("close", () => gone.abort());
-    for await (const answer of perform(await readRequest(socket), { uid, signal: gone.signal }, office())) {
+    const request = await readRequest(socket);
+    const input = socket.iterator({ destroyOnReturn: false });
+    for await (const answer of perform(request, { uid, signal: gone.signal, input }, office())) {
       yield format({ answer });
     }
     yield format({ status: Exit.ok });

@@ -1,6 +1,7 @@
 /** Wires the parts together, and starts, reloads and stops them. */
 
 import type { Server } from "node:net";
+import type { Exchange } from "../../channels/phone/exchange.ts";
 import { statePaths } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
 import { usualPolicy } from "../config/smtpd-model.ts";
@@ -24,6 +25,7 @@ import { serveControl } from "./control.ts";
 import { lockInstance } from "./instance.ts";
 import { Listeners } from "./listeners.ts";
 import { buildSite, type LastingParts, type Site } from "./site.ts";
+import { Switchboard } from "./switchboard.ts";
 import type { StartWorker } from "./worker-pool.ts";
 
 const GRACE = 5000;
@@ -97,6 +99,7 @@ export class Daemon {
       startWorker: host.startWorker,
       recordRefusal: refusalRecorder(queue, meter),
       listening: (): string[] => daemon.addresses,
+      switchboard: new Switchboard((): Exchange => daemon.#exchange),
     };
     const daemon = new Daemon(await buildSite(loaded, parts), parts, unlock, host, loaded.onRequest);
     try {
@@ -123,7 +126,7 @@ export class Daemon {
     this.#isPassing = onRequest;
 
     this.#scheduler = new Scheduler(queue, () => this.#site, onRequest);
-    this.#reviewer = new Reviewer(queue, () => this.#site);
+    this.#reviewer = new Reviewer(queue, () => this.#site, onRequest);
     this.#pickup = new Pickup(statePaths(site.config.state).drop, queue, () => this.#site);
   }
 
@@ -139,10 +142,23 @@ export class Daemon {
       addresses,
       meter: this.#parts.meter,
       scheduler: this.#scheduler,
+      reviewer: this.#reviewer,
+      switchboard: this.#parts.switchboard,
       shortage: () => site.shortage(),
       consoleLink: (hasNewToken: boolean) => this.#web.consoleLink(hasNewToken),
     };
     return { ...site, queue, catchUp: () => this.#pickup.catchUp(), daemon };
+  }
+
+  get #exchange(): Exchange {
+    const { startWorker, switchboard } = this.#parts;
+    return {
+      queue: this.queue,
+      scheduler: this.#scheduler,
+      site: () => this.#site,
+      startWorker: startWorker && ((name) => startWorker({ kind: "channel", name })),
+      received: (id) => this.#isPassing && switchboard.keepReceived(id),
+    };
   }
 
   get addresses(): string[] {
@@ -162,6 +178,7 @@ export class Daemon {
     }
     old.close();
     this.#scheduler.reviveAll();
+    if (!this.#isPassing) this.#parts.switchboard.startPolling();
     return true;
   }
 
@@ -187,6 +204,7 @@ export class Daemon {
       this.#smtp.stop(GRACE),
       this.#pickup.stop(),
       this.#reviewer.stop(),
+      this.#parts.switchboard.stop(),
       this.#scheduler.stop(),
     ]);
     this.#control?.close();
@@ -214,6 +232,7 @@ export class Daemon {
     await this.#scheduler.start();
     this.#reviewer.due(0);
     this.#pickup.start();
+    if (!this.#isPassing) this.#parts.switchboard.startPolling();
     this.#prune.request();
   }
 

@@ -38,14 +38,14 @@ export function becomeOwner(state: string): void {
 async function* list(config: Config): AsyncGenerator {
   const queue = existsSync(databasePath(config.state)) ? SqliteQueue.inspect(config.state) : undefined;
   try {
-    yield* listQueue(config, queue, { uid: ownUid() }, {});
+    yield* listQueue({ config, ...lookupsFor(config) }, queue, { uid: ownUid() }, {});
   } finally {
     await queue?.close();
   }
 }
 
 export async function* performOffline(request: Request, config: Config): AsyncGenerator {
-  if (["flush", "run", "tail", "test", "console"].includes(request.op)) throw noDaemon();
+  if (["flush", "run", "tail", "test", "console", "answer", "call"].includes(request.op)) throw noDaemon();
   becomeOwner(config.state);
   process.umask(0o077);
   if (request.op === "list" && !request.selector) return yield* list(config);
@@ -70,7 +70,7 @@ export async function* performOffline(request: Request, config: Config): AsyncGe
     yield* perform(
       request,
       { uid: CALLER },
-      { config, queue, router, log, submitter, catchUp: () => pickup.catchUp() },
+      { config, queue, router, tables, log, submitter, catchUp: () => pickup.catchUp() },
     );
   } finally {
     await pickup.stop();

@@ -3,6 +3,7 @@
 import { statfsSync } from "node:fs";
 import { loadavg } from "node:os";
 import { programs } from "../../channels/index.ts";
+import { passiveChannel } from "../../channels/pobox/program.ts";
 import type { ChannelConfig, Config } from "../config/model.ts";
 import { type Channel, type ChannelContext, unavailableChannel } from "../deliver/channel.ts";
 import type { DeliverySite, OpenChannel } from "../deliver/site.ts";
@@ -16,6 +17,7 @@ import { Submitter } from "../submit/submit.ts";
 import { errorText } from "../system/errors.ts";
 import type { LogFiles } from "../system/log.ts";
 import { type Loaded, lookupsFor } from "./configure.ts";
+import type { Switchboard } from "./switchboard.ts";
 import { type StartWorker, WorkerPool } from "./worker-pool.ts";
 
 export interface Site extends DeliverySite, Omit<Intake, "log" | "authorizationLog">, PickupSite {
@@ -30,13 +32,12 @@ export interface LastingParts {
   recordRefusal: Intake["recordRefusal"];
   startWorker: StartWorker | undefined;
   listening: () => string[];
+  switchboard: Switchboard;
 }
 
 async function openChannel(context: ChannelContext): Promise<Channel> {
   const { name, program, mode } = context.channel;
-  if (mode === "passive") {
-    return unavailableChannel(`channel ${name} is passive: its mail waits to be picked up`);
-  }
+  if (mode === "passive") return passiveChannel(context);
   try {
     return (
       (await programs[program]?.open(context)) ??
@@ -49,6 +50,7 @@ async function openChannel(context: ChannelContext): Promise<Channel> {
 
 /** In system mode: the same channel, with each delivery that needs other rights passed to a worker. */
 function delegating(own: Channel, channel: ChannelConfig, config: Config, workers: WorkerPool): Channel {
+  if (own.awaits || programs[channel.program]?.carryLine) return own;
   return {
     capacity: own.capacity,
     gate: own.gate,
@@ -73,7 +75,7 @@ function shortage({ limits: { freeSpace, load = Infinity }, state }: Config): Re
 
 export async function buildSite(
   { config, secrets }: Loaded,
-  { queue, logFiles, startWorker, recordRefusal, listening }: LastingParts,
+  { queue, logFiles, startWorker, recordRefusal, listening, switchboard }: LastingParts,
 ): Promise<Site> {
   const workers = startWorker && new WorkerPool(startWorker, config.limits.workers);
   const log = logFiles.open("message", config.logs.message);
@@ -83,7 +85,8 @@ export async function buildSite(
   const submitter = new Submitter(config, router, queue, { log, authorizationLog });
 
   async function open(channel: ChannelConfig): Promise<[string, OpenChannel]> {
-    const opened = await openChannel({ config, channel, dns, tables, router, secrets, listening });
+    const calls = (name: string): Channel => switchboard.phone(name);
+    const opened = await openChannel({ config, channel, dns, tables, router, secrets, listening, calls });
     const { name, program, retry, longestRest, onDemand } = channel;
     const isLocal = ["local", "delay", "list"].includes(program);
     const running = workers ? delegating(opened, channel, config, workers) : opened;

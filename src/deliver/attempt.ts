@@ -151,6 +151,7 @@ export async function attempt(
     ? recipients.map(() => deferred("4.3.0", loss.message))
     : await runChannel(lease, open, site.rewriter, queue, watch);
   const duration = Math.round(performance.now() - startedAt);
+  if (outcomes.length === 0) return settle(lease, [], [], duration, site, queue).then(() => "untried");
 
   // One draw for all, so that recipients deferred together are tried again together.
   const random = Math.random();

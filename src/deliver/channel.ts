@@ -3,6 +3,7 @@
  * It knows nothing of the queue, of retries or of notices.
  */
 
+import type { Socket } from "node:net";
 import type { z } from "zod";
 import type { ChannelConfig, Config } from "../config/model.ts";
 import type { Via } from "../message/envelope.ts";
@@ -97,8 +98,10 @@ export interface Gate {
 export interface Channel {
   capacity: Capacity;
   gate?: Gate | undefined;
-  /** One outcome for each recipient, in order. Whatever it throws defers them all. */
+  /** One outcome for each recipient, in order. Whatever it throws defers them all. With none, it was no attempt. */
   deliver(delivery: Delivery): Promise<Outcome[]>;
+  /** Only a passive channel has this: whom a destination's mail waits for. */
+  awaits?: ((destination: string) => Promise<Reason>) | undefined;
   /** Asked at a start. If so, `deliver` is called with `onlyMend` before any mail moves. */
   needsMending?: ((checkpoint: string) => boolean) | undefined;
   /** Lets go of what is idle. Deliveries in progress run to their end. */
@@ -134,6 +137,8 @@ export interface ChannelContext {
   spool?: Spool | undefined;
   /** In the daemon: where it really listens, systemd's sockets included. */
   listening?: (() => string[]) | undefined;
+  /** In the daemon: what makes the calls of the channel of this name. */
+  calls?: ((name: string) => Channel) | undefined;
 }
 
 /** What `program:` names. */
@@ -146,6 +151,8 @@ export interface Program {
   secretFiles(channel: ChannelConfig, config: Config): string[];
   /** In system mode all its deliveries are a worker's, under the account for commands. */
   runsCommands: boolean;
+  /** If it has this, its worker delivers nothing, but only joins the daemon's socket to a command. */
+  carryLine?: (socket: Socket, channel: ChannelConfig, config: Config) => Promise<void>;
   /** In system mode; undefined for the daemon itself. */
   workerFor(
     recipient: DeliveryRecipient,

@@ -10,6 +10,7 @@ import type { Prepared } from "../submit/submit.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
 import { errorText } from "../system/errors.ts";
+import { explainer } from "./awaited.ts";
 import { noticesFor, noticeSubmission } from "./notices.ts";
 import { planReview } from "./review-plan.ts";
 import type { DeliverySite } from "./site.ts";
@@ -32,6 +33,8 @@ async function readable(text: Text): Promise<Text> {
 export class Reviewer {
   readonly #queue: Queue;
   readonly #site: () => DeliverySite;
+  readonly #onRequest: boolean;
+  readonly #asked = new Set<string>();
   readonly #alarm = new Alarm(() => this.#chore.request());
   readonly #chore = new Chore(
     () => this.#reviewDue(),
@@ -41,7 +44,9 @@ export class Reviewer {
     },
   );
 
-  constructor(queue: Queue, site: () => DeliverySite) {
+  /** One that works `onRequest` lets mail wait for its call, which may be this very run, until `reviewNow`. */
+  constructor(queue: Queue, site: () => DeliverySite, onRequest = false) {
+    this.#onRequest = onRequest;
     this.#queue = queue;
     this.#site = site;
   }
@@ -50,18 +55,38 @@ export class Reviewer {
     if (!this.#chore.stopped) this.#alarm.ringBy(at);
   }
 
+  /** A queue run does this for mail that waits for a call, in place of an attempt. */
+  reviewNow(id: string): Promise<void> {
+    this.#asked.add(id);
+    return this.#chore.complete();
+  }
+
   async stop(): Promise<void> {
     await this.#chore.stop();
     this.#alarm.cancel();
   }
 
   async #reviewDue(): Promise<void> {
+    const asked = [...this.#asked];
+    this.#asked.clear();
+    const named = await Promise.all(asked.map((id) => this.#queue.views.message(id)));
+    await this.#reviewAll(
+      named.filter((each) => each !== undefined),
+      true,
+    );
     const { messages, nextDueAt } = await this.#queue.dueReviews(AT_ONCE);
-    const reviews = await Promise.allSettled(messages.map((message) => this.#review(message)));
-    const failure = reviews.find((review) => review.status === "rejected");
-    if (failure) throw failure.reason;
+    await this.#reviewAll(messages, !this.#onRequest);
     if (messages.length > 0) this.#chore.request();
     else if (nextDueAt !== undefined) this.due(nextDueAt);
+  }
+
+  async #reviewAll(messages: QueuedMessage[], countsWaitForCall: boolean): Promise<void> {
+    const explain = explainer(({ channel, name }) =>
+      countsWaitForCall ? this.#site().channel(channel).channel.awaits?.(name) : undefined,
+    );
+    const reviews = await Promise.allSettled(messages.map(async (each) => this.#review(await explain(each))));
+    const failure = reviews.find((review) => review.status === "rejected");
+    if (failure) throw failure.reason;
   }
 
   async #review(message: QueuedMessage): Promise<void> {

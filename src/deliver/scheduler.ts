@@ -6,13 +6,15 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { statePaths } from "../config/locate.ts";
-import { type DeadMark, type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
+import type { Reason } from "../message/status.ts";
+import { type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
 import { watchClock } from "../system/clock.ts";
 import { errorText } from "../system/errors.ts";
 import { attempt, type Trouble } from "./attempt.ts";
 import { backoff } from "./backoff.ts";
+import type { Channel } from "./channel.ts";
 import { recordCrash } from "./crashes.ts";
 import { Flights, readFlights } from "./flights.ts";
 import { Health } from "./health.ts";
@@ -115,6 +117,26 @@ export class Scheduler {
     this.due(destination, 0);
   }
 
+  /** For a call, whose peer sets the pace: starts one delivery, to `channel` in place of its own. False if none is due. */
+  async pull(destination: Destination, channel: Channel, settled: () => void): Promise<boolean> {
+    if (this.#dispatch.stopped) return false;
+    const [lease] = (await this.#queue.lease(destination, 1, channel.capacity.recipients)).leases;
+    if (!lease) return false;
+    const site = this.#site();
+    const calling = { ...site, channel: (name: string) => ({ ...site.channel(name), channel }) };
+    this.#launch(lease, this.#turnOf(destination), this.#laneOf(destination.channel), settled, calling);
+    return true;
+  }
+
+  /** For a channel whose destinations all lie behind one line, which has failed. */
+  rest(channel: string, reason: Reason, earlierRests: number): void {
+    for (const turn of this.#turns.values()) {
+      if (turn.destination.channel.toLowerCase() === channel.toLowerCase()) {
+        this.#rest(turn, reason, earlierRests);
+      }
+    }
+  }
+
   /** The configuration has changed, so what was dead may not be. */
   reviveAll(): void {
     for (const { destination, health } of this.#turns.values()) {
@@ -194,11 +216,11 @@ export class Scheduler {
     if (health.isMarked && !only) await this.#queue.markDead(destination, undefined);
   }
 
-  #launch(lease: Lease, turn: Turn, lane: Lane, leave: (() => void) | undefined): void {
+  #launch(lease: Lease, turn: Turn, lane: Lane, leave: (() => void) | undefined, site = this.#site()): void {
     turn.health.inFlight++;
     lane.inFlight++;
     const landed = this.#flights?.add(lease);
-    const running = attempt(lease, this.#site(), this.#queue, {
+    const running = attempt(lease, site, this.#queue, {
       signal: this.#shutdown.signal,
       trace: this.tracers.get(lease.id),
     }).then((failure) => {
@@ -214,24 +236,24 @@ export class Scheduler {
     this.#attempts.add(running);
   }
 
-  #learn({ destination, health }: Turn, failure: Trouble | undefined): void {
-    const { channel, retry, longestRest, log } = this.#site().channel(destination.channel);
-    const mark = (dead: DeadMark | undefined): void => {
-      // The mark in memory is what counts; the stored one is for listings and restarts.
-      this.#queue.markDead(destination, dead).catch(() => {});
-    };
+  #learn(turn: Turn, failure: Trouble | undefined): void {
+    const { destination, health } = turn;
     if (failure?.scope !== "destination") {
-      if (health.isMarked) mark(undefined);
+      if (health.isMarked) this.#queue.markDead(destination, undefined).catch(() => {});
       if (failure) health.faltered();
-      else health.answered(channel.capacity.perDestination);
-    } else if (health.failed()) {
-      health.rest((earlier) => Date.now() + Math.min(backoff(retry, earlier), longestRest ?? Infinity));
-      mark({ until: health.restsUntil, reason: failure.reason });
-      const until = new Date(health.restsUntil).toISOString();
-      log.warn(
-        { channel: destination.channel, destination: destination.name, until, reason: failure.reason.text },
-        "resting",
-      );
-    }
+      else health.answered(this.#site().channel(destination.channel).channel.capacity.perDestination);
+    } else if (health.failed()) this.#rest(turn, failure.reason);
+  }
+
+  #rest({ destination, health }: Turn, reason: Reason, earlierRests?: number): void {
+    const { retry, longestRest = Infinity, log } = this.#site().channel(destination.channel);
+    health.rest((earlier) => Date.now() + Math.min(backoff(retry, earlierRests ?? earlier), longestRest));
+    // The mark in memory is what counts; the stored one is for listings and restarts.
+    this.#queue.markDead(destination, { until: health.restsUntil, reason }).catch(() => {});
+    const until = new Date(health.restsUntil).toISOString();
+    log.warn(
+      { channel: destination.channel, destination: destination.name, until, reason: reason.text },
+      "resting",
+    );
   }
 }

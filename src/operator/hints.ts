@@ -4,6 +4,11 @@ import type { Reason } from "../message/status.ts";
 
 /** Each is tried on the status code and the text together. The first that fits is given. */
 const HINTS: [RegExp, string][] = [
+  [/^4\.4\.1 waiting to be fetched/, "Nothing can be done from here: it goes when the peer next calls."],
+  [
+    /^4\.4\.\d the call /,
+    'The line is down, or the peer is. "mmdf call" tries it now, and says what happens.',
+  ],
   [
     /gr[ae]y[ -]?list|postgrey/i,
     "This is greylisting: the server turns new senders away once. A try in five to fifteen minutes should get through.",

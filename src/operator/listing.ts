@@ -3,12 +3,12 @@
 import { readdir } from "node:fs/promises";
 import { join } from "node:path";
 import { statePaths } from "../config/locate.ts";
-import type { Config } from "../config/model.ts";
 import { NEVER, type Queue, type QueuedMessage, type QueuedRecipient } from "../queue/queue.ts";
 import { selectedMessages, type Selector } from "../queue/views.ts";
 import { identify, openDrop, proposedId } from "../submit/drop-reader.ts";
 import { ignoring } from "../system/errors.ts";
-import { type Asker, confined, isFrom, isOperator } from "./office.ts";
+import { type Asker, confined, isFrom, isOperator, type Office } from "./office.ts";
+import { explainerFor } from "./peers.ts";
 
 export interface ListedRecipient {
   address: string;
@@ -95,11 +95,13 @@ async function listedDrop(path: string, id: string, origin: string): Promise<Lis
 
 /** The drop directory comes first, so that a message on its way from there to the queue is not missed. */
 export async function* listQueue(
-  config: Config,
+  site: Pick<Office, "config" | "tables">,
   queue: Queue | undefined,
   asker: Asker,
   { selector, after }: { selector?: Selector | undefined; after?: string | undefined },
 ): AsyncGenerator<Listed> {
+  const { config } = site;
+  const explain = explainerFor(site);
   const { drop } = statePaths(config.state);
   const seen = new Set<string>();
   const dropped = selector ? [] : await readdir(drop).catch(ignoring("ENOENT"));
@@ -113,6 +115,6 @@ export async function* listQueue(
   for await (const page of queue
     ? selectedMessages(queue.views, selector ? confined(selector, asker) : {}, after)
     : []) {
-    yield* page.filter(({ id }) => !seen.has(id)).map((message) => listed(message, asker));
+    for (const message of page) if (!seen.has(message.id)) yield listed(await explain(message), asker);
   }
 }

@@ -49,10 +49,11 @@ export async function* tail(selector: Selector, asker: Asker, office: Office): A
 }
 
 export function runnerFor(asker: Asker, office: Office): Parameters<typeof runQueue>[1] {
-  const { scheduler } = requireDaemon(office);
+  const { scheduler, reviewer } = requireDaemon(office);
   return {
     ...office,
     admit: (id, channel) => scheduler.admit(id, channel),
+    review: (id) => reviewer.reviewNow(id),
     mayRun: (message, channel) =>
       isOperator(asker) || (isFrom(asker, message) && channel?.mode !== "background" && !channel?.onDemand),
   };
@@ -102,7 +103,7 @@ export async function* sendTest(
   async function story(id: string): Promise<Story[]> {
     const history = await queue.views.history(id);
     return history && (isOperator(asker) || isFrom(asker, history))
-      ? [await storyOf(history, asker, config)]
+      ? [await storyOf(history, asker, office)]
       : [];
   }
   async function run(): Promise<void> {

@@ -1,6 +1,8 @@
 /** Who asks for an operation, and what it has to work with. */
 
 import type { Config } from "../config/model.ts";
+import type { Switchboard } from "../daemon/switchboard.ts";
+import type { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
 import type { Reason } from "../message/status.ts";
 import type { Actor, Envelope, Queue } from "../queue/queue.ts";
@@ -12,12 +14,14 @@ import { ownUid } from "../system/identity.ts";
 import type { Log } from "../system/log.ts";
 import { findUser } from "../system/posix.ts";
 import { didYouMean, oneLine } from "../system/words.ts";
+import type { Tables } from "../tables/tables.ts";
 import { Meter } from "./meter.ts";
 
 export interface Office {
   config: Config;
   queue: Queue;
   router: Router;
+  tables: Tables;
   log: Log;
   submitter: Submitter;
   /** Queues what is in the drop directory. */
@@ -38,6 +42,8 @@ export interface RunningDaemon {
   isPassing: boolean;
   meter: Meter;
   scheduler: Pick<Scheduler, "admit" | "tracers">;
+  reviewer: Pick<Reviewer, "reviewNow">;
+  switchboard: Switchboard;
   /** Why it takes no mail just now, if so. */
   shortage(): Reason | undefined;
   /** Throws if the console is not being served, and says why. */
@@ -47,6 +53,8 @@ export interface RunningDaemon {
 export interface Asker extends Actor {
   /** Aborted when the asker has gone. */
   signal?: AbortSignal | undefined;
+  /** What the asker sends after the request. */
+  input?: AsyncIterable<Buffer | string> | undefined;
 }
 
 export const isOperator = ({ uid }: Actor): boolean => uid === 0 || uid === ownUid();

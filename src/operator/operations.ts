@@ -7,6 +7,8 @@ import { type History, IMPORTED } from "../queue/queue.ts";
 import { type Selector, stretches } from "../queue/views.ts";
 import { CommandError, errorText, Exit, isDiskFault } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
+import { answerCall, finishCalls, makeCalls } from "./calls.ts";
+import { explainerFor } from "./peers.ts";
 import { changeMany, checkRight } from "./change.ts";
 import { exportMessages } from "./export.ts";
 import { listQueue } from "./listing.ts";
@@ -71,7 +73,7 @@ async function* carryOut(
   asker: Asker,
   office: Office,
 ): AsyncGenerator<Answers[keyof Answers]> {
-  const { config, queue, log } = office;
+  const { queue, log } = office;
   const actor = actorOf(asker);
   const isAboutOne = "id" in request || request.op === "complain";
   // A plain listing shows the drop directory as it is.
@@ -79,14 +81,14 @@ async function* carryOut(
   if ("selector" in request && request.selector) await checkChannel(request.selector, office);
   switch (request.op) {
     case "list":
-      return yield* listQueue(config, queue, asker, request);
+      return yield* listQueue(office, queue, asker, request);
     case "own":
       for await (const chosen of stretches((after) => queue.views.select({ uid: asker.uid }, after))) {
         yield* chosen.map(({ id }) => id);
       }
       return;
     case "history":
-      return yield shownTo(asker, await find(request.id, asker, office));
+      return yield shownTo(asker, await explainerFor(office)(await find(request.id, asker, office)));
     case "text":
       return yield* readText((await find(request.id, asker, office)).id, office);
     case "why":
@@ -122,8 +124,18 @@ async function* carryOut(
     case "pause":
     case "resume":
       return yield await pauseOrResume(request, asker, office);
-    case "run":
-      return yield* runQueue(request, runnerFor(asker, office));
+    case "run": {
+      const dueSince = Date.now();
+      yield* runQueue(request, runnerFor(asker, office));
+      if (request.polls && isOperator(asker)) yield* makeCalls({ ...request, dueSince }, asker, office);
+      return yield* finishCalls(office);
+    }
+    case "call":
+      yield* makeCalls(request, asker, office);
+      for await (const _ of finishCalls(office));
+      return;
+    case "answer":
+      return yield* answerCall(request, asker, office);
     case "test":
       return yield* sendTest(request, asker, office);
     case "export":

@@ -29,6 +29,7 @@ interface Runner {
   config: Config;
   queue: Queue;
   admit: (id: string, channel: string) => void;
+  review: (id: string) => Promise<void>;
   /** Whether the caller may ask for this. */
   mayRun: (message: QueuedMessage, channel: ChannelConfig | undefined) => boolean;
 }
@@ -68,7 +69,7 @@ function progressOf({ id, recipients }: QueuedMessage, event: Event): Progress[]
 /** What the run gives rise to, such as notices and list copies, goes too, if its channel is chosen or immediate. */
 export async function* runQueue(
   selection: Selection,
-  { config, queue, admit, mayRun }: Runner,
+  { config, queue, admit, review, mayRun }: Runner,
   startedAt = Date.now(),
 ): AsyncGenerator<Progress> {
   const chosen = selection.channels?.map((name) => name.toLowerCase());
@@ -82,20 +83,23 @@ export async function* runQueue(
     const waiting = recipients.filter(
       ({ state, reason }) => state === "waiting" && !(selection.untried && reason),
     );
-    const channels = [...new Set(waiting.map(({ channel }) => channel))].filter((name) => {
+    const wanted = [...new Set(waiting.map(({ channel }) => channel))].filter((name) => {
       const channel = channelNamed(config, name);
       const isWanted =
         (chosen?.includes(name.toLowerCase()) ?? true) || (isOffspring && channel?.mode === "immediate");
-      // A passive channel only defers, but mail is neither warned of nor returned without that.
-      const isLeftAlone =
-        channel?.mode === "passive" &&
-        startedAt - arrivedAt < Math.min(channel.retry.warn, channel.retry.fail);
-      return isWanted && !isLeftAlone && mayRun(message, channel);
+      return isWanted && mayRun(message, channel);
     });
-    if (channels.length === 0 && !mayRun(message, undefined)) return;
+    if (wanted.length === 0 && !mayRun(message, undefined)) return;
+    const passive = wanted
+      .flatMap((name) => channelNamed(config, name) ?? [])
+      .filter(({ mode }) => mode === "passive");
+    const channels = wanted.filter((name) => channelNamed(config, name)?.mode !== "passive");
     awaited.set(id, channels);
     for (const channel of channels) admit(id, channel);
     await Promise.all(channels.map((channel) => queue.flush({ id, channel })));
+    if (passive.some(({ retry }) => startedAt - arrivedAt >= Math.min(retry.warn, retry.fail))) {
+      await review(id);
+    }
     changed.add(id);
   }
 

@@ -4,6 +4,7 @@ import { z } from "zod";
 import { type Progress, selectionShape } from "./queue-run.ts";
 import type { History } from "../queue/queue.ts";
 import { type Activity, GROUPINGS, STATES } from "../queue/views.ts";
+import type { CallResult } from "./calls.ts";
 import type { ChangeTotals } from "./change.ts";
 import type { Exported, LeftOut } from "./export.ts";
 import type { Listed } from "./listing.ts";
@@ -65,7 +66,9 @@ export const requestSchema = z.discriminatedUnion("op", [
   op("flush", { id: text.optional(), domain: text.optional() }),
   op("pause", place),
   op("resume", place),
-  op("run", selectionShape),
+  op("run", { ...selectionShape, polls: z.boolean().optional() }),
+  op("call", { channels: z.array(text).optional() }),
+  op("answer", { channel: text.optional(), login: text.min(1).optional() }),
   op("test", { address: text, from: text.optional() }),
   op("export", { selector }),
   op("imported", { keys: z.array(text) }),
@@ -99,7 +102,10 @@ export interface Answers {
   flush: number;
   pause: PauseResult;
   resume: PauseResult;
-  run: Progress;
+  run: Progress | CallResult;
+  call: CallResult;
+  /** A part of what goes down the line. */
+  answer: string;
   test: TestNews;
   /** A message, and then the parts of its text. */
   export: Exported | LeftOut | string;

@@ -4,6 +4,7 @@ import { hintFor } from "./hints.ts";
 import { whyRefusing } from "./intake.ts";
 import type { Reading } from "./meter.ts";
 import { actorName, type Asker, isOperator, isoTime, type Office } from "./office.ts";
+import { type PeerStatus, peerStatuses } from "./peers.ts";
 
 export interface Status {
   hostname: string;
@@ -26,6 +27,7 @@ export interface Status {
     reason: string;
     hint?: string | undefined;
   }[];
+  peers: PeerStatus[];
   paused: { channel: string; destination: string; since: string; by: string }[];
 }
 
@@ -61,6 +63,7 @@ export async function status(asker: Asker, office: Office): Promise<Status> {
       reason: reason.text,
       hint: hintFor(reason),
     })),
+    peers: await peerStatuses(asker, office),
     paused: await Promise.all(
       pauses.map(async ({ channel, destination, at, actor }) => ({
         channel,

@@ -19,6 +19,7 @@ import { CommandError, Exit } from "../system/errors.ts";
 import { oneLine, roughDuration } from "../system/words.ts";
 import { hintFor } from "./hints.ts";
 import { actorName, type Asker, confined, isOperator, isoTime, type Office, plainId } from "./office.ts";
+import { explainerFor } from "./peers.ts";
 
 export interface Happening {
   at: string;
@@ -61,6 +62,8 @@ export interface Standing {
   status?: string | undefined;
   reason?: string | undefined;
   hint?: string | undefined;
+  /** It waits for its peer to call, and so has no next try. */
+  awaitsCall?: true | undefined;
   /** For waiting mail. Neither is given if it waits for a flush. */
   nextTry?: string | undefined;
   expiry?: string | undefined;
@@ -186,7 +189,8 @@ function standingOf(
   config: Config,
 ): Standing {
   const { submitted, channel, nextHop, state, fate, active, paused, attempts, reason, dueAt } = recipient;
-  const isTimed = state === "waiting" && !paused && dueAt !== NEVER;
+  const awaitsCall = state === "waiting" && channelNamed(config, channel)?.mode === "passive";
+  const isTimed = state === "waiting" && !paused && (awaitsCall || dueAt !== NEVER);
   const pending = state === "held" ? "held" : active ? "active" : paused ? "paused" : "waiting";
   return {
     address: nameOf(recipient, asker),
@@ -199,12 +203,15 @@ function standingOf(
     status: reason?.status,
     reason: (isOperator(asker) ? undefined : reason?.discreet) ?? reason?.text,
     hint: reason && fate !== "deleted" && fate !== "requeued" ? hintFor(reason) : undefined,
-    nextTry: isTimed && !active ? isoTime(dueAt) : undefined,
+    awaitsCall: awaitsCall || undefined,
+    nextTry: isTimed && !active && !awaitsCall ? isoTime(dueAt) : undefined,
     expiry: isTimed ? isoTime(arrivedAt + (channelNamed(config, channel) ?? config).retry.fail) : undefined,
   };
 }
 
-export async function storyOf(history: History, asker: Asker, config: Config): Promise<Story> {
+export async function storyOf(stored: History, asker: Asker, office: Office): Promise<Story> {
+  const { config } = office;
+  const history = await explainerFor(office)(stored);
   const { id, subject, messageId, sender, size, arrivedAt, origin, recipients, steps, events } = history;
   const timeline: Happening[] = [];
   for (const event of events[0]?.kind === "refusal" ? events : [undefined, ...events]) {
@@ -243,8 +250,12 @@ export async function* stories(
   query: string,
   count: number,
   asker: Asker,
-  { queue: { views }, config }: Office,
+  office: Office,
 ): AsyncGenerator<Story> {
+  const {
+    queue: { views },
+    config,
+  } = office;
   const id = plainId(query.trim());
   const prefix = id.length >= SHORTEST_PREFIX && /^[\dA-F]+$/.test(id) ? id : undefined;
   // The Message-IDs that we make hold an id, and pass on to whatever comes of that message.
@@ -263,6 +274,6 @@ export async function* stories(
   }
   for (const each of ids) {
     const history = await views.history(each);
-    if (history) yield await storyOf(history, asker, config);
+    if (history) yield await storyOf(history, asker, office);
   }
 }

@@ -61,9 +61,9 @@ async function inputFile({ input }: Command): Promise<FileHandle> {
   }
 }
 
-function killGroup({ pid }: ChildProcess): void {
+export function killGroup({ pid }: ChildProcess, signal = "SIGKILL"): void {
   try {
-    if (pid !== undefined) process.kill(-pid, "SIGKILL");
+    if (pid !== undefined) process.kill(-pid, signal);
   } catch {
     // It has just ended by itself.
   }

@@ -130,6 +130,15 @@ export function run(): void {
   const toKeeper = link<keeper.ToWorker>(WORKER_FDS.keeper, Infinity, (message) => {
     if ("answer" in message) return waiting.shift()?.resolve(message.answer);
     if ("error" in message) return waiting.shift()?.reject(new Error(message.error));
+    const { config } = message.brief;
+    const [only] = config.channels;
+    const carryLine = programs[only?.program ?? ""]?.carryLine;
+    if (only && carryLine) {
+      const socket = new Socket({ fd: WORKER_FDS.daemon, allowHalfOpen: true }).on("error", () => {});
+      return void carryLine(socket, only, config)
+        .catch(() => {})
+        .finally(() => process.exit(0));
+    }
     const spool = keeperSpool(message.brief, (question) => {
       toKeeper.send(question);
       return new Promise((resolve, reject) => waiting.push({ resolve, reject }));

@@ -10,6 +10,7 @@ export interface ClassicCommand {
 export const CLASSIC_COMMANDS: ReadonlyMap<string, ClassicCommand> = new Map([
   ["submit", { summary: "queue messages, by letters or by its protocol", success: 9, failure: 201 }],
   ["deliver", { summary: "make one run over the queue", success: 9, failure: 201 }],
+  ["slave", { summary: "answer a call on standard input and output", success: 0, failure: 201 }],
   ["checkque", { summary: "summarize the queue by channel", success: 9, failure: 255 }],
   ["cleanque", { summary: "warn of old mail, and return what is too old", success: 0, failure: 255 }],
   ["checkmail", { summary: "list your own queued mail", success: 9, failure: 255 }],

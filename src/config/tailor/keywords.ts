@@ -13,6 +13,9 @@ export const IN_EFFECT: readonly string[] = [
   "MTBL ALIAS MDMN MCHN MMSGLOG MCHANLOG AUTHLOG",
 ].flatMap((line) => line.split(" "));
 
+export const NO_PHONENET =
+  'there are no dial scripts and no PhoneNet; a phone channel runs the command in its confstr, such as "ssh hub mmdf slave"';
+
 export const WITHOUT_EFFECT: ReadonlyMap<string, string> = new Map([
   ...each("MCHNDIR MSUBMIT MDELIVER MPKUP MV6MAIL", "submit, deliver and the channels are built in"),
   ...each("MTEMPT MQUEPROT MGROUP", "the queue is one database, which only the daemon's account can read"),
@@ -25,6 +28,6 @@ export const WITHOUT_EFFECT: ReadonlyMap<string, string> = new Map([
   ...each("NIQUEDIR", "there is no NIFTP channel"),
   ...each(
     "PHLOG DPORT DPRT D_PORT PORT DLINE DLIN D_LINE LINE DACCT DACCOUNT ACCT DEFTRAN DBAD DBADIN DBADOUT",
-    "there is no dial-up channel",
+    NO_PHONENET,
   ),
 ]);

@@ -31,6 +31,19 @@ function fromConfstr(given: Parameters, keys: string[], site: Surroundings): str
   return pairs.findLast(([key]) => keys.includes(key))?.[1];
 }
 
+function phoneSettings(given: Parameters): Record<string, unknown> {
+  const mod = given.all("mod");
+  const minutes = given.number("poll", 15);
+  return {
+    command: given.last("confstr") || undefined,
+    // With neither word it is a one-way channel, which needs no `send`.
+    send: String(mod.includes("send") || !mod.includes("pick")),
+    pick: String(mod.includes("pick")),
+    poll:
+      minutes === undefined ? undefined : minutes < 0 ? "always" : minutes === 0 ? "never" : `${minutes}m`,
+  };
+}
+
 /** `ownName` is given only if the channel has one of its own. */
 export function programSettings(
   program: string,
@@ -57,6 +70,8 @@ export function programSettings(
     }
     case "sendprog":
       return { command: given.last("confstr") || undefined };
+    case "phone":
+      return phoneSettings(given);
     default:
       return {};
   }

@@ -113,7 +113,7 @@ export function buildChannels(
       queue: entry?.queue ?? inherited.queue ?? inherited.name,
       ownName: entry?.ownName ?? inherited.ownName ?? defaults.hostname,
       peerLogin: entry?.peerLogin ?? inherited.peerLogin,
-      mode: entry?.runs ?? inherited.mode ?? "regular",
+      mode: program === "pobox" ? "passive" : (entry?.runs ?? inherited.mode ?? "regular"),
       table: table(entry?.table, "table") ?? inherited.table,
       relay: entry?.host ?? (typeof settings.relay === "string" ? settings.relay : inherited.host),
       fallbacks: [settings.fallback].flat().filter((each) => typeof each === "string"),

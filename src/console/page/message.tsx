@@ -31,7 +31,8 @@ function Recipient(standing: Standing): JSX.Element {
     submitted !== address && `sent to ${submitted}`,
     channel && `channel ${channel}${nextHop && ` to ${nextHop}`}`,
     attempts > 0 && counted(attempts, "attempt"),
-    state === "waiting" && (nextTry ? `next try ${due(nextTry)}` : "waits for a flush"),
+    state === "waiting" &&
+      (nextTry ? `next try ${due(nextTry)}` : `waits for a ${standing.awaitsCall ? "call" : "flush"}`),
     expiry && `expires ${due(expiry)}`,
     standing.isReporting && "a notice is about to be sent",
   ];

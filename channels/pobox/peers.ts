@@ -1,0 +1,98 @@
+/** Who may fetch a passive channel's mail, and when each of them last called. */
+
+import { join } from "node:path";
+import { z } from "zod";
+import { type ChannelConfig, channelNamed, type Config } from "../../src/config/model.ts";
+import { shortDate } from "../../src/message/dates.ts";
+import type { Reason } from "../../src/message/status.ts";
+import { CommandError, Exit } from "../../src/system/errors.ts";
+import { readStateFile, writeStateFile } from "../../src/system/state-file.ts";
+import { didYouMean, oneLine } from "../../src/system/words.ts";
+import type { Tables } from "../../src/tables/tables.ts";
+
+const callSchema = z.object({ at: z.number(), problem: z.string().optional() });
+
+/** When it ended and, if it did not end well, why. */
+export type Call = z.output<typeof callSchema>;
+
+export const isPassive = ({ mode }: ChannelConfig): boolean => mode === "passive";
+
+/** The logins that may fetch a destination's mail, the likeliest first. Throws LookupError. */
+export async function peersOf(
+  { peerLogin, table }: ChannelConfig,
+  destination: string,
+  tables: Tables,
+): Promise<string[]> {
+  if (peerLogin !== undefined) return [peerLogin];
+  const listed = table && (await tables.first(table, destination))?.value;
+  return listed ? [listed, destination] : [destination];
+}
+
+/** The channel that a caller means. With no name, their own, or else the one that is everybody's. */
+export function channelFor(login: string, name: string | undefined, config: Config): ChannelConfig {
+  const passive = config.channels.filter(isPassive);
+  if (name === undefined) {
+    const own = passive.filter(({ peerLogin }) => peerLogin === login);
+    const [only, ...others] =
+      own.length > 0 ? own : passive.filter(({ peerLogin }) => peerLogin === undefined);
+    if (!only) throw new CommandError(Exit.noPermission, `no channel holds mail for ${login} to fetch`);
+    if (others.length === 0) return only;
+    throw new CommandError(
+      Exit.usage,
+      `name a channel: ${[only, ...others].map((each) => each.name).join(" or ")}`,
+    );
+  }
+  const channel = channelNamed(config, name);
+  if (!channel || !isPassive(channel)) {
+    const hint = didYouMean(
+      name,
+      passive.map((each) => each.name),
+    );
+    throw new CommandError(Exit.usage, `there is no passive channel "${oneLine(name, 100)}"${hint}`);
+  }
+  if ((channel.peerLogin ?? login) === login) return channel;
+  throw new CommandError(Exit.noPermission, `${login} may not fetch the mail of channel ${channel.name}`);
+}
+
+function callFile({ state }: Config, channel: string, peer: string): string {
+  return join(state, "calls", `${encodeURIComponent(channel.toLowerCase())}@${encodeURIComponent(peer)}`);
+}
+
+export function recordCall(config: Config, channel: string, peer: string, call: Call): Promise<void> {
+  return writeStateFile(callFile(config, channel, peer), JSON.stringify(call));
+}
+
+/** No mail depends on it, so a record that cannot be read counts as none. */
+export async function lastCall(config: Config, channel: string, peer: string): Promise<Call | undefined> {
+  try {
+    return callSchema.parse(JSON.parse((await readStateFile(callFile(config, channel, peer))) ?? ""));
+  } catch {
+    return undefined;
+  }
+}
+
+/** Of those who may fetch a destination's mail, the one who has called most lately. */
+export async function expectedPeer(
+  channel: ChannelConfig,
+  destination: string,
+  config: Config,
+  tables: Tables,
+): Promise<{ peer: string; call: Call | undefined }> {
+  const peers = await peersOf(channel, destination, tables).catch(() => [destination]);
+  const all = await Promise.all(
+    peers.map(async (peer) => ({ peer, call: await lastCall(config, channel.name, peer) })),
+  );
+  return all.reduce((best, each) => ((each.call?.at ?? 0) > (best.call?.at ?? 0) ? each : best));
+}
+
+export async function waitingReason(
+  channel: ChannelConfig,
+  destination: string,
+  config: Config,
+  tables: Tables,
+): Promise<Reason> {
+  const { peer, call } = await expectedPeer(channel, destination, config, tables);
+  const when = call ? `last called ${shortDate(call.at)}` : "has never called";
+  const problem = call?.problem === undefined ? "" : ` (${call.problem})`;
+  return { status: "4.4.1", text: `waiting to be fetched by ${peer}, who ${when}${problem}` };
+}

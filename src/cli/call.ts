@@ -1,0 +1,33 @@
+/** `mmdf call`: has phone channels call their peers now. */
+
+import type { Command } from "commander";
+import type { Config } from "../config/model.ts";
+import { Exit } from "../system/errors.ts";
+import { printLines } from "./output.ts";
+import { subcommand } from "./subcommand.ts";
+
+async function call(config: Config, names: string[]): Promise<number> {
+  const { askWithDaemon, callLine } = await import("./queue-run.ts");
+  let status: number = Exit.ok;
+  for await (const result of askWithDaemon(config, {
+    op: "call",
+    channels: names.length > 0 ? names : undefined,
+  })) {
+    if (result.problem !== undefined) status = Exit.tempFail;
+    await printLines([callLine(result)]);
+  }
+  return status;
+}
+
+export function addCallCommand(
+  program: Command,
+  config: () => Config,
+  finish: (status: number) => void,
+): void {
+  subcommand(
+    program,
+    "call [channel...]",
+    "exchange mail with the peers of phone channels now",
+    "mmdf call hub",
+  ).action(async (names: string[]) => finish(await call(config(), names)));
+}
