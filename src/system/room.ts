@@ -9,10 +9,11 @@ export function reserveSize(directory: string): number {
   return Math.min(USUAL_RESERVE, Math.floor((blocks * bsize) / 4) || USUAL_RESERVE);
 }
 
-/** Throws ENOSPC unless there is room for the reserve, and as much again. */
+/** Throws ENOSPC unless there is room for the reserve, and as much again, and for another file. */
 export function requireRoom(directory: string): void {
-  const { bavail, blocks, bsize } = statfsSync(directory);
-  if (blocks > 0 && bavail * bsize < 2 * reserveSize(directory)) {
+  const { bavail, blocks, bsize, ffree, files } = statfsSync(directory);
+  // A file system that sets no bound on blocks, or on files, says that it has 0.
+  if ((blocks > 0 && bavail * bsize < 2 * reserveSize(directory)) || (files > 0 && ffree === 0)) {
     throw Object.assign(new Error(`the disk of ${directory} is nearly full`), { code: "ENOSPC" });
   }
 }

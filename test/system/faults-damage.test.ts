@@ -160,6 +160,26 @@ test("an emptied database costs no text file", async () => {
   ]).toEqual([[], true]);
 });
 
+test.for([DATABASE, `${DATABASE}-wal`])(
+  "with %s removed, no mail is taken and none is lost",
+  async (file) => {
+    const site = await Site.start({ retry: { first: "1h", max: "1h" } });
+    site.peer.script = always("RCPT", "451 later");
+    const id = await site.send([A]);
+    await site.deferred();
+    rmSync(site.path(file));
+    expect(await (await site.client()).send([A])).toMatch(/^451/);
+    expect(await site.run(["status"])).toMatchObject({
+      status: 69,
+      stdout: expect.stringContaining("removed while in use"),
+    });
+    expect((await site.run(["queue", "backup", site.path("copy")])).status).toBe(0);
+    await site.kill();
+    site.configure({ state: "copy" });
+    expect(await site.queue()).toMatchObject([{ queue_id: id }]);
+  },
+);
+
 test("a daemon that meets damage says so, takes no more mail, and delivers what it can", async () => {
   const site = await Site.start({ retry: { first: "1h", max: "1h" } });
   site.peer.script = always("RCPT", "451 later");

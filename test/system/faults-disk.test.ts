@@ -15,7 +15,7 @@ const LARGE = `\n${"line\n".repeat(30_000)}`;
 async function startWithSmallDisk(context, folder, settings = {}) {
   needsRoot(context);
   const site = await Site.create(settings, { [`${folder}/.keep`]: "" });
-  const mount = 'mount -t tmpfs -o size=4m none "$0" && exec "$@"';
+  const mount = 'mount -t tmpfs -o size=4m,nr_inodes=200 none "$0" && exec "$@"';
   await site.start(["unshare", "-m", "sh", "-c", mount, site.path(folder)]);
   const inside = (name) => `/proc/${site.daemon.pid}/root${site.path(folder, name)}`;
   function fill(leaving = 0) {
@@ -66,6 +66,15 @@ test("when something else fills the queue's disk, new mail is refused, old mail 
   await expect.poll(() => site.logged("delivered")).toHaveLength(accepted + 2);
   expect(site.peer.received).toHaveLength(accepted + 2);
   expect((await command("status")).status).toBe(0);
+});
+
+test("a disk with no inode left counts as full", async (context) => {
+  const { site, inside } = await startWithSmallDisk(context, "state");
+  await site.send([A]);
+  await site.peer.wait(); // by now the daemon has made all its own files
+  for (let left = statfsSync(inside(".")).ffree; left > 0; left--) writeFileSync(inside(`filler${left}`), "");
+  const status = run(["nsenter", "-m", "-t", site.daemon.pid, MMDF, "status"], { env: site.env });
+  expect(await status).toMatchObject({ status: 69, stdout: expect.stringContaining("nearly full") });
 });
 
 test("a log whose disk has been full for long stops no mail, and goes on once there is room", async (context) => {

@@ -22,6 +22,14 @@ export const isCorruption = (error: unknown): boolean =>
 
 export const sizeOf = (path: string): number | undefined => statSync(path, { throwIfNoEntry: false })?.size;
 
+/** SQLite goes on writing to a file that has lost its name, and what it commits there is gone when we end. */
+export function checkStillThere(path: string): void {
+  const gone = [path, `${path}-wal`].find((each) => !existsSync(each));
+  if (gone === undefined) return;
+  const remedy = 'save the queue with "mmdf queue backup" before the daemon stops';
+  throw new CommandError(Exit.ioError, `${gone} has been removed while in use; ${remedy}`);
+}
+
 /** SQLite would begin afresh, and throw away the log; and then every text would be a stray. */
 export function checkPresence(path: string): void {
   if (sizeOf(path)) return;

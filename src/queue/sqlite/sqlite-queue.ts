@@ -30,7 +30,7 @@ import type {
 import { fold } from "../selection.ts";
 import type { Pause } from "../views.ts";
 import { flush, pause, resume } from "./actions.ts";
-import { checkPages, checkPresence, Damaged } from "./damage.ts";
+import { checkPages, checkPresence, checkStillThere, Damaged } from "./damage.ts";
 import { GroupCommit, openDatabase } from "./database.ts";
 import { Leases } from "./leases.ts";
 import { SqliteRecords } from "./records.ts";
@@ -119,6 +119,7 @@ export class SqliteQueue implements Queue {
   async add(message: NewMessage): Promise<void> {
     try {
       if (this.#sql.damage) throw this.#sql.damage;
+      checkStillThere(this.#database.name);
       this.#reserve.hold();
       await this.#commit((changes) => changes.add(message));
     } catch (error) {
