@@ -7,6 +7,7 @@ import type { Config } from "../config/model.ts";
 import { configure } from "../daemon/configure.ts";
 import { Exit } from "../system/errors.ts";
 import { packageFile } from "../system/package.ts";
+import { addCallCommand } from "./call.ts";
 import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
 import { addConsoleCommand } from "./console.ts";
@@ -65,6 +66,7 @@ function buildProgram(finish: (status: number) => void): Command {
   );
   addOperatorCommands(program, file, finish);
   addQueueCommands(program, file, finish);
+  addCallCommand(program, config, finish);
   addConsoleCommand(program, file);
   subcommand(
     program,

@@ -1,18 +1,20 @@
 /**
- * MMDF's mm_ calls for submitting. As in C there is one conversation at a time, a call's own code only
- * says that it was made in its turn, and verdicts are fetched with mm_rrply.
+ * MMDF's mm_ calls for submitting and picking up. As in C there is one conversation at a time, a call's
+ * own code only says that it was made in its turn, and verdicts are fetched with mm_rrply.
  */
 
 import { once } from "node:events";
 import { PassThrough } from "node:stream";
 import { locateConfig } from "../config/locate.ts";
-import { errorText } from "../system/errors.ts";
+import { configure } from "../daemon/configure.ts";
+import { errorText, Exit, exitStatusOf } from "../system/errors.ts";
 import { oneLine } from "../system/words.ts";
 import { type Door, openDoor } from "./door.ts";
 import { type Letters, parseLetters, ReplyError } from "./letters.ts";
+import { Reading } from "./reading.ts";
 import { Posting, replyForError } from "./posting.ts";
-import { RP_DONE, RP_LIO, RP_NO, RP_NOOP, RP_OK, RP_PARM } from "./reply-codes.ts";
-import { NOTOK, type Reply } from "./reply-fields.ts";
+import { RP_AGN, RP_DONE, RP_LIO, RP_NO, RP_NOOP, RP_OK, RP_PARM } from "./reply-codes.ts";
+import { NOTOK, type Read, type Reply } from "./reply-fields.ts";
 
 interface Message {
   letters: Letters;
@@ -24,6 +26,7 @@ interface Message {
 let configFile: string | undefined;
 let door: Door | undefined;
 let message: Message | undefined;
+let reading: Reading | undefined;
 let replies: Reply[] = [];
 
 /** @internal For the ml_ calls. */
@@ -136,10 +139,61 @@ export async function mm_sbend(): Promise<number> {
   return door ? RP_OK : RP_LIO;
 }
 
+/** If a call that picks up fails, mm_rrply says why. */
+async function picking<Result extends { code: number }>(
+  work: () => Promise<Result> | undefined,
+): Promise<Result | { code: number }> {
+  try {
+    return (await work()) ?? { code: RP_LIO };
+  } catch (error) {
+    const code = exitStatusOf(error) === Exit.tempFail ? RP_AGN : RP_NO;
+    replies.push({ code, text: errorText(error) });
+    return { code };
+  }
+}
+
+/** With null, the only channel that can hold mail for the caller. */
+export async function mm_pkinit(channel: string | null): Promise<number> {
+  await mm_pkend();
+  async function open(): Promise<{ code: number }> {
+    reading = await Reading.open(configure(locateConfig(configFile)), channel ?? undefined);
+    return { code: RP_OK };
+  }
+  return (await picking(open)).code;
+}
+
+/** RP_DONE when there is no more mail. A message that has not had all its replies stays in the queue. */
+export function mm_rinit(): Promise<Read<{ info: string; returnAddress: string }>> {
+  return picking(() => reading?.nextMessage());
+}
+
+/** Each needs an mm_wrply. RP_DONE after the last. */
+export function mm_radr(): Promise<Read<{ host: string; address: string }>> {
+  return picking(() => reading?.nextAddress());
+}
+
+/** A part of the text, with LF line ends. After RP_DONE, one mm_wrply is for all of it. */
+export function mm_rtxt(): Promise<Read<{ buffer: Uint8Array }>> {
+  return picking(() => reading?.nextText());
+}
+
+/** The one for the text resolves once the queue has recorded it. */
+export async function mm_wrply(reply: Reply): Promise<number> {
+  return (await picking(() => reading?.reply(reply))).code;
+}
+
+export async function mm_pkend(): Promise<number> {
+  const ended = reading;
+  reading = undefined;
+  await ended?.close();
+  return ended ? RP_OK : RP_LIO;
+}
+
 /** A message that has not been ended is abandoned, whether this is told OK or NOTOK. */
 export async function mm_end(_status: number): Promise<number> {
   message?.text?.stream.destroy(new Error("abandoned"));
   await message?.text?.verdict;
+  await mm_pkend();
   [door, message, replies] = [undefined, undefined, []];
   return RP_OK;
 }

@@ -25,6 +25,9 @@ export interface Reply {
   text: string;
 }
 
+/** What a reading call gives. The members that C passed by pointer are there if the code is RP_OK. */
+export type Read<Members> = { code: number } & Partial<Members>;
+
 export const rp_isbad = (code: number): boolean => (code & RP_BTNO) !== 0;
 export const rp_isgood = (code: number): boolean => !rp_isbad(code);
 export const rp_gval = (code: number): number => code & 0o377;

@@ -137,7 +137,7 @@ MLNAM x`,
       'mmdftailor:5: warning: MTBL: ignoring the unknown parameter "display"',
       'mmdftailor:7: warning: MDMN: ignoring the unknown parameter "flags"',
       "mmdftailor:8: warning: MCHN: ignoring the unknown value ap=host",
-      "mmdftailor:9: note: MCHN: poll is accepted and has no effect: no channel fetches mail",
+      "mmdftailor:9: note: MCHN: poll is accepted and has no effect: only pgm=phone fetches mail",
       'mmdftailor:6: warning: no ALIAS entry uses the table "aliases"',
       'mmdftailor:12: warning: MWARNTIME takes a plain number, so "12hours" counts as 12',
     ]);

@@ -2,6 +2,7 @@
 
 import { ReplyError } from "../../library/letters.ts";
 import { RP_EOF, RP_HUH } from "../../library/reply-codes.ts";
+import type { Reply } from "../../library/reply-fields.ts";
 
 const LONGEST_LINE = 65_536;
 
@@ -28,6 +29,19 @@ export class Reader {
       this.#isAtEnd = this.#unread[at] === 0;
       this.#unread = this.#unread.subarray(at < 0 ? this.#unread.length : at + 1);
       return this.#isAtEnd || (at < 0 && line === "") ? undefined : line;
+    }
+  }
+
+  /** A raw byte, text and LF. Undefined unless it is all there. */
+  async reply(): Promise<Reply | undefined> {
+    for (;;) {
+      const at = this.#unread.indexOf(0x0a);
+      if (at >= 0) {
+        const line = this.#unread.subarray(0, at);
+        this.#unread = this.#unread.subarray(at + 1);
+        return { code: line[0] ?? 0, text: line.subarray(1).toString() };
+      }
+      if (this.#unread.length > LONGEST_LINE || !(await this.#readMore())) return undefined;
     }
   }
 

@@ -5,6 +5,7 @@ import type { LogSettings } from "../../system/log.ts";
 import type { Diagnostics, Place } from "../diagnostics.ts";
 import type { AddressStyle, ChannelConfig, ChannelPolicy, Retry, Strictness, TableSpec } from "../model.ts";
 import { programSettings } from "./programs.ts";
+import { NO_PHONENET } from "./keywords.ts";
 import type { Entry } from "./lexer.ts";
 import { logFile, moreVerbose, parseLevel } from "./logs.ts";
 import { type Grammar, Parameters } from "./parameters.ts";
@@ -46,14 +47,16 @@ export const HOUR = 60 * MINUTE;
 
 const DECLARED_TABLES = ["known", "insrc", "outsrc", "indest", "outdest"];
 const IDLE_PARAMETERS: Record<string, string> = {
-  scr: "there is no dial-up channel",
-  trn: "there is no dial-up channel",
-  poll: "no channel fetches mail",
-  "mod=send": "every channel sends",
-  "mod=pick": "no channel fetches mail",
+  scr: NO_PHONENET,
+  trn: NO_PHONENET,
   "mod=esmtp": "ESMTP is always tried first",
   "mod=host": "mail is always grouped by next hop",
   "ap=rejsrcrt": "it had none in MMDF either",
+};
+const IDLE_UNLESS_PHONE: Record<string, string> = {
+  poll: "only pgm=phone fetches mail",
+  "mod=send": "only pgm=phone can be kept from sending",
+  "mod=pick": "only pgm=phone fetches mail",
 };
 const MCHN: Grammar = {
   base: ["name", "que", "pgm"],
@@ -108,8 +111,9 @@ function ownName(given: Parameters, { names }: Surroundings): string | undefined
   return [name || names.name, domain ?? names.domain].filter((part) => part !== "").join(".");
 }
 
-function noteIdle(given: Parameters, diagnostics: Diagnostics): void {
-  for (const [written, why] of Object.entries(IDLE_PARAMETERS)) {
+function noteIdle(program: string, given: Parameters, diagnostics: Diagnostics): void {
+  const idle = { ...IDLE_PARAMETERS, ...(program !== "phone" && IDLE_UNLESS_PHONE) };
+  for (const [written, why] of Object.entries(idle)) {
     const [key = "", word] = written.split("=");
     if (given.all(key).some((value) => value === (word ?? value))) {
       diagnostics.note(given.place, `MCHN: ${written} is accepted and has no effect: ${why}`);
@@ -135,10 +139,10 @@ export function readChannel(entry: Entry, site: Surroundings): TailorChannel | u
   }
   /** Nothing but a positive time overrides the site's, or mail would be returned at its first deferral. */
   const hours = (key: string): number | undefined => Math.max(given.number(key, HOUR) ?? 0, 0) || undefined;
-  noteIdle(given, diagnostics);
 
   // The name is reserved: our own mail waits there for DNS, whatever a site called the program.
   const program = basename(/^delay$/i.test(name) ? name : given.last("pgm") || name).toLowerCase();
+  noteIdle(program, given, diagnostics);
   const ownLog = given.last("log");
   const level = parseLevel(given.last("level"), place, diagnostics) ?? channelLog.level;
   return {

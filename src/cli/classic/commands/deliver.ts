@@ -15,14 +15,17 @@ import { printLines } from "../../output.ts";
 import { askWithDaemon, progressLine } from "../../queue-run.ts";
 import { startInBackground } from "../../sendmail-modes.ts";
 import { ClassicError, type Invocation, splitFlags } from "../command.ts";
+import { handOver } from "../hand-over.ts";
 
 export const HELP = `Usage: mmdf deliver [flags] [msg.ID...]
 
-Try queued mail now, and wait until each message has had its turn. No daemon is needed.
+Try queued mail now, and wait until each message has had its turn; then make the polls that are due.
+No daemon is needed.
 
 Flags:
   -cCHAN,...   only these channels
   -w           say what happens
+  -p           pick up: hand over what a passive channel holds for you, on standard output
   -tHOURS      only mail that is younger than this; -oHOURS older
   -b           start the daemon in the background, which delivers on every channel
   -LFILE, -VLEVEL  the log and its level, for a run with no daemon
@@ -61,8 +64,15 @@ async function hasLastingDaemon({ file, state }: Config): Promise<boolean> {
 export async function run({ args, file }: Invocation): Promise<void> {
   const { flags, operands } = splitFlags(args, "bdpsw", "cltomTLV");
   const { config, caller } = await openDoor(file);
+  const channels = flags.get("c")?.split(",");
   if (flags.has("p")) {
-    throw new CommandError(Exit.unavailable, "-p: there is no channel program that hands mail over");
+    if (operands.length > 0 || ["b", "t", "o"].some((flag) => flags.has(flag))) {
+      throw new CommandError(
+        Exit.usage,
+        "-p hands over all that is yours: it takes no ids, and no -b, -t or -o",
+      );
+    }
+    return handOver(config, channels ?? [undefined]);
   }
   if (flags.has("b")) {
     if (!caller.isOperator) {
@@ -72,7 +82,6 @@ export async function run({ args, file }: Invocation): Promise<void> {
     if (!(await hasLastingDaemon(config))) await startInBackground(config);
     throw new ClassicError(Exit.ok, 0);
   }
-  const channels = flags.get("c")?.split(",");
   for (const name of channels?.filter((each) => !channelNamed(config, each)) ?? []) {
     process.stderr.write(`deliver: skipping the unknown channel ${oneLine(name)}\n`);
   }
@@ -81,6 +90,7 @@ export async function run({ args, file }: Invocation): Promise<void> {
   const selection = {
     ids,
     channels,
+    polls: ids === undefined,
     arrivedAfter: hoursAgo(flags, "t"),
     arrivedBefore: hoursAgo(flags, "o"),
   };

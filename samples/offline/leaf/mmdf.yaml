@@ -1,0 +1,15 @@
+# The ship has a link now and then. It calls the hub when it has mail to send,
+# and every hour to ask for its own. "mmdf call" does so at once.
+hostname: ship.example.org
+state: ./state
+accounts: [bob, postmaster]
+
+channels:
+  local: { program: local, format: maildir, path: "./mail/{user}" }
+  hub:
+    program: phone
+    host: hub.example.org
+    command: [ssh, -T, -F, ./ssh_config, hub]
+    poll: 1h
+
+retry: { first: 5m, max: 1h, warn: 7d, fail: 30d }

@@ -1,0 +1,71 @@
+// A hub and a leaf, and between them a line that the test can cut, garble or slow down.
+
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { createServer } from "node:net";
+import { createInterface } from "node:readline";
+import { onTestFinished } from "vitest";
+import { askDaemon, connectControl } from "../../src/daemon/control-client.ts";
+import { Site } from "./site.ts";
+
+const TO_PORT = 'exec 3<>/dev/tcp/127.0.0.1/"$0"; cat <&0 >&3 2>&- & exec cat <&3';
+
+export class Pair {
+  hub!: Site;
+  leaf!: Site;
+  /** Is given each line that is not empty, and gives what arrives. Unless that ends in LF, the line is then cut. */
+  carry = (line: string, _from: "hub" | "leaf"): string | Promise<string> => `${line}\n`;
+  calls = 0;
+
+  /** The leaf calls only when asked, unless `phone` says otherwise. */
+  static async start({ phone = {}, pobox = {}, hub = {}, leaf = {}, files = {} } = {}) {
+    const pair = new Pair();
+    const server = createServer((socket) => pair.#answer(socket)).listen(0, "127.0.0.1");
+    onTestFinished(() => void server.close());
+    await once(server, "listening");
+    const command = ["bash", "-c", TO_PORT, String((server.address() as { port: number }).port)];
+    const ship = { program: "pobox", domains: ["ship.test"], peerLogin: "ship", host: "ship.test", ...pobox };
+    const out = { program: "phone", host: "hub.test", command, onDemand: true, poll: "never", ...phone };
+    pair.hub = await Site.start({ hostname: "hub.test", channels: { ship }, ...hub }, files);
+    pair.leaf = await Site.start({ hostname: "ship.test", channels: { smtp: undefined, hub: out }, ...leaf });
+    return pair;
+  }
+
+  /** As `mmdf call`, but with no process to start. Gives the problem, if there was one. */
+  async call() {
+    for await (const result of askDaemon((await connectControl(this.leaf.path("state")))!, { op: "call" })) {
+      return (result as { problem?: string }).problem;
+    }
+    throw new Error("no call was made");
+  }
+
+  /** Cuts the line in the middle of the first one for which this is true. */
+  cutAt(isIt: (line: string, from: string) => boolean) {
+    this.carry = (line, from) => (isIt(line, from) ? line.slice(0, line.length / 2) : `${line}\n`);
+  }
+
+  mend() {
+    this.cutAt(() => false);
+  }
+
+  #answer(socket) {
+    this.calls++;
+    const [program, ...args] = this.hub.command(["slave", "-u", "ship"]);
+    const slave = spawn(program, args, { env: this.hub.env, stdio: ["pipe", "pipe", "ignore"] });
+    const cut = () => (socket.end(), slave.stdin.end());
+    const relay = async (input, output, from) => {
+      output.on("error", () => {});
+      for await (const line of createInterface({ input })) {
+        const arrives = line === "" ? "\n" : await this.carry(line, from);
+        if (output.writable) output.write(arrives);
+        if (!arrives.endsWith("\n")) cut();
+      }
+    };
+    void relay(slave.stdout, socket, "hub")
+      .finally(cut)
+      .catch(() => {});
+    void relay(socket, slave.stdin, "leaf")
+      .finally(cut)
+      .catch(() => {});
+  }
+}

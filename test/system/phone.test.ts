@@ -1,0 +1,248 @@
+import { randomBytes } from "node:crypto";
+import { readdirSync, rmSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, test } from "vitest";
+import { Pair } from "../support/line.ts";
+import { bodyOf, fieldsOf, jsonLines, Site } from "../support/site.ts";
+
+const subjects = (site, account) => site.mail(account).flatMap((mail) => fieldsOf(mail, "Subject"));
+
+/** One message each way, of two data frames each. */
+function post({ hub, leaf }, subject) {
+  const text = `Subject: ${subject}\n\n${"some more text\n".repeat(250)}`;
+  return Promise.all([
+    leaf.send(["ann@hub.test"], text, "bob@ship.test"),
+    hub.send(["bob@ship.test"], text, "ann@hub.test"),
+  ]);
+}
+
+test("with the line cut at every stage in turn, each message arrives once", async () => {
+  const pair = await Pair.start();
+  const stages: string[] = [];
+  const sent: string[] = [];
+  for (let wasCut = true; wasCut;) {
+    sent.push(`round ${sent.length}`);
+    await post(pair, sent.at(-1));
+    let count = 0;
+    pair.cutAt((line, from) => {
+      const stage = /"op":"(\w+)"/.exec(line)?.[1] ?? (line.startsWith("mmdf-") ? "greeting" : "data");
+      return ++count === sent.length && stages.push(`${from} ${stage}`) > 0;
+    });
+    await pair.call();
+    wasCut = stages.length === sent.length;
+    // Until the hub has noticed, its mail is still out with the call that was cut.
+    await expect
+      .poll(() => pair.hub.logged("call failed").length + pair.hub.logged("answered").length)
+      .toBe(pair.calls);
+    pair.mend();
+    expect(await pair.call()).toBeUndefined();
+  }
+  const transfer = (from, to) =>
+    `${to} next,${from} offer,${to} text,${from} data,${from} data,${from} end,${to} verdicts,${from} noted,${to} next,${from} none,${to} done`;
+  expect(stages.join()).toBe(
+    `hub greeting,leaf greeting,leaf call,${transfer("leaf", "hub")},${transfer("hub", "leaf")}`,
+  );
+  await Promise.all([pair.hub.drained(), pair.leaf.drained()]);
+  expect(subjects(pair.hub, "ann").sort()).toEqual(sent.sort());
+  expect(subjects(pair.leaf, "bob").sort()).toEqual(sent.sort());
+});
+
+test.each([
+  ["the history has been pruned", { history: { age: "1ms" } }, () => {}],
+  ["only the queue knows", {}, (site) => rmSync(site.path("state/calls"), { recursive: true })],
+])("a message whose verdict was lost is known after a crash, when %s", async (_, settings, forget) => {
+  const pair = await Pair.start({ hub: settings, leaf: settings });
+  const { hub, leaf } = pair;
+  const ids = await post(pair, "once");
+  for (const [receiver, name, account] of [
+    [hub, "hub", "ann"],
+    [leaf, "leaf", "bob"],
+  ] as const) {
+    pair.cutAt((line, from) => from === name && line.includes('"verdicts"'));
+    expect(await pair.call()).toBeDefined();
+    await expect
+      .poll(() => receiver.logged("delivered").filter(({ to }) => to.startsWith(account)))
+      .toHaveLength(1);
+    await Promise.all([hub.kill(), leaf.kill()]);
+    forget(receiver);
+    await Promise.all([hub.start(), leaf.start()]);
+    if ("history" in settings) {
+      await expect
+        .poll(
+          async () =>
+            (await receiver.run(["why", "--json", `${account}@${name === "hub" ? "hub" : "ship"}.test`]))
+              .stdout,
+        )
+        .not.toContain('"channel":"local"');
+    }
+  }
+  pair.mend();
+  expect(await pair.call()).toBeUndefined();
+  expect(hub.logged("delivered")).toMatchObject([
+    { id: ids[1], reason: expect.stringContaining("already queued") },
+  ]);
+  await Promise.all([hub.drained(), leaf.drained()]);
+  expect([subjects(hub, "ann"), subjects(leaf, "bob")]).toEqual([["once"], ["once"]]);
+  expect(readdirSync(leaf.path("state/calls/.unnoted"))).toEqual([]);
+});
+
+test("new mail makes a call; bytes and envelope survive a line with a banner, CRs and seven bits", async () => {
+  const pair = await Pair.start({ phone: { onDemand: false } });
+  const { hub, leaf } = pair;
+  const banner = "Welcome aboard\r\n\x1b[1m00000000 {}\r\nlogin: ok\r\n";
+  pair.carry = (line) => `${line.startsWith("mmdf-") ? banner : ""}${line.replace(/[^ -~]/g, "")}\r\n`;
+  const noise = randomBytes(3_000_000).toString("latin1").replaceAll("\r", "");
+  const body = `\0\x01\xff\n.\n~.\nmmdf-hangup: no\nFrom x\n${noise}\n`;
+  const recipient = "jo@far.test> NOTIFY=SUCCESS,DELAY ORCPT=rfc822;joe+2Bx@far.test";
+  await leaf.send(
+    [recipient, "ann@hub.test"],
+    `Subject: bytes\nBcc: kept\n\n${body}`,
+    "bob@ship.test> RET=HDRS ENVID=v+2B1",
+  );
+  const [mail] = await hub.waitForMail("ann");
+  expect(bodyOf(mail) === body).toBe(true);
+  expect([fieldsOf(mail, "Bcc"), fieldsOf(mail, "Received")[0]]).toEqual([
+    ["kept"],
+    expect.stringMatching(/^from ship.test /),
+  ]);
+  await expect.poll(() => hub.peer.recipients).toEqual(["jo@far.test"]);
+  expect(hub.peer.commands.join("\n")).toMatch(
+    /<bob@ship.test>.* RET=HDRS ENVID=v\+2B1.*\n.*NOTIFY=SUCCESS,DELAY ORCPT=rfc822;joe\+2Bx@far.test/,
+  );
+  await leaf.drained();
+  expect([leaf.mail("bob"), pair.calls]).toEqual([[], 1]);
+});
+
+test("what the hub will not take is returned by the leaf, and the rest goes on", async () => {
+  const pair = await Pair.start({
+    pobox: { policy: { in: "block" } },
+    hub: { limits: { messageSize: 5000 } },
+  });
+  const { hub, leaf } = pair;
+  await leaf.send(["ann@hub.test"], `Subject: big\n\n${"x\n".repeat(5000)}`, "bob@ship.test");
+  await leaf.send(["ann@hub.test", "jo@far.test"], undefined, "bob@ship.test");
+  expect(await pair.call()).toBeUndefined();
+  expect(leaf.logged("failed").map(({ status }) => status)).toEqual(["5.3.4", "5.7.1", "5.7.1"]);
+  expect(hub.logged("refused")).toMatchObject(Array(2).fill({ channel: "ship", host: "ship.test" }));
+
+  hub.configure({
+    hostname: "hub.test",
+    channels: { ship: { program: "pobox", domains: ["ship.test"], peerLogin: "ship" } },
+  });
+  await hub.reload();
+  await leaf.send(["zed@hub.test", "ann@hub.test"], undefined, "bob@ship.test");
+  expect(await pair.call()).toBeUndefined();
+  expect((await leaf.waitForMail("bob", 3)).join()).toContain("hub.test said: no such user here");
+  await hub.drained();
+  expect([hub.mail("ann").length, hub.peer.recipients]).toEqual([1, []]);
+});
+
+test("noise or silence ends a call, but a slow line does not", async () => {
+  const pair = await Pair.start();
+  const { hub, leaf } = pair;
+  await leaf.send(["ann@hub.test"], `Subject: long\n\n${"some more text\n".repeat(6000)}`, "bob@ship.test");
+  const isData = (line) => line.length > 3000;
+  pair.carry = (line) => `${isData(line) ? line.replace(/(?<=.{100})./, "*") : line}\n`;
+  expect(await pair.call()).toBe("the line has garbled what was sent");
+  let count = 0;
+  pair.carry = (line) => (isData(line) && ++count === 2 ? "\n" : `${line}\n`);
+  expect(await pair.call()).toBe("the line has garbled what was sent");
+  expect(hub.logged("queued")).toEqual([]);
+
+  leaf.write({ "mmdf.yaml": leaf.read("mmdf.yaml").replace('"poll"', '"timeout": "4s", "poll"') });
+  await leaf.reload();
+  pair.carry = (line) => (line.includes('"text"') ? "\n" : `${line}\n`);
+  expect(await pair.call()).toBe("the line was silent for 4 seconds");
+  pair.carry = (line) => sleep(isData(line) ? 170 : 0, `${line}\n`);
+  expect(await pair.call()).toBeUndefined();
+  await hub.waitForMail("ann");
+});
+
+test("a poll fetches, and a channel keeps to send or pick", async () => {
+  const pair = await Pair.start({ phone: { poll: "300ms", send: false } });
+  const { hub, leaf } = pair;
+  await post(pair, "polled");
+  await leaf.waitForMail("bob");
+  expect(await leaf.queue()).toHaveLength(1);
+
+  leaf.write({ "mmdf.yaml": leaf.read("mmdf.yaml").replace('"send"', '"pick"') });
+  await leaf.reload();
+  await pair.call();
+  await hub.waitForMail("ann");
+  await hub.send(["bob@ship.test"]);
+  await pair.call();
+  expect(await hub.queue()).toHaveLength(1);
+});
+
+test("a failed call says why and is backed off from; the poll interval outlasts a restart", async () => {
+  const command = ["sh", "-c", "echo >> dialled; echo BUSY; echo no carrier >&2; exit 3"];
+  const settings = (more) => ({
+    retry: { first: "1h", max: "1h" },
+    channels: { smtp: undefined, hub: { program: "phone", command, ...more } },
+  });
+  const leaf = await Site.start(settings({ poll: "never" }));
+  const ids = [await leaf.send(["a@one.test"])];
+  const problem = 'sh ended with status 3: no carrier; the last thing heard was "BUSY"';
+  expect(await leaf.deferred()).toBe(`the call to hub failed: ${problem}`);
+  await expect.poll(() => leaf.logged("resting")).toHaveLength(1);
+  ids.push(await leaf.send(["b@one.test"]));
+  expect((await leaf.run(["why", ids[1]])).stdout).toMatch(
+    /the call to hub failed[^]*Hint: The line is down/,
+  );
+  await leaf.stop();
+
+  leaf.configure(settings({ poll: "1h" }));
+  await leaf.start();
+  const [{ peers }] = jsonLines((await leaf.run(["status", "--json"])).stdout);
+  expect(peers).toEqual([{ channel: "hub", peer: "hub", waiting: 2, lastCall: expect.any(String), problem }]);
+  expect(leaf.read("dialled")).toBe("\n");
+  expect(await leaf.run(["call"])).toEqual({
+    status: 75,
+    stdout: `hub: the call to hub failed: ${problem}\n`,
+    stderr: "",
+  });
+  expect(await leaf.run(["call", "local"])).toMatchObject({
+    status: 64,
+    stderr: 'mmdf: there is no phone channel "local"\n',
+  });
+});
+
+test("two tailor sites exchange mail with no daemon, over a terminal", async () => {
+  const [hub, leaf] = [await Site.create(), await Site.create()];
+  const tailor = (site, name, other, channel) => {
+    site.write({
+      mmdftailor: `MLNAME ${name}\nMLDOMAIN test\nMDLVRDIR spool\nMMBXNAME ""\nMDMN test, table=hosts\nMCHN local\nMCHN line, host=${other}.test, ${channel}\n`,
+      "table/hosts": "hub hub.test\nship ship.test\n",
+      "table/local": `${name}.test ${name}\n`,
+      "table/line": `${other}.test ${other}\n`,
+      "mmdf.yaml": JSON.stringify({
+        tailor: "mmdftailor",
+        state: "state",
+        accounts: ["ann", "bob", "postmaster"],
+        listen: [],
+        dns: { servers: [site.dns.address] },
+      }),
+    });
+  };
+  const slave = `${process.execPath} ${hub.command([])[0]} --config ${hub.path("mmdf.yaml")} slave -u ship`;
+  tailor(hub, "hub", "ship", "pgm=pobox, mod=psv, user=ship");
+  tailor(leaf, "ship", "hub", "pgm=phone, scr=hub.script");
+  expect((await leaf.run(["check"])).stdout).toMatch(
+    /scr is accepted and has no effect: .*confstr[^]*no command to call with/,
+  );
+  tailor(
+    leaf,
+    "ship",
+    "hub",
+    `pgm=phone, mod=send, mod=pick, poll=4, confstr="script -qec '${slave}' /dev/null"`,
+  );
+
+  await hub.sendmail(["bob@ship"], `Subject: down\n\n${"x".repeat(9000)}\n`);
+  await leaf.sendmail(["ann@hub"], `Subject: up\n\n${"x".repeat(9000)}\n`);
+  expect((await leaf.run(["deliver", "-w"])).stdout).toMatch(
+    /ann@hub.test on line: delivered[^]*line: exchanged mail[^]*bob.* on local: delivered/,
+  );
+  expect(leaf.read("spool/bob")).toContain("Subject: down");
+  await expect.poll(() => hub.read("spool/ann")).toContain("Subject: up");
+  expect(await leaf.run(["deliver", "-w"])).toEqual({ status: 0, stdout: "", stderr: "" });
+});
