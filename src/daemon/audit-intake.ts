@@ -65,6 +65,11 @@ export async function auditIntake(config: Config, diagnostics: Diagnostics): Pro
       );
     }
   }
+  for (const { name, knownRecipients, place } of config.channels) {
+    if (knownRecipients && auditTable(knownRecipients, new Diagnostics()).length === 0) {
+      diagnostics.warning(place, `channel ${name}: knownRecipients lists nobody, so its mail is deferred`);
+    }
+  }
   if (logins && "file" in logins.backend) {
     await auditPasswords(logins.backend.file, logins.place, config, diagnostics);
   }

@@ -12,6 +12,7 @@ import {
 import { asciiDomain } from "../address/international.ts";
 import { addressKeys } from "../config/access.ts";
 import { type ChannelConfig, channelNamed, type TableEntry, VIRTUAL } from "../config/model.ts";
+import { LookupError } from "../system/dns.ts";
 import { Authorizer } from "./authorization.ts";
 import { lookUpDomain } from "./domain-lookup.ts";
 import { styledAddress } from "./style.ts";
@@ -171,6 +172,9 @@ export class HostResolver {
     if (!knownRecipients || /^postmaster@/i.test(address)) return; // RFC 5321 §4.5.1
     const { config, tables } = this.#site;
     const entry = tables.mostSpecific(knownRecipients, addressKeys(address, config.routing.tagCharacters));
+    // An export that has failed, or is only beginning, must not get a whole domain's mail returned.
+    if (tables.wasEmpty(knownRecipients))
+      throw new LookupError(`the known recipients of ${name} are missing`);
     this.#trail.note(
       `${address} is ${entry ? "" : "not "}among the known recipients of ${name}`,
       (entry ?? knownRecipients).place,

@@ -94,7 +94,7 @@ function stampOf(table: ListedTable): string {
 
 export class Tables {
   readonly #dns: Dns;
-  readonly #loaded = new Map<TableSpec, { stamp: string; index: Index }>();
+  readonly #loaded = new Map<TableSpec, { stamp: string; index: Index; size: number }>();
 
   constructor(dns: Dns) {
     this.#dns = dns;
@@ -120,6 +120,11 @@ export class Tables {
     return undefined;
   }
 
+  /** Whether it had no entries when it was last asked. */
+  wasEmpty(table: TableSpec): boolean {
+    return this.#loaded.get(table)?.size === 0;
+  }
+
   async first(table: TableSpec, key: string): Promise<TableEntry | undefined> {
     return (await this.lookup(table, key))[0];
   }
@@ -143,7 +148,7 @@ export class Tables {
     if (loaded?.stamp === stamp) return loaded.index;
     const entries = readEntries(table, new Diagnostics());
     const index = table.kind === "regexp" ? byPattern(entries, table.options) : byKey(entries);
-    this.#loaded.set(table, { stamp, index });
+    this.#loaded.set(table, { stamp, index, size: entries.length });
     return index;
   }
 }

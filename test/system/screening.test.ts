@@ -210,6 +210,15 @@ describe("as a gateway or backup MX", () => {
     await site.peer.wait();
     expect(await (await site.client()).say("ETRN far.test")).toMatch(/^251/);
   });
+
+  test("while its list of recipients is empty, nobody is refused for good", async () => {
+    const site = await Site.start(inside, { known: "" });
+    expect(site.output).toContain("knownRecipients lists nobody");
+    const client = await site.client(STRANGER);
+    expect(await client.offer("jo@corp.test")).toMatch(/^451/);
+    site.write({ known: "jo@corp.test\n" });
+    expect(await client.offer("jo@corp.test")).toMatch(/^250/);
+  });
 });
 
 test("VRFY and EXPN tell only those who are to know", async () => {
