@@ -173,8 +173,9 @@ export class HostResolver {
     const { config, tables } = this.#site;
     const entry = tables.mostSpecific(knownRecipients, addressKeys(address, config.routing.tagCharacters));
     // An export that has failed, or is only beginning, must not get a whole domain's mail returned.
-    if (tables.wasEmpty(knownRecipients))
+    if (tables.wasEmpty(knownRecipients)) {
       throw new LookupError(`the known recipients of ${name} are missing`);
+    }
     this.#trail.note(
       `${address} is ${entry ? "" : "not "}among the known recipients of ${name}`,
       (entry ?? knownRecipients).place,

@@ -69,7 +69,9 @@ export class Transaction {
       return reply(452, "4.5.3", "too many recipients");
     }
     const routing = await intake.router.route(address, sourceOf(origin, this.#mail.sender));
-    if (routing.verdict !== "OK" && !(routing.verdict === "NS" && intake.config.routing.delays)) {
+    // A stranger's may turn out to be relaying, and then we would be returning it to a sender that may be forged.
+    const mayWait = routing.verdict === "NS" && intake.config.routing.delays && origin.trusted;
+    if (routing.verdict !== "OK" && !mayWait) {
       const answer = this.#refuse(routing.reason, address, routing.steps);
       return routing.verdict === "NS"
         ? refusal({ ...LOOKUP_FAILED, text: `<${address}>: ${LOOKUP_FAILED.text}` })

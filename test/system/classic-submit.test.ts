@@ -150,6 +150,7 @@ describe("submit", () => {
       [9, 11, 32],
     ]);
     await delaying.start();
+    expect(await (await delaying.client("127.0.0.9")).offer("bob@down.net.test")).toMatch(/^451/);
     await delaying.send(["bob@down.net.test"]);
     await delaying.deferred(2);
     delaying.dns.zone["down.net.test"] = ["A 127.0.0.1"];
