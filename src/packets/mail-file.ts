@@ -15,7 +15,7 @@
 import { createHash } from "node:crypto";
 import { realpathSync } from "node:fs";
 import { open, rm } from "node:fs/promises";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import {
   appendEntries,
   beginsAs,
@@ -80,11 +80,16 @@ async function contentsOf(file: OpenFile, path: string, delimiters: Delimiters):
   );
 }
 
+/** In a folder of its own, with any draft of it that a crash has left. */
 const savedPath = (path: string): string =>
-  join(packetState(), `rest-${createHash("sha256").update(realpathSync(path)).digest("hex").slice(0, 16)}`);
+  join(
+    packetState(),
+    `rest-${createHash("sha256").update(realpathSync(path)).digest("hex").slice(0, 16)}`,
+    "mail",
+  );
 
 async function forget(saved: string): Promise<void> {
-  await rm(saved);
+  await rm(dirname(saved), { recursive: true });
   await syncDirectory(packetState());
 }
 
@@ -92,7 +97,7 @@ async function forget(saved: string): Promise<void> {
 async function putBack(file: OpenFile, mailbox: FileMailbox): Promise<void> {
   const saved = savedPath(mailbox.path);
   const copy = await open(saved).catch(ignoring("ENOENT"));
-  if (!copy) return;
+  if (!copy) return rm(dirname(saved), { recursive: true, force: true });
   try {
     const rest = await contentsOf(copy, saved, mailbox);
     const written = { start: 0, stop: (await file.stat()).size };

@@ -8,23 +8,26 @@
 import { lstatSync } from "node:fs";
 import { link, rename, rm } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
+import { MailError } from "../message/status.ts";
 import { createFile, syncDirectory } from "../system/durable.ts";
 import { CommandError, errorCause, errorCode, Exit } from "../system/errors.ts";
 import { writeArchive } from "./archive.ts";
-import type { Packer } from "./packet.ts";
+import type { Converted, Packer } from "./packet.ts";
 
 export interface Waiting {
   /** For people: its place in a mailbox, or its queue id. */
   name: string;
   /** As it is stored, which is near enough. */
   size: number;
-  /** With LF line ends. Undefined if somebody else has taken it meanwhile. */
+  /** With LF line ends. Undefined if somebody else has taken it meanwhile. A MailError concerns it alone. */
   read(): Promise<Buffer | undefined>;
 }
 
 export interface Source<T extends Waiting> {
   /** Oldest first. */
   waiting: AsyncIterable<T> | Iterable<T>;
+  /** Asked once `waiting` has ended: it gives only so many at a time. */
+  hasMore?(): boolean;
   remove(packed: T[]): Promise<void>;
 }
 
@@ -40,8 +43,8 @@ export interface Order {
 
 export interface Packing {
   count: number;
-  /** Those that would not fit even an empty packet. */
-  tooLarge: string[];
+  /** Each message that cannot be packed, and why. */
+  left: string[];
   /** A limit was reached before the end. */
   isMoreWaiting: boolean;
 }
@@ -82,26 +85,36 @@ async function publish({ path, login }: Order, archive: Buffer): Promise<void> {
   }
 }
 
+/** A string says why it cannot go even into an empty packet. */
+async function convert(
+  waiting: Waiting,
+  { packer, maxSize }: Order,
+): Promise<Converted | string | undefined> {
+  if (waiting.size > LARGEST_MESSAGE) return `it is larger than ${LARGEST_MESSAGE} bytes`;
+  try {
+    const message = await waiting.read();
+    const converted = message && (await packer.convert(message));
+    return converted && converted.size > maxSize
+      ? `it takes ${converted.size} bytes, and the limit is ${maxSize}`
+      : converted;
+  } catch (error) {
+    if (error instanceof MailError) return error.message;
+    throw error;
+  }
+}
+
 /** If nothing fits, there is no packet. */
 export async function pack<T extends Waiting>(source: Source<T>, order: Order): Promise<Packing> {
   const { path, packer, maxSize, maxMessages, isReadOnly } = order;
   const packed: T[] = [];
-  const tooLarge: string[] = [];
+  const left: string[] = [];
   let [room, isMoreWaiting] = [maxSize, false];
   for await (const waiting of source.waiting) {
     isMoreWaiting = packed.length >= Math.min(maxMessages, packer.mostMessages);
     if (isMoreWaiting) break;
-    if (waiting.size > LARGEST_MESSAGE) {
-      tooLarge.push(waiting.name);
-      continue;
-    }
-    const message = await waiting.read();
-    if (!message) continue;
-    const converted = await packer.convert(message);
-    if (converted.size > maxSize) {
-      tooLarge.push(waiting.name);
-      continue;
-    }
+    const converted = await convert(waiting, order);
+    if (typeof converted === "string") left.push(`${waiting.name}: ${converted}`);
+    if (typeof converted !== "object") continue;
     isMoreWaiting = converted.size > room;
     if (isMoreWaiting) break;
     await converted.add();
@@ -121,5 +134,5 @@ export async function pack<T extends Waiting>(source: Source<T>, order: Order): 
       );
     }
   }
-  return { count: packed.length, tooLarge, isMoreWaiting };
+  return { count: packed.length, left, isMoreWaiting: isMoreWaiting || source.hasMore?.() === true };
 }

@@ -6,11 +6,16 @@ import { oneLine } from "../system/words.ts";
 /** The files in a packet, by their names in upper case. */
 export type Members = ReadonlyMap<string, Buffer>;
 
+export interface Converted {
+  size: number;
+  /** Nothing has changed until this is called, which must be before the next message is converted. */
+  add(): Promise<void>;
+}
+
 /** Makes one packet. */
 export interface Packer {
   readonly mostMessages: number;
-  /** Nothing has changed until `add` is called, which must be before the next call. */
-  convert(message: Buffer): Promise<{ size: number; add(): Promise<void> }>;
+  convert(message: Buffer): Promise<Converted>;
   finish(): Promise<Members>;
 }
 

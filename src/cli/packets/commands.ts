@@ -47,6 +47,12 @@ export function addPacketCommands(
   )
     .addOption(new Option("--soup", "as SOUP, which carries messages unchanged").conflicts("qwk"))
     .option("--qwk", "as QWK, which carries plain text")
+    .addOption(
+      new Option(
+        "--channel <name>",
+        "from what this channel holds for you (default: your only one)",
+      ).conflicts("mailbox"),
+    )
     .option("--mailbox [path]", "from your mailbox, or from this mbox, MMDF file or Maildir", someText)
     .option("--read-only", "leave the mail where it is")
     .option("--max-messages <count>", "at most this many; the rest waits", parsedAs(count));

@@ -4,13 +4,14 @@ import { existsSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { deliverToMaildir } from "../../../channels/local/maildir.ts";
 import { MailError } from "../../message/status.ts";
+import { withHeldSource } from "../../packets/held.ts";
 import { withFileSource } from "../../packets/mail-file.ts";
 import { maildirSource } from "../../packets/maildir.ts";
 import { type Order, pack, type Packing, refuseToReplace } from "../../packets/pack.ts";
 import type { Packer } from "../../packets/packet.ts";
 import { MOST_MESSAGES, qwkPacker } from "../../packets/qwk/packer.ts";
 import { soupPacker } from "../../packets/soup.ts";
-import { CommandError, Exit } from "../../system/errors.ts";
+import { CommandError, errorCode, errorText, Exit } from "../../system/errors.ts";
 import { plural } from "../../system/words.ts";
 import { accountFinder } from "../../tables/accounts.ts";
 import { localMailbox } from "../classic/mailboxes.ts";
@@ -20,12 +21,13 @@ import { asReader, qwkSettings, type Reader, type SharedFlags, siteId } from "./
 export interface PackFlags extends SharedFlags {
   soup?: true;
   qwk?: true;
+  channel?: string;
   mailbox?: string | true;
   readOnly?: true;
   maxMessages?: number;
 }
 
-const NOTHING: Packing = { count: 0, tooLarge: [], isMoreWaiting: false };
+const NOTHING: Packing = { count: 0, left: [], isMoreWaiting: false };
 
 async function chooseFormat(
   reader: Reader,
@@ -34,7 +36,8 @@ async function chooseFormat(
 ): Promise<{ packer: Packer; name: string }> {
   const { door, login, records } = reader;
   const site = door.config.hostname;
-  if (flags.soup) return { packer: soupPacker(), name: `${siteId(site)}.zip` };
+  // A reader names its replies after the packet, and must not take those of one format for the other's.
+  if (flags.soup) return { packer: soupPacker(), name: `${siteId(site)}-SOUP.zip` };
   const { id, charset, packed: earlier } = await qwkSettings(reader, flags);
   async function keep(original: Buffer): Promise<void> {
     await deliverToMaildir(records.originals, [original], 0o600, undefined);
@@ -73,9 +76,29 @@ async function packMailbox(
     throw new CommandError(Exit.dataError, `${path} is not a Maildir: it has neither new nor cur`);
   }
   const mailbox = { mode: 0o600, ...own, path, isReadOnly: order.isReadOnly };
-  return withFileSource(mailbox, (source) => pack(source, order)).catch((error: unknown) => {
-    throw error instanceof MailError ? new CommandError(Exit.tempFail, error.message) : error;
-  });
+  return withFileSource(mailbox, (source) => pack(source, order));
+}
+
+function packHeld(
+  { door: { config, caller }, login }: Reader,
+  channel: string | undefined,
+  order: Order,
+): Promise<Packing> {
+  if (login !== caller.login) {
+    throw new CommandError(Exit.usage, "held mail is its caller's own; --user needs --mailbox");
+  }
+  if (!config.channels.some(({ program }) => program === "pobox")) {
+    throw new CommandError(
+      Exit.usage,
+      "no channel here holds mail to be fetched; add --mailbox to pack your mailbox",
+    );
+  }
+  return withHeldSource(config, channel, (source) => pack(source, order));
+}
+
+function explained(error: unknown): unknown {
+  if (error instanceof MailError) return new CommandError(Exit.tempFail, error.message);
+  return errorCode(error) === "EACCES" ? new CommandError(Exit.noPermission, errorText(error)) : error;
 }
 
 function packetPath(given: string, usualName: string): string {
@@ -88,7 +111,7 @@ export async function runPack(
   given: string | undefined,
   flags: PackFlags,
 ): Promise<number> {
-  const { soup, qwk, mailbox, readOnly, maxSize, maxMessages = Infinity } = flags;
+  const { soup, qwk, channel, mailbox, readOnly, maxSize, maxMessages = Infinity } = flags;
   if (!soup && !qwk) throw new CommandError(Exit.usage, "choose --soup or --qwk");
   if (given === "-" || given === "") {
     throw new CommandError(Exit.usage, "name a file: mail is removed only once its packet is safe on a disk");
@@ -99,16 +122,20 @@ export async function runPack(
     const path = packetPath(given ?? ".", name);
     refuseToReplace(path);
     const order = { path, login: reader.login, packer, maxSize, maxMessages, isReadOnly: readOnly === true };
-    const { count, tooLarge, isMoreWaiting } = await packMailbox(reader, mailbox ?? true, order);
+    const packing =
+      mailbox === undefined ? packHeld(reader, channel, order) : packMailbox(reader, mailbox, order);
+    const { count, left, isMoreWaiting } = await packing.catch((error: unknown) => {
+      throw explained(error);
+    });
     const lines = [
       ...(count > 0 ? [`Packed ${plural(count, "message")} in ${path}`] : []),
       ...(kept > 0
         ? [`Kept the ${kept === 1 ? "original" : "originals"} of ${kept} in ${reader.records.originals}`]
         : []),
-      ...tooLarge.map((each) => `Left as too large: ${each}`),
+      ...left.map((each) => `Not packed: ${each}`),
       ...(isMoreWaiting ? ["More mail is waiting."] : []),
     ];
     await printLines(lines.length > 0 ? lines : ["No mail."]);
-    return count === 0 && tooLarge.length > 0 ? Exit.unavailable : Exit.ok;
+    return count === 0 && left.length > 0 ? Exit.unavailable : Exit.ok;
   });
 }

@@ -48,7 +48,11 @@ export function encode(text: string, charset: Charset): { bytes: string; isWhole
   return { bytes, isWhole };
 }
 
-export function decode(bytes: string, charset: Charset): string {
+/** A line at a time, since quoted lines are ours and the others an editor's. */
+export const decode = (bytes: string, charset: Charset): string =>
+  bytes.replace(/[^\n]+/g, (line) => decodeLine(line, charset));
+
+function decodeLine(bytes: string, charset: Charset): string {
   // A reader that believes in Latin-1 passes on whatever its editor wrote, and today that is UTF-8.
   if (charset === "latin1" && isUtf8(toBytes(bytes))) return toBytes(bytes).toString();
   return bytes.replace(/[\x80-\xff]/g, (byte) => UPPER_HALF[charset].charAt(byte.charCodeAt(0) - 128));

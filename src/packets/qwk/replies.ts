@@ -90,8 +90,9 @@ function replyOf(place: string, head: Head, text: string, { charset, packed }: R
   );
   const answered = packed.findLast(({ number }) => number === Number(head.reference));
   const addresses = restored(to, answered, charset);
-  // On a bulletin board that is somebody's name. Here it would reach two strangers.
-  if (!addresses.includes(",") && splitAddressList(addresses).length > 1) {
+  // On a bulletin board "JOHN SMITH" is a name. Here it would reach two strangers.
+  const isName = splitAddressList(addresses).length > addresses.split(",").length;
+  if (isName || /[\r\n]/.test(to)) {
     throw new BadPacket(`${place} is to "${addresses}", which is not an address`);
   }
   const identity = JSON.stringify([head.date, head.time, Number(head.reference), to, subject, body]);
