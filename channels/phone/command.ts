@@ -69,7 +69,14 @@ export async function dial(channel: string, command: string[], exchange: Exchang
   if (!exchange.startWorker) return run(command, exchange.site().config);
   const { socket, dismiss } = await exchange.startWorker(channel);
   socket.write("\n");
-  return { input: socket, output: socket, close: async () => (socket.destroy(), dismiss()) };
+  const closed = once(socket, "close").catch(() => {});
+  async function close(): Promise<void> {
+    socket.end();
+    await Promise.race([closed, pause(2 * GRACE)]);
+    socket.destroy();
+    dismiss();
+  }
+  return { input: socket, output: socket, close };
 }
 
 /** The worker's side of `dial`. */
@@ -77,6 +84,6 @@ export async function carryLine(socket: Socket, command: string[], config: Confi
   // Until the daemon has sent its one byte, the keeper may still have the socket, and swallow what we write.
   while (socket.read(1) === null) await once(socket, "readable");
   const { input, output, close } = run(command, config);
-  socket.pipe(output.on("error", () => {}));
+  socket.once("end", () => void pause(GRACE).then(close)).pipe(output.on("error", () => {}));
   await pipeline(input, socket).finally(close);
 }

@@ -116,12 +116,11 @@ async function take(
   return { reasons: reasonsWith(`${earlier ? "already " : ""}queued as ${id}`), file };
 }
 
-/** Until the peer has no more. Resolves to the number of offers. */
-export async function receiveMail(line: Line, peer: Peer, exchange: Exchange): Promise<number> {
+/** Until the peer has no more. */
+export async function receiveMail(line: Line, peer: Peer, exchange: Exchange): Promise<void> {
   await forgetOld(unnoted(exchange));
   const fetcher = new Fetcher(line);
-  let count = 0;
-  for (let offer; (offer = await fetcher.next()); count++) {
+  for (let offer; (offer = await fetcher.next());) {
     // If it is the line that has failed, it fails again below.
     const { reasons, file } = await take(offer, fetcher, peer, exchange).catch((error: unknown) => ({
       reasons: [error instanceof MailError ? error.reason : { status: "4.3.0", text: errorText(error) }],
@@ -132,5 +131,4 @@ export async function receiveMail(line: Line, peer: Peer, exchange: Exchange): P
     if (file !== undefined) await rm(file, { force: true });
   }
   await fetcher.done();
-  return count;
 }

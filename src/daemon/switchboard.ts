@@ -1,6 +1,7 @@
 /** The daemon's calls, in and out. It outlasts a reload, so that none cuts a call or dials a line that is in use. */
 
 import { PassThrough } from "node:stream";
+import { setTimeout as sleep } from "node:timers/promises";
 import { answer, type Visitor } from "../../channels/phone/answer.ts";
 import type { Exchange } from "../../channels/phone/exchange.ts";
 import { Line, type Wire } from "../../channels/phone/line.ts";
@@ -8,6 +9,8 @@ import { Phone } from "../../channels/phone/phone.ts";
 import { isPhone } from "../../channels/phone/program.ts";
 import { timeoutOf } from "../../channels/pobox/program.ts";
 import type { ChannelConfig } from "../config/model.ts";
+
+const LAST_WORDS = 10_000;
 
 export class Switchboard {
   readonly #exchange: () => Exchange;
@@ -61,9 +64,8 @@ export class Switchboard {
 
   async stop(): Promise<void> {
     for (const line of this.#answering.keys()) line.hangUp("the mail system is stopping");
-    await Promise.all([
-      ...this.#answering.values(),
-      ...[...this.#phones.values()].map((phone) => phone.stop()),
-    ]);
+    const ends = [...this.#answering.values(), ...[...this.#phones.values()].map((phone) => phone.stop())];
+    // A call waits for its outcomes to be committed, which on a full disk may be never.
+    await Promise.race([Promise.all(ends), sleep(LAST_WORDS, undefined, { ref: false })]);
   }
 }

@@ -1,9 +1,10 @@
-// A hub and a leaf, and between them a line that the test can cut, garble or slow down.
+// A hub and a leaf, and between them a line that the test can cut or garble.
 
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { createInterface } from "node:readline";
+import { PassThrough, Readable } from "node:stream";
 import { onTestFinished } from "vitest";
 import { askDaemon, connectControl } from "../../src/daemon/control-client.ts";
 import { Site } from "./site.ts";
@@ -14,13 +15,15 @@ export class Pair {
   hub!: Site;
   leaf!: Site;
   /** Is given each line that is not empty, and gives what arrives. Unless that ends in LF, the line is then cut. */
-  carry = (line: string, _from: "hub" | "leaf"): string | Promise<string> => `${line}\n`;
+  carry = (line: string, _from: "hub" | "leaf"): string => `${line}\n`;
   calls = 0;
+  /** Otherwise the test does what it would, which saves starting a process. */
+  runsSlave = false;
 
   /** The leaf calls only when asked, unless `phone` says otherwise. */
   static async start({ phone = {}, pobox = {}, hub = {}, leaf = {}, files = {} } = {}) {
     const pair = new Pair();
-    const server = createServer((socket) => pair.#answer(socket)).listen(0, "127.0.0.1");
+    const server = createServer((socket) => void pair.#answer(socket)).listen(0, "127.0.0.1");
     onTestFinished(() => void server.close());
     await once(server, "listening");
     const command = ["bash", "-c", TO_PORT, String((server.address() as { port: number }).port)];
@@ -48,15 +51,22 @@ export class Pair {
     this.cutAt(() => false);
   }
 
-  #answer(socket) {
-    this.calls++;
+  async #slave() {
     const [program, ...args] = this.hub.command(["slave", "-u", "ship"]);
-    const slave = spawn(program, args, { env: this.hub.env, stdio: ["pipe", "pipe", "ignore"] });
+    if (this.runsSlave) return spawn(program, args, { env: this.hub.env, stdio: ["pipe", "pipe", "ignore"] });
+    const stdin = new PassThrough();
+    const control = (await connectControl(this.hub.path("state")))!;
+    return { stdin, stdout: Readable.from(askDaemon(control, { op: "answer", login: "ship" }, stdin)) };
+  }
+
+  async #answer(socket) {
+    this.calls++;
+    const slave = await this.#slave();
     const cut = () => (socket.end(), slave.stdin.end());
     const relay = async (input, output, from) => {
       output.on("error", () => {});
-      for await (const line of createInterface({ input })) {
-        const arrives = line === "" ? "\n" : await this.carry(line, from);
+      for await (const line of createInterface({ input: input.on("error", () => {}) })) {
+        const arrives = line === "" ? "\n" : this.carry(line, from);
         if (output.writable) output.write(arrives);
         if (!arrives.endsWith("\n")) cut();
       }

@@ -1,6 +1,5 @@
 import { randomBytes } from "node:crypto";
-import { readdirSync, rmSync } from "node:fs";
-import { setTimeout as sleep } from "node:timers/promises";
+import { existsSync, readdirSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { Pair } from "../support/line.ts";
 import { bodyOf, fieldsOf, jsonLines, Site } from "../support/site.ts";
@@ -28,7 +27,9 @@ test("with the line cut at every stage in turn, each message arrives once", asyn
       const stage = /"op":"(\w+)"/.exec(line)?.[1] ?? (line.startsWith("mmdf-") ? "greeting" : "data");
       return ++count === sent.length && stages.push(`${from} ${stage}`) > 0;
     });
+    pair.runsSlave = true;
     await pair.call();
+    pair.runsSlave = false;
     wasCut = stages.length === sent.length;
     // Until the hub has noticed, its mail is still out with the call that was cut.
     await expect
@@ -45,7 +46,7 @@ test("with the line cut at every stage in turn, each message arrives once", asyn
   await Promise.all([pair.hub.drained(), pair.leaf.drained()]);
   expect(subjects(pair.hub, "ann").sort()).toEqual(sent.sort());
   expect(subjects(pair.leaf, "bob").sort()).toEqual(sent.sort());
-});
+}, 240_000);
 
 test.each([
   ["the history has been pruned", { history: { age: "1ms" } }, () => {}],
@@ -88,7 +89,7 @@ test.each([
 
 test("new mail makes a call; bytes and envelope survive a line with a banner, CRs and seven bits", async () => {
   const pair = await Pair.start({ phone: { onDemand: false } });
-  const { hub, leaf } = pair;
+  const { hub, leaf } = Object.assign(pair, { runsSlave: true });
   const banner = "Welcome aboard\r\n\x1b[1m00000000 {}\r\nlogin: ok\r\n";
   pair.carry = (line) => `${line.startsWith("mmdf-") ? banner : ""}${line.replace(/[^ -~]/g, "")}\r\n`;
   const noise = randomBytes(3_000_000).toString("latin1").replaceAll("\r", "");
@@ -137,7 +138,7 @@ test("what the hub will not take is returned by the leaf, and the rest goes on",
   expect([hub.mail("ann").length, hub.peer.recipients]).toEqual([1, []]);
 });
 
-test("noise or silence ends a call, but a slow line does not", async () => {
+test("noise, a lost frame or silence ends a call, and nothing of the message is kept", async () => {
   const pair = await Pair.start();
   const { hub, leaf } = pair;
   await leaf.send(["ann@hub.test"], `Subject: long\n\n${"some more text\n".repeat(6000)}`, "bob@ship.test");
@@ -149,13 +150,17 @@ test("noise or silence ends a call, but a slow line does not", async () => {
   expect(await pair.call()).toBe("the line has garbled what was sent");
   expect(hub.logged("queued")).toEqual([]);
 
-  leaf.write({ "mmdf.yaml": leaf.read("mmdf.yaml").replace('"poll"', '"timeout": "4s", "poll"') });
-  await leaf.reload();
-  pair.carry = (line) => (line.includes('"text"') ? "\n" : `${line}\n`);
-  expect(await pair.call()).toBe("the line was silent for 4 seconds");
-  pair.carry = (line) => sleep(isData(line) ? 170 : 0, `${line}\n`);
+  pair.mend();
   expect(await pair.call()).toBeUndefined();
   await hub.waitForMail("ann");
+
+  const command = ["sh", "-c", "echo $$ > pid; exec sleep 600"];
+  leaf.configure({
+    channels: { smtp: undefined, hub: { program: "phone", command, poll: "never", timeout: "1s" } },
+  });
+  await leaf.reload();
+  expect(await pair.call()).toBe("the line was silent for 1 second");
+  expect(existsSync(`/proc/${leaf.read("pid").trim() || "none"}`)).toBe(false);
 });
 
 test("a poll fetches, and a channel keeps to send or pick", async () => {

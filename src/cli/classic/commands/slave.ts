@@ -13,13 +13,14 @@ channel holds for them. Without CHANNEL, it is the one whose peerLogin is yours.
 
 Flags:
   -u LOGIN   answer as if this login had run it; for the administrator
+  -c COMMAND is ignored, so that this can be a login shell
 
 Example:
   command="mmdf slave",restrict ssh-ed25519 AAAA...      in ~/.ssh/authorized_keys
 `;
 
 export async function run({ args, file }: Invocation): Promise<void> {
-  const { flags, operands } = splitFlags(args, "", "u");
+  const { flags, operands } = splitFlags(args, "", "uc");
   if (operands.length > 1) throw new CommandError(Exit.usage, "name one channel at most");
   const { stdin, stdout } = process;
   const request = { op: "answer", channel: operands[0], login: flags.get("u") } as const;
