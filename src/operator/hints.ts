@@ -14,15 +14,19 @@ const HINTS: [RegExp, string][] = [
     "This is greylisting: the server turns new senders away once. A try in five to fifteen minutes should get through.",
   ],
   [
-    /^4\.7\.8|said to AUTH|cannot log in|\b53[045] /,
+    /^4\.7\.8|said to AUTH|cannot log in|: 53[045] (?!.*STARTTLS)/,
     'The relay wants a log-in, or has refused ours. Check the channel\'s login with "mmdf doctor", reload, and then "mmdf queue retry".',
+  ],
+  [
+    /said.*(sending|daily|message|relay) (quota|limit)/i,
+    "We have sent as much as the server allows for now. Wait, or have the allowance raised.",
   ],
   [
     /^[45]\.2\.2|\b[45]\.2\.2 |quota|mailbox (is )?full/i,
     'The mailbox is full. Once there is room, "mmdf queue retry" delivers what is waiting.',
   ],
   [
-    /cannot connect to \S+:25\b.*(timed out|unreachable|no route)/i,
+    /cannot connect to \S+:25\b.*(timed out|unreachable|no route|permission denied|not permitted)/i,
     "Nothing answers on port 25. If that is so for every destination, this network blocks the port: have it opened, or use a relay.",
   ],
   [
@@ -66,10 +70,16 @@ const HINTS: [RegExp, string][] = [
     /^4\.3\.5|there is no program|no channel/,
     'The configuration is at fault; see "mmdf check". Afterwards "mmdf queue reroute" sends the mail its new way.',
   ],
+  [
+    /said to \w+: 45[01] (4\.7\.1 |(?!4\.)).*try (again )?later/i,
+    "The server gives no cause. If it has not had mail from here before, this is likely to be greylisting, and will pass.",
+  ],
 ];
 
 export function hintFor({ status, text }: Reason): string | undefined {
-  return status.startsWith("2")
-    ? undefined
-    : HINTS.find(([pattern]) => pattern.test(`${status} ${text}`))?.[1];
+  if (status.startsWith("2")) return undefined;
+  // What an address or a server happens to be called is no evidence.
+  const words = text.replace(/^\S+ (?=said)/, "").split(" ");
+  const evidence = [status, ...words.map((word) => (word.includes("@") ? "*" : word))].join(" ");
+  return HINTS.find(([pattern]) => pattern.test(evidence))?.[1];
 }
