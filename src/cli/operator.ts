@@ -33,7 +33,7 @@ export function addOperatorCommands(
     "mmdf why ann@example.net",
   )
     .option("--limit <count>", "the most messages", parsedAs(is.count), 5)
-    .option("--all", "every attempt, even those that are alike")
+    .option("--all", "every attempt, even those that are alike, and all of a long list")
     .action((query: string, flags: WhyFlags) => why(file(), query, flags));
   command("top", "show rates, and the busiest and the dead destinations, until q", "mmdf top --interval 5s")
     .option("--interval <time>", "between screens", parsedAs(is.duration), 2000)

@@ -120,6 +120,23 @@ function storyLines(story: Story, isFull: boolean): string[] {
   return [...envelopeLines(story), ...routing, "", "History", ...timelineLines(story.timeline, isFull)];
 }
 
+const MANY_RECIPIENTS = 20;
+
+/** Whoever asks about one member of a long list does not want the story of all the others. */
+function linesAbout(query: string, story: Story): string[] {
+  const wanted = query.replace(/^[^<]*<(.*)>$/, "$1").toLowerCase();
+  const isWanted = ({ address = wanted }: Pick<Happening, "address">): boolean =>
+    address.toLowerCase() === wanted;
+  const recipients = story.recipients.filter(isWanted);
+  const others = story.recipients.length - recipients.length;
+  if (recipients.length === 0 || others < MANY_RECIPIENTS) return storyLines(story, false);
+  return [
+    ...storyLines({ ...story, recipients, steps: [], timeline: story.timeline.filter(isWanted) }, false),
+    "",
+    painted(`--all adds the routing and ${others} other recipients.`, "dim"),
+  ];
+}
+
 export interface WhyFlags {
   json?: true;
   all?: true;
@@ -137,6 +154,9 @@ export async function why(
   for (const [index, story] of found.slice(0, limit).reverse().entries()) {
     await (json
       ? printJson(story)
-      : printStyled([...(index > 0 ? ["", ""] : []), ...storyLines(story, all === true)]));
+      : printStyled([
+          ...(index > 0 ? ["", ""] : []),
+          ...(all ? storyLines(story, true) : linesAbout(query, story)),
+        ]));
   }
 }

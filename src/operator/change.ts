@@ -5,7 +5,7 @@ import type { QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
 import { selectedMessages } from "../queue/views.ts";
 import { CommandError, errorText, Exit } from "../system/errors.ts";
 import { didYouMean, oneLine } from "../system/words.ts";
-import { actorOf, type Asker, confined, type Office, plainId, requireOperator } from "./office.ts";
+import { actorOf, type Asker, confined, type Office, requireOperator } from "./office.ts";
 import type { Request } from "./requests.ts";
 import { requeue } from "./requeue.ts";
 
@@ -101,9 +101,8 @@ export async function* changeMany(
     }
   }
 
-  const wanted = confined({ ...selector, ids: selector.ids?.map(plainId) }, asker);
   try {
-    for await (const messages of selectedMessages(queue.views, wanted)) {
+    for await (const messages of selectedMessages(queue.views, confined(selector, asker, config))) {
       // A reroute copies each text, so only a few are open at once.
       while (messages.length > 0) {
         await Promise.all(messages.splice(0, change === "reroute" ? 16 : Infinity).map(changeOne));

@@ -8,7 +8,7 @@ import type { QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
 import { selectedMessages, type Selector } from "../queue/views.ts";
 import type { DropEnvelope, Moved } from "../submit/drop.ts";
 import { errorText } from "../system/errors.ts";
-import { type Office, plainId } from "./office.ts";
+import type { Office } from "./office.ts";
 
 export interface Exported {
   /** What it is called here. */
@@ -57,10 +57,7 @@ export async function* exportMessages(
   selector: Selector,
   { queue, config }: Office,
 ): AsyncGenerator<Exported | LeftOut | string> {
-  for await (const messages of selectedMessages(queue.views, {
-    ...selector,
-    ids: selector.ids?.map(plainId),
-  })) {
+  for await (const messages of selectedMessages(queue.views, selector)) {
     for (const message of messages) {
       const name = message.id;
       if (message.recipients.some(({ state }) => state === "reporting")) {

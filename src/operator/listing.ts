@@ -113,7 +113,7 @@ export async function* listQueue(
     yield entry;
   }
   for await (const page of queue
-    ? selectedMessages(queue.views, selector ? confined(selector, asker) : {}, after)
+    ? selectedMessages(queue.views, selector ? confined(selector, asker, config) : {}, after)
     : []) {
     for (const message of page) if (!seen.has(message.id)) yield listed(await explain(message), asker);
   }

@@ -64,9 +64,13 @@ export const isFrom = ({ uid }: Actor, { origin }: Envelope): boolean =>
 
 export const actorOf = ({ uid, console }: Asker): Actor => ({ uid, console });
 
-/** Anybody else can choose only among their own mail. */
-export const confined = (selector: Selector, asker: Asker): Selector =>
-  isOperator(asker) ? selector : { ...selector, uid: asker.uid };
+/** What a selector means on this host. Anybody but an operator can choose only among their own mail. */
+export const confined = (selector: Selector, asker: Asker, { ownDomains }: Config): Selector => ({
+  ...selector,
+  ids: selector.ids?.map(plainId),
+  ownDomains,
+  uid: isOperator(asker) ? selector.uid : asker.uid,
+});
 
 export function requireOperator(asker: Asker, deed: string): void {
   if (!isOperator(asker)) throw new CommandError(Exit.noPermission, `only the administrator may ${deed}`);

@@ -73,7 +73,7 @@ async function* carryOut(
   asker: Asker,
   office: Office,
 ): AsyncGenerator<Answers[keyof Answers]> {
-  const { queue, log } = office;
+  const { config, queue, log } = office;
   const actor = actorOf(asker);
   const isAboutOne = "id" in request || request.op === "complain";
   // A plain listing shows the drop directory as it is.
@@ -94,13 +94,18 @@ async function* carryOut(
     case "why":
       return yield* stories(request.query, request.count, asker, office);
     case "summary":
-      return yield await summarize(queue, confined(request.selector, asker), request.by, request.count);
+      return yield await summarize(
+        queue,
+        confined(request.selector, asker, config),
+        request.by,
+        request.count,
+      );
     case "status":
       return yield await status(asker, office);
     case "activity":
       return yield* await queue.views.activity();
     case "tail":
-      return yield* tail(confined(request.selector, asker), asker, office);
+      return yield* tail(confined(request.selector, asker, config), asker, office);
     case "act": {
       const { id } = await find(request.id, asker, office);
       checkRight(request.action, asker);
@@ -141,7 +146,7 @@ async function* carryOut(
     case "export":
       requireOperator(asker, "export mail");
       log.notice({ ...actor, selector: request.selector }, "export");
-      return yield* exportMessages(request.selector, office);
+      return yield* exportMessages(confined(request.selector, asker, config), office);
     case "imported":
       requireOperator(asker, "import mail");
       for (const key of request.keys) {

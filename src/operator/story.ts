@@ -234,7 +234,7 @@ export async function storyOf(stored: History, asker: Asker, office: Office): Pr
 
 /** A local name may have been written with any of our domains, or with none. */
 function spellings(query: string, { ownDomains }: Config): string[] {
-  const name = query.replace(/^(message-id:)?\s*<(.*)>$/i, "$2");
+  const name = query.replace(/^[^<]*<(.*)>$/, "$1"); // as pasted from a header;
   const [, local = name, domain] = /^(.*)@([^@]*)$/.exec(name) ?? [];
   const isHere = domain === undefined || ownDomains.includes(domain.toLowerCase());
   return [
@@ -261,7 +261,7 @@ export async function* stories(
   // The Message-IDs that we make hold an id, and pass on to whatever comes of that message.
   const isWholeId = (await views.message(id)) !== undefined;
   const names = isWholeId ? [] : spellings(query.trim(), config);
-  const ids = await views.find({ prefix, names, uid: confined({}, asker).uid }, count);
+  const ids = await views.find({ prefix, names, uid: confined({}, asker, config).uid }, count);
   if (ids.length === 0 && isWholeId) {
     throw new CommandError(Exit.noPermission, `message ${id} is not yours`);
   }

@@ -50,12 +50,27 @@ function isAddress(columns: string[], written: string, sql: Dialect): Condition 
   );
 }
 
-function isInDomain(name: string, sql: Dialect): Condition {
+/** Mail from cron is for "root", and whoever looks for it may well write the domain. */
+function isBareName(columns: string[], written: string, { ownDomains }: Selector, sql: Dialect): Condition {
+  const [, name, domain = ""] = /^<?(.*)@([^@>]*)>?$/.exec(written) ?? [];
+  if (!labelSpellings(domain).some((each) => ownDomains?.includes(each.toLowerCase()))) return ["FALSE"];
+  const isNamed = (column: string): Condition =>
+    joined("AND", [[`${column} NOT LIKE '%@%'`], isAddress([column], name || "*", sql)]);
+  return joined("OR", columns.map(isNamed));
+}
+
+function isRecipient(written: string, selector: Selector, sql: Dialect): Condition {
+  const columns = [sql.address, sql.submitted];
+  return joined("OR", [isAddress(columns, written, sql), isBareName(columns, written, selector, sql)]);
+}
+
+function isInDomain(name: string, selector: Selector, sql: Dialect): Condition {
   // An account has no domain but the one that the mail was sent to.
   const address = `(CASE WHEN ${sql.isRemote} THEN ${sql.address} ELSE ${sql.submitted} END)`;
   return joined("OR", [
     sql.like("r.destination", literal(name)),
     isAddress([address], `@${name.replace(/^@/, "").replace(/^\./, "*.")}`, sql),
+    isBareName([address], `@${name.replace(/^@/, "")}`, selector, sql),
   ]);
 }
 
@@ -80,8 +95,8 @@ export function conditionOf(selector: Selector, sql: Dialect): Condition {
     ...when(selector.sender, (address) =>
       isAddress(["m.sender"], address === "MAILER-DAEMON" ? "" : address, sql),
     ),
-    ...when(selector.recipient, (address) => isAddress([sql.address, sql.submitted], address, sql)),
-    ...when(selector.domain, (name) => isInDomain(name, sql)),
+    ...when(selector.recipient, (address) => isRecipient(address, selector, sql)),
+    ...when(selector.domain, (name) => isInDomain(name, selector, sql)),
     ...when(selector.state, (wanted) => isInState(wanted, sql)),
     ...when(selector.arrivedAfter, (time) => [`${sql.arrivedAt} > CAST(? AS DOUBLE PRECISION)`, time]),
     ...when(selector.arrivedBefore, (time) => [`${sql.arrivedAt} < CAST(? AS DOUBLE PRECISION)`, time]),

@@ -18,6 +18,8 @@ export interface Selector {
   recipient?: string | undefined;
   /** The recipient's domain, or the destination. */
   domain?: string | undefined;
+  /** A recipient with no domain counts as being at each of these. */
+  ownDomains?: string[] | undefined;
   state?: (typeof STATES)[number] | undefined;
   arrivedAfter?: number | undefined;
   arrivedBefore?: number | undefined;

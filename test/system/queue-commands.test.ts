@@ -38,6 +38,35 @@ test("a domain is found in either kind of label, and also for local mail", async
   }
 });
 
+test("mail for a bare name is found under our own domain, and no other", async () => {
+  const site = await Site.start(SLOW, { "mail/ann": "no directory" });
+  site.peer.script = always("RCPT", "451 later");
+  await site.sendmail(["ann", "ann@far.test"]);
+  await site.deferred(2);
+  const filters = [
+    "--recipient=ann@OAK.test",
+    "--domain=oak.test",
+    "--domain=far.test",
+    "--recipient=bob@oak.test",
+  ];
+  expect(await Promise.all(filters.map((each) => pending(site, each)))).toEqual([
+    ["ann"],
+    ["ann"],
+    ["ann@far.test"],
+    [],
+  ]);
+});
+
+test("why tells of one member of a long list alone, as pasted from a header", async () => {
+  const members = Array.from({ length: 30 }, (_, index) => `u${index}@far.test`);
+  const site = await Site.start({}, { aliases: `all: ${members.join()}\n` });
+  await site.send(["all"]);
+  await expect.poll(() => site.logged("delivered")).toHaveLength(30);
+  const named = async (...args) => new Set((await text(site, "why", ...args)).match(/u\d+@far.test/g));
+  expect(await named("Jo <U7@far.test>")).toEqual(new Set(["u7@far.test"]));
+  expect(await named("u7@far.test", "--all")).toEqual(new Set(members));
+});
+
 test("an account's name is not blanked out of the words of a reason", async () => {
   const { site } = await stuck();
   expect(await groups(site, "--by", "reason", "--channel", "local")).toMatchObject([
