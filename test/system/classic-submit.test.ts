@@ -137,7 +137,8 @@ describe("submit", () => {
 
   test("leaves an address whose lookup fails to the delay channel, if there is one", async () => {
     const tailor = 'MTBL net, type=ns\nMDMN "net.test", table=net\nMCHN net, pgm=list, tbl=net\n';
-    const [plain, delaying] = [await oak(tailor), await oak(`${tailor}MCHN delay\n`)];
+    const plain = await oak(tailor);
+    const delaying = await oak(`${tailor}MCHN delay\n`, {}, { networks: "127.0.0.1" });
     const codes = async (site, letters) => {
       site.dns.zone["down.net.test"] = "SERVFAIL";
       return replies(await classic(site, "submit", [], `${letters}\nann@down.net.test\n!\n${TEXT}\0`)).map(
