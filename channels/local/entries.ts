@@ -72,7 +72,7 @@ export async function findEntries(
       fromLineAt = format === "mbox" && followsBlank && line.startsWith("From ") ? at : undefined;
       if (fromLineAt !== undefined && isDated(line)) cut(at, at);
       followsBlank = isWhole && /^\r?\n$/.test(line);
-      hasText ||= !isDelimiter && !followsBlank;
+      hasText ||= !isDelimiter && /[^ \t\r\n]/.test(line);
       at = Math.min(at + line.length, whole.stop);
     }
   }
@@ -85,7 +85,7 @@ const isDated = (line: string): boolean => / \w{3} \w{3} [ \d]?\d \d\d:\d\d/.tes
 
 /** The message in an entry: without its From line, and in an mbox without the quoting and the last blank line. */
 export function messageIn(entry: string, format: FileFormat): string {
-  const message = entry.replace(/^From (?![ \t]*:)[^\n]*\n?/, "");
+  const message = entry.replace(/^From (?![ \t]*:)[^\r\n]*\r?\n/, "");
   if (format === "mmdf") return message;
   return message.replace(/(?<=^|\n)>(?=>*From )/g, "").replace(/(?<=\n)\r?\n$/, "");
 }

@@ -70,6 +70,9 @@ async function digestAt(file: OpenFile, span: Span): Promise<string> {
 async function contentsOf(file: OpenFile, path: string, delimiters: Delimiters): Promise<Contents> {
   const { size } = await file.stat();
   const whole = { start: 0, stop: size };
+  if (/^[^\n]*\r[^\n]/.test((await readAt(file, 0, 1000)).toString("latin1"))) {
+    throw new CommandError(Exit.dataError, `the lines of ${path} end in CR alone; change that to LF`);
+  }
   for (const layout of [MBOX, layoutOf("mmdf", delimiters), layoutOf("mmdf")]) {
     if (size > 0 && !(await beginsAs(file, layout))) continue;
     return { file, size, layout, spans: await findEntries(bytesAt(file, whole), layout, whole) };

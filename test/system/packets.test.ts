@@ -88,13 +88,17 @@ test("held mail leaves the queue only when it is in a packet", async (context) =
 
 test("mail stays where it is if there can be no packet", async () => {
   const box = mbox(letter("one"));
-  const site = await Site.create({}, { box, "old.zip": "unread", notes: "Dear diary\n" });
+  const site = await Site.create(
+    {},
+    { box, "old.zip": "unread", notes: "Dear diary\n", mac: box.replaceAll("\n", "\r") },
+  );
   expect(await mmdf(site, "pack --soup old.zip --mailbox box")).toEqual(fails(73, "old.zip exists already"));
   expect(await mmdf(site, "pack --soup no/new.zip --mailbox box")).toEqual(
     fails(73, "cannot write no/new.zip"),
   );
   expect(await mmdf(site, "pack --soup --mailbox notes")).toEqual(fails(65, "notes begins with neither"));
   expect(await mmdf(site, "pack --soup --mailbox missing")).toEqual(fails(66, "there is no mailbox"));
+  expect(await mmdf(site, "pack --soup --mailbox mac")).toEqual(fails(65, "end in CR alone"));
   expect(await mmdf(site, "pack --soup")).toEqual(fails(64, "add --mailbox"));
   expect(await mmdf(site, "pack --mailbox box")).toEqual(fails(64, "--soup or --qwk"));
   expect(await mmdf(site, "pack --qwk --max-size 200 --mailbox box")).toMatchObject({ status: 69 });
@@ -200,7 +204,7 @@ test.for([
 
 test("the rest of an MMDF file keeps the site's delimiters, even if its last is missing", async () => {
   const local = { program: "local", format: "mmdf", prefix: "<<\n", suffix: ">>\n" };
-  const box = `<<\n${letter(1)}>>\n<<\n${letter(2)}>>\n<<\n${letter(3, "cut")}`;
+  const box = `<<\n${letter(1)}>>\n \n<<\n${letter(2)}>>\n<<\n${letter(3, "cut")}`;
   const site = await Site.create({ channels: { local } }, { box });
   await says(site, "pack --soup --max-messages 1 --mailbox box");
   expect(site.read("box")).toBe(`<<\n${letter(2)}>>\n<<\n${letter(3, "cut\n")}>>\n`);

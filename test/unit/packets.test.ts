@@ -8,6 +8,7 @@ import { decode, encode } from "../../src/packets/qwk/charsets.ts";
 import { indexRecord, qwkPacker } from "../../src/packets/qwk/packer.ts";
 import { soupPacker } from "../../src/packets/soup.ts";
 import { readReplies } from "../../src/packets/unpack.ts";
+import { submissionKey } from "../../src/submit/dropped.ts";
 import {
   bytes,
   counted,
@@ -138,6 +139,14 @@ test("the entries of an mbox are found wherever its bytes are cut", () =>
       },
     ),
   ));
+
+test("only an operator can use up the key of somebody else's reply", () => {
+  const key = (login, isOperator, onBehalfOf?) =>
+    submissionKey({ once: "hash", onBehalfOf } as never, {} as never, { login, isOperator } as never);
+  expect(key("root", true, "ann")).toBe(key("ann", false));
+  expect(key("bob", false, "ann")).toBe(key("bob", false));
+  expect(key("bob", false)).not.toBe(key("ann", false));
+});
 
 describe("writing QWK", () => {
   test("the files of a packet", async () => {
