@@ -47,8 +47,8 @@ async function forgetOld(directory: string): Promise<void> {
 }
 
 /** It covers those that we accept. Should they differ the second time, a repeat is better than a loss. */
-function keyOf({ id, arrivedAt, sender, nextHop }: Offer, origin: Origin, accepted: Routed[]): string {
-  const parts = [origin, id, arrivedAt, sender, nextHop, accepted.map(({ address }) => address)];
+function keyOf({ id, arrivedAt, sender, nextHop }: Offer, uid: number, via: Via, accepted: Routed[]): string {
+  const parts = [uid, via.channel, via.host, id, arrivedAt, sender, nextHop, accepted.map(({ address }) => address)];
   return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 40);
 }
 
@@ -95,7 +95,7 @@ async function take(
     routed.map((each) => refusalOf(each) ?? { status: "2.0.0", text });
   if (accepted.length === 0) return { reasons: reasonsWith("") };
 
-  const key = keyOf(offer, origin, accepted);
+  const key = keyOf(offer, origin.uid, origin.via, accepted);
   const [submission, file] = [`call:${key}`, join(unnoted(exchange), key)];
   const earlier = (await exchange.queue.views.findSubmission(submission)) ?? (await readStateFile(file));
   const shortage = earlier === undefined ? site.shortage() : undefined;
