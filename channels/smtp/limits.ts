@@ -5,6 +5,7 @@
 
 import { isIP } from "node:net";
 import type { Gate } from "../../src/deliver/channel.ts";
+import type { Quota } from "../../src/queue/cluster.ts";
 import { Alarm } from "../../src/system/alarm.ts";
 import type { Dns } from "../../src/system/dns.ts";
 import { findDestination } from "./destinations.ts";
@@ -28,15 +29,13 @@ class Waiters extends Map<string, () => void> {
 class Allowance {
   readonly waiters = new Waiters();
   readonly alarm = new Alarm(() => this.waiters.wakeAll());
-  readonly #concurrency: number;
-  readonly #rate: DestinationSettings["rate"];
+  readonly quota: Quota;
   /** When each delivery of the last period began, on a clock that nobody sets. */
   readonly #starts: number[] = [];
   #inFlight = 0;
 
-  constructor(concurrency: number, rate: DestinationSettings["rate"]) {
-    this.#concurrency = concurrency;
-    this.#rate = rate;
+  constructor(quota: Quota) {
+    this.quota = quota;
   }
 
   get isIdle(): boolean {
@@ -44,11 +43,11 @@ class Allowance {
   }
 
   get spareConnections(): number {
-    return this.#concurrency - this.#inFlight;
+    return this.quota.concurrency - this.#inFlight;
   }
 
   room(hop: string, wake: () => void): number {
-    const { messages = Infinity, period = 0 } = this.#rate ?? {};
+    const { messages = Infinity, period = 0 } = this.quota.rate ?? {};
     const starts = this.#recentStarts();
     const room = Math.min(this.spareConnections, messages - starts.length);
     if (room > 0) return room;
@@ -62,7 +61,7 @@ class Allowance {
 
   enter(): () => void {
     this.#inFlight++;
-    if (this.#rate) this.#starts.push(performance.now());
+    if (this.quota.rate) this.#starts.push(performance.now());
     return () => {
       this.#inFlight--;
       this.waiters.wakeAll();
@@ -70,7 +69,7 @@ class Allowance {
   }
 
   #recentStarts(): number[] {
-    const since = performance.now() - (this.#rate?.period ?? 0);
+    const since = performance.now() - (this.quota.rate?.period ?? 0);
     while ((this.#starts[0] ?? Infinity) <= since) this.#starts.shift();
     return this.#starts;
   }
@@ -109,6 +108,10 @@ export class Limits implements Gate {
 
   enter(hop: string): () => void {
     return this.#allowanceOf(this.#domainOf(hop)).enter();
+  }
+
+  quota(hop: string): Quota {
+    return this.#allowanceOf(this.#domainOf(hop)).quota;
   }
 
   spareConnections(hop: string): number {
@@ -152,7 +155,10 @@ export class Limits implements Gate {
     let allowance = this.#allowances.get(key);
     if (!allowance) {
       const concurrency = own?.concurrency ?? settings.concurrency ?? DEFAULT_CONCURRENCY;
-      this.#allowances.set(key, (allowance = new Allowance(concurrency, own?.rate ?? settings.rate)));
+      this.#allowances.set(
+        key,
+        (allowance = new Allowance({ key, concurrency, rate: own?.rate ?? settings.rate })),
+      );
     }
     return allowance;
   }

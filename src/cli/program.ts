@@ -1,12 +1,11 @@
 /** The `mmdf` command and its subcommands. */
 
-import { readFileSync } from "node:fs";
 import { Command, CommanderError } from "commander";
 import { locateConfig } from "../config/locate.ts";
 import type { Config } from "../config/model.ts";
 import { configure } from "../daemon/configure.ts";
 import { Exit } from "../system/errors.ts";
-import { packageFile } from "../system/package.ts";
+import { packageVersion } from "../system/package.ts";
 import { addCallCommand } from "./call.ts";
 import { check, checkAliases } from "./check.ts";
 import { listClassicCommands, runClassic } from "./classic/run.ts";
@@ -30,10 +29,9 @@ export { runSendmailMode } from "./sendmail-modes.ts";
 export { configure, runClassic };
 
 function buildProgram(finish: (status: number) => void): Command {
-  const { version } = JSON.parse(readFileSync(packageFile("package.json"), "utf8")) as { version: string };
   const program = new Command("mmdf")
     .description("A mail transport agent: one door in, one queue, many channels out.")
-    .version(version)
+    .version(packageVersion())
     .option("--config <file>", "an mmdf.yaml or a tailor file (default: $MMDF_CONFIG)")
     .configureHelp({ showGlobalOptions: true })
     .addHelpText("after", "\nExample:\n  mmdf route postmaster")

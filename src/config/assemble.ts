@@ -19,6 +19,7 @@ import type {
 import { buildChannels, buildRoutes, declaresDelay, localChannelName } from "./yaml/channels.ts";
 import { isOwnName, layered, type Layers, logSettings } from "./yaml/layers.ts";
 import { buildMailauth } from "./yaml/mailauth-schema.ts";
+import { buildQueue } from "./yaml/queue-schema.ts";
 import { buildRules } from "./yaml/rules.ts";
 import { buildSmtpd } from "./yaml/smtpd.ts";
 import { NamedTables } from "./yaml/tables.ts";
@@ -162,6 +163,7 @@ export function assemble(layers: Layers, diagnostics: Diagnostics): Omit<Config,
     origin,
     ownDomains,
     state,
+    queue: buildQueue(settings.queue, layers, channels, diagnostics),
     user: settings.user,
     commandUser: settings.commandUser ?? "nobody",
     accounts: settings.accounts ?? (tailor || settings.user !== undefined ? "system" : [ownLogin()]),

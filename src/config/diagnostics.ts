@@ -19,6 +19,10 @@ export const formatPlace = ({ file, line }: Place): string => (line === undefine
 export const formatDiagnostic = (each: Diagnostic): string =>
   oneLine(`${formatPlace(each)}: ${each.severity}: ${each.text}`);
 
+/** A complaint may quote a line that holds the queue's URL. */
+const withoutPassword = (text: string): string =>
+  text.replace(/(postgres(?:ql)?:\/\/[^:@]*:).*@/i, "$1[secret]@");
+
 export class Diagnostics {
   readonly all: Diagnostic[] = [];
 
@@ -27,7 +31,7 @@ export class Diagnostics {
   }
 
   error(place: Place, text: string): void {
-    this.all.push({ ...place, severity: "error", text });
+    this.all.push({ ...place, severity: "error", text: withoutPassword(text) });
   }
 
   warning(place: Place, text: string): void {

@@ -9,6 +9,7 @@ import type { PortAddress } from "../system/network.ts";
 import type { Place } from "./diagnostics.ts";
 import type { SmtpdConfig } from "./smtpd-model.ts";
 import type { MailauthConfig } from "./yaml/mailauth-schema.ts";
+import type { QueueConfig } from "./yaml/queue-schema.ts";
 
 export interface TableEntry {
   key: string;
@@ -231,6 +232,8 @@ export interface Config extends SmtpdConfig, MailauthConfig {
   /** The domains in which our own users' addresses appear, in lower case. */
   ownDomains: string[];
   state: string;
+  /** Undefined for SQLite, in the state directory. */
+  queue: QueueConfig | undefined;
   /** The daemon's account in system mode. */
   user: string | undefined;
   /** In system mode, who runs the commands of aliases and channels. */

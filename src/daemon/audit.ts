@@ -1,7 +1,7 @@
 /** Looks beyond the syntax of a configuration, at the files and programs that it names. */
 
 import { existsSync } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, join } from "node:path";
 import { programs } from "../../channels/index.ts";
 import { quoteLocal } from "../address/address.ts";
 import { Diagnostics, type Place } from "../config/diagnostics.ts";
@@ -14,6 +14,7 @@ import {
   type TableSpec,
 } from "../config/model.ts";
 import { tlsFilesOf } from "../config/smtpd-model.ts";
+import { passwordInUrl } from "../config/yaml/queue-schema.ts";
 import { auditAccounts } from "../keeper/accounts.ts";
 import { fromThisHost, type Router } from "../routing/router.ts";
 import { errorCode, errorText } from "../system/errors.ts";
@@ -23,6 +24,7 @@ import { auditTable } from "../tables/tables.ts";
 import { auditIntake } from "./audit-intake.ts";
 import { readCertificates } from "./certificates.ts";
 import { mailauthSecrets } from "./mailauth-secrets.ts";
+import { readStoreSecrets } from "./store.ts";
 
 const secretFilesOf = (channel: ChannelConfig, config: Config): string[] =>
   programs[channel.program]?.secretFiles(channel, config) ?? [];
@@ -43,11 +45,12 @@ export function readSecrets(config: Config, diagnostics: Diagnostics): Record<st
       diagnostics.error(place, `${what}: ${errorText(error)}`);
     }
   }
-  const { tls } = config;
+  const { tls, queue } = config;
   if (tls) read([], tls.place, "tls", () => Object.assign(secrets, readCertificates(config)));
   for (const channel of config.channels) {
     read(secretFilesOf(channel, config), channel.place, `channel ${channel.name}`);
   }
+  if (queue) read([], queue.place, "queue", () => Object.assign(secrets, readStoreSecrets(queue)));
   for (const { file, place, what, check } of mailauthSecrets(config)) {
     read([file], place, what, () => check(secrets[file] ?? "", file));
   }
@@ -74,6 +77,26 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
       warn("retry.fail is no later than retry.first, so nothing is retried");
     }
   }
+}
+
+/** Gives the files that root reads for it. */
+function auditStore({ queue, state }: Config, diagnostics: Diagnostics): string[] {
+  if (!queue) return [];
+  const { place, passwordFile, caFile, sslmode } = queue;
+  const warn = (text: string): void => diagnostics.warning(place, `queue: ${text}`);
+  if (passwordFile && isExposed(passwordFile)) warn(`every user can read ${passwordFile}; chmod 600 it`);
+  if (passwordInUrl(queue) && isExposed(place.file)) {
+    warn("every user can read the password in its URL; use passwordFile");
+  }
+  if (sslmode === "require") {
+    warn("with sslmode=require, any server can pass for the database; use verify-full");
+  }
+  if (existsSync(join(state, "queue", "queue.sqlite"))) {
+    warn(
+      `any mail in ${join(state, "queue")} is not delivered until "mmdf queue migrate --to postgres" has moved it`,
+    );
+  }
+  return [passwordFile, caFile].filter((file) => file !== undefined);
 }
 
 function tablesInUse({ routing, channels, authorization, access }: Config): TableSpec[] {
@@ -129,7 +152,7 @@ export async function audit(config: Config, diagnostics: Diagnostics): Promise<v
   auditAuthorization(config, diagnostics);
   await auditIntake(config, diagnostics);
   auditChannels(config, diagnostics);
-  const keys = tlsFilesOf(config);
+  const keys = [...tlsFilesOf(config), ...auditStore(config, diagnostics)];
   for (const { file, place: named, what } of mailauthSecrets(config)) {
     keys.push(file);
     if (isExposed(file)) diagnostics.warning(named, `${what}: every user can read ${file}; chmod 600 it`);

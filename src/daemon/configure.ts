@@ -10,6 +10,7 @@ import { createDns, type Dns } from "../system/dns.ts";
 import type { LogSettings } from "../system/log.ts";
 import { Tables } from "../tables/tables.ts";
 import { audit, readSecrets } from "./audit.ts";
+import { storeIdentity } from "./store.ts";
 
 /** Throws all its errors as one. */
 export function configure(file: string | undefined, diagnostics = new Diagnostics()): Config {
@@ -37,6 +38,12 @@ export async function loadForDaemon(file: string | undefined, running?: Config):
     if (running && config[key] !== running[key]) {
       diagnostics.error({ file: file ?? "" }, `a change of ${key} needs a restart`);
     }
+  }
+  if (running && storeIdentity(config) !== storeIdentity(running)) {
+    diagnostics.error(
+      { file: file ?? "" },
+      "a change of the queue's database, node or lease needs a restart",
+    );
   }
   if (diagnostics.errors.length > 0) throw diagnostics.failure();
   writeSummary(config);

@@ -19,12 +19,15 @@ import { Pickup } from "../submit/pickup.ts";
 import { Chore } from "../system/chore.ts";
 import { errorText, Exit } from "../system/errors.ts";
 import { LogFiles } from "../system/log.ts";
+import { packageVersion } from "../system/package.ts";
 import type { Renewal } from "./certificates.ts";
 import type { Loaded } from "./configure.ts";
 import { serveControl } from "./control.ts";
 import { lockInstance } from "./instance.ts";
 import { Listeners } from "./listeners.ts";
+import { Postponed } from "./postponed.ts";
 import { buildSite, type LastingParts, type Site } from "./site.ts";
+import { accessOf, postgresStore } from "./store.ts";
 import { Switchboard } from "./switchboard.ts";
 import type { StartWorker } from "./worker-pool.ts";
 
@@ -80,6 +83,7 @@ export class Daemon {
     (error) => this.#site.log.warn({ reason: errorText(error) }, "cannot prune the history"),
   );
   readonly #pruneTimer = setInterval(() => this.#prune.request(), PRUNE_EVERY).unref();
+  readonly #postponed = new Postponed();
   #site: Site;
   #control: Server | undefined;
   /** Messages since the history was last pruned. */
@@ -90,10 +94,15 @@ export class Daemon {
     const { config } = loaded;
     process.umask(0o077);
     const unlock = await lockInstance(config);
-    const queue = await SqliteQueue.open(config.state, true);
+    const access = accessOf(config, loaded.secrets);
+    const queue = access
+      ? await (await postgresStore()).join(access, { state: config.state, version: packageVersion() })
+      : await SqliteQueue.open(config.state, true);
     const meter = new Meter(queue);
+    if (queue.cluster) queue.cluster.traffic = () => meter.read().channels;
     const parts = {
       queue,
+      access,
       meter,
       logFiles: new LogFiles(),
       startWorker: host.startWorker,
@@ -172,6 +181,8 @@ export class Daemon {
       this.#parts.logFiles.reopen();
       const loaded = await load();
       await this.#adopt(await buildSite(loaded, this.#parts), loaded, "reloaded");
+      // The next connection uses a password or authorities that have changed.
+      Object.assign(this.#parts.access ?? {}, accessOf(loaded.config, loaded.secrets));
     } catch (error) {
       old.log.error({ reason: errorText(error) }, "not reloaded; the old configuration stays");
       return false;
@@ -197,6 +208,7 @@ export class Daemon {
   }
 
   async #shutDown(): Promise<void> {
+    this.#postponed.cancel();
     clearInterval(this.#pruneTimer);
     this.#listeners.close();
     this.#web.close();
@@ -216,7 +228,7 @@ export class Daemon {
   async #begin(loaded: Loaded): Promise<void> {
     const { queue } = this;
     const { config } = this.#site;
-    await mendInterrupted(queue, this.#site);
+    await this.#postponed.add(() => mendInterrupted(queue, this.#site));
     // Before any port opens, so that whoever finds us listening finds all of us there.
     this.#control = await serveControl(config.state, () => this.office);
     this.#smtp.useCredentials(credentialsOf(loaded));
@@ -228,7 +240,25 @@ export class Daemon {
       revived: (destination) => this.#scheduler.revived(destination),
       reviewDue: (at) => this.#reviewer.due(at),
       added: () => ++this.#unpruned > this.#site.config.history.messages / 10 && this.#prune.request(),
+      outage: (reason) => this.#tellOfOutage(reason),
+      sweep: () => {
+        void this.#postponed.resume();
+        this.#scheduler.sweep();
+        this.#reviewer.due(0);
+      },
     });
+    if (queue.cluster?.outage !== undefined) this.#tellOfOutage(queue.cluster.outage);
+    await this.#postponed.add(() => this.#deliver());
+  }
+
+  #tellOfOutage(reason: string | undefined): void {
+    const { log } = this.#site;
+    if (reason !== undefined) return log.error({ reason }, "the queue is away");
+    log.notice("the queue is back");
+    this.#pickup.retry();
+  }
+
+  async #deliver(): Promise<void> {
     await this.#scheduler.start();
     this.#reviewer.due(0);
     this.#pickup.start();

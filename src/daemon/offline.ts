@@ -7,6 +7,8 @@ import { listQueue } from "../operator/listing.ts";
 import { noDaemon } from "../operator/office.ts";
 import { perform } from "../operator/operations.ts";
 import type { Request } from "../operator/requests.ts";
+import type { Access } from "../queue/postgres/connection.ts";
+import type { Queue } from "../queue/queue.ts";
 import { databasePath, SqliteQueue } from "../queue/sqlite/sqlite-queue.ts";
 import { Pickup } from "../submit/pickup.ts";
 import { Submitter } from "../submit/submit.ts";
@@ -15,6 +17,7 @@ import { ownUid } from "../system/identity.ts";
 import { LogFiles } from "../system/log.ts";
 import { lookupsFor, withQuietLogs } from "./configure.ts";
 import { lockInstance } from "./instance.ts";
+import { commandAccess, postgresStore } from "./store.ts";
 
 /** Read once: a command may ask several times, and after the first it runs as the owner. */
 const CALLER = ownUid();
@@ -34,9 +37,18 @@ export function becomeOwner(state: string): void {
   process.setuid?.(owner.uid);
 }
 
+/** For a command on the queue itself. It gives up root's rights, but first reads what opens the database, if there is one. */
+export function becomeQueueOwner(config: Config): Access | undefined {
+  const access = ownUid() === 0 ? commandAccess(config) : undefined;
+  becomeOwner(config.state);
+  process.umask(0o077);
+  return access ?? commandAccess(config);
+}
+
 /** Takes no lock, and creates nothing where there is no queue yet. */
-async function* list(config: Config): AsyncGenerator {
-  const queue = existsSync(databasePath(config.state)) ? SqliteQueue.inspect(config.state) : undefined;
+async function* list(config: Config, shared: Queue | undefined): AsyncGenerator {
+  const queue =
+    shared ?? (existsSync(databasePath(config.state)) ? SqliteQueue.inspect(config.state) : undefined);
   try {
     yield* listQueue({ config, ...lookupsFor(config) }, queue, { uid: ownUid() }, {});
   } finally {
@@ -45,18 +57,30 @@ async function* list(config: Config): AsyncGenerator {
 }
 
 export async function* performOffline(request: Request, config: Config): AsyncGenerator {
-  if (["flush", "run", "tail", "test", "console", "answer", "call"].includes(request.op)) throw noDaemon();
-  becomeOwner(config.state);
-  process.umask(0o077);
-  if (request.op === "list" && !request.selector) return yield* list(config);
-  if (!existsSync(config.state)) {
+  // In a cluster, the other nodes can answer a flush.
+  const needsDaemon = [
+    "run",
+    "tail",
+    "test",
+    "console",
+    "answer",
+    "call",
+    ...(config.queue ? [] : ["flush"]),
+  ];
+  if (needsDaemon.includes(request.op)) throw noDaemon();
+  const access = becomeQueueOwner(config);
+  const visit = async (): Promise<Queue | undefined> =>
+    access && (await postgresStore()).visit(access, config.state);
+  if (request.op === "list" && !request.selector) return yield* list(config, await visit());
+  // A node that has never run can still see the cluster, unless root would be left owning the daemon's directory.
+  if (!existsSync(config.state) && (!access || config.user !== undefined)) {
     throw request.op === "status"
       ? noDaemon()
       : new CommandError(Exit.noInput, `there is no queue in ${config.state}`);
   }
 
   const unlock = await lockInstance(config);
-  const queue = await SqliteQueue.open(config.state);
+  const queue = (await visit()) ?? (await SqliteQueue.open(config.state));
 
   const logFiles = new LogFiles();
   const { logs } = withQuietLogs(config);

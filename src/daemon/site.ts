@@ -10,6 +10,7 @@ import type { DeliverySite, OpenChannel } from "../deliver/site.ts";
 import { provideSecret } from "../mailauth/srs-secrets.ts";
 import type { Reason } from "../message/status.ts";
 import { Meter } from "../operator/meter.ts";
+import type { Access } from "../queue/postgres/connection.ts";
 import type { Queue } from "../queue/queue.ts";
 import type { Intake } from "../smtpd/intake.ts";
 import type { PickupSite } from "../submit/pickup.ts";
@@ -27,6 +28,7 @@ export interface Site extends DeliverySite, Omit<Intake, "log" | "authorizationL
 /** What a reload leaves as it is. */
 export interface LastingParts {
   queue: Queue;
+  access: Access | undefined;
   logFiles: LogFiles;
   meter: Meter;
   recordRefusal: Intake["recordRefusal"];
@@ -62,6 +64,8 @@ function delegating(own: Channel, channel: ChannelConfig, config: Config, worker
     },
   };
 }
+
+const QUEUE_AWAY: Reason = { status: "4.3.0", text: "the queue cannot be reached; try again later" };
 
 function shortage({ limits: { freeSpace, load = Infinity }, state }: Config): Reason | undefined {
   const disk = freeSpace > 0 ? statfsSync(state) : undefined;
@@ -121,7 +125,7 @@ export async function buildSite(
     dns,
     submitter,
     rewriter: router.rewriter,
-    shortage: () => shortage(config),
+    shortage: () => (queue.cluster?.outage === undefined ? shortage(config) : QUEUE_AWAY),
     log,
     authorizationLog,
     recordRefusal,

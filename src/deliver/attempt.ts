@@ -5,6 +5,7 @@ import { isOurs, onwardOrigin } from "../message/envelope.ts";
 import { field } from "../message/header.ts";
 import { utf8Bytes } from "../message/lines.ts";
 import { fieldsOf, LostText, withHeader } from "../message/text.ts";
+import { VoidLease } from "../queue/cluster.ts";
 import {
   type Lease,
   NEVER,
@@ -74,6 +75,15 @@ async function runChannel(
   }
 }
 
+/** A channel takes any signal for a shutdown, and says so. */
+const asLapsed = (outcome: Outcome): Outcome =>
+  outcome.kind === "deferred"
+    ? {
+        ...outcome,
+        reason: { status: "4.3.0", text: "interrupted, because the node could not renew its lease" },
+      }
+    : outcome;
+
 function toResult(
   { position, notify }: QueuedRecipient,
   outcome: Outcome,
@@ -111,7 +121,7 @@ async function followOnSubmission(
   };
 }
 
-/** The mail has gone, so giving up here would mean sending it again. */
+/** The mail has gone, so giving up here would mean sending it again. False if it is another node's by now. */
 async function settle(
   lease: Lease,
   results: Result[],
@@ -119,11 +129,18 @@ async function settle(
   duration: number,
   site: DeliverySite,
   queue: Queue,
-): Promise<void> {
+): Promise<boolean> {
   for (let tries = 0; ; tries++) {
     try {
-      return await queue.settle(lease, results, followOns, duration);
+      await queue.settle(lease, results, followOns, duration);
+      return true;
     } catch (error) {
+      if (error instanceof VoidLease) {
+        const outcomes = [...new Set(results.map(({ kind }) => kind))];
+        site.log.warn({ id: lease.id, outcomes }, "the lease was lost, so its outcome is not recorded");
+        for (const { text } of followOns) await queue.discardText(text);
+        return false;
+      }
       if (tries % 60 === 0) {
         site.log.error({ id: lease.id, reason: errorText(error) }, "cannot record an outcome yet");
       }
@@ -147,9 +164,12 @@ export async function attempt(
   const open = site.channel(destination.channel);
   const loss = await lossOf(lease);
   if (loss) site.log.error({ id, reason: loss.message }, "set aside");
-  const outcomes = loss
+  const given = loss
     ? recipients.map(() => deferred("4.3.0", loss.message))
-    : await runChannel(lease, open, site.rewriter, queue, watch);
+    : lease.signal?.aborted
+      ? []
+      : await runChannel(lease, open, site.rewriter, queue, watch);
+  const outcomes = lease.signal?.aborted ? given.map(asLapsed) : given;
   const duration = Math.round(performance.now() - startedAt);
   if (outcomes.length === 0) return settle(lease, [], [], duration, site, queue).then(() => "untried");
 
@@ -175,7 +195,7 @@ export async function attempt(
     const retryAt = open.onDemand ? NEVER : now + wait;
     results.push(toResult(recipient, outcome, retryAt, lateness));
   }
-  await settle(lease, results, followOns, duration, site, queue);
+  if (!(await settle(lease, results, followOns, duration, site, queue))) return "untried";
 
   for (const [index, { kind, reason }] of results.entries()) {
     const line = {

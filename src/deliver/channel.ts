@@ -10,6 +10,7 @@ import type { Via } from "../message/envelope.ts";
 import type { Field } from "../message/header.ts";
 import type { Reason } from "../message/status.ts";
 import type { Text } from "../message/text.ts";
+import type { Quota } from "../queue/cluster.ts";
 import type { Addressee, Envelope } from "../queue/queue.ts";
 import type { Router } from "../routing/router.ts";
 import type { Routing } from "../routing/types.ts";
@@ -27,7 +28,7 @@ export interface Delivery extends Envelope {
   nextHop: string;
   recipients: readonly [DeliveryRecipient, ...DeliveryRecipient[]];
   text: Text;
-  /** The daemon is stopping: defer, unless that would mean delivering twice. It waits ten seconds more. */
+  /** The daemon is stopping, or has lost the right to this mail: defer, unless that would mean delivering twice. A stop waits ten seconds more. */
   signal: AbortSignal;
   /** Deliver nothing, but undo what the checkpoint says was half done. The text is empty. See `needsMending`. */
   onlyMend?: boolean | undefined;
@@ -93,6 +94,8 @@ export interface Gate {
   room(destination: string, wake: () => void): number;
   /** A delivery starts. Call the result when it has ended. */
   enter(destination: string): () => void;
+  /** The same limits, for the queue of a cluster to apply to all its nodes together. */
+  quota?(destination: string): Quota;
 }
 
 export interface Channel {

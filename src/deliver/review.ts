@@ -39,6 +39,7 @@ export class Reviewer {
   readonly #chore = new Chore(
     () => this.#reviewDue(),
     (error) => {
+      if (this.#queue.cluster?.outage !== undefined) return; // its end brings a sweep
       this.#site().log.error({ reason: errorText(error) }, "cannot review the queue; will try again");
       this.due(Date.now() + RETRY_AFTER);
     },

@@ -6,12 +6,15 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { statePaths } from "../config/locate.ts";
+import { pinOf } from "../config/yaml/queue-schema.ts";
 import type { Reason } from "../message/status.ts";
+import { QueueAway, type Quota } from "../queue/cluster.ts";
 import { type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
 import { Alarm } from "../system/alarm.ts";
 import { Chore } from "../system/chore.ts";
 import { watchClock } from "../system/clock.ts";
 import { errorText } from "../system/errors.ts";
+import { eitherSignal } from "../system/signals.ts";
 import { attempt, type Trouble } from "./attempt.ts";
 import { backoff } from "./backoff.ts";
 import type { Channel } from "./channel.ts";
@@ -30,9 +33,13 @@ interface Turn {
 interface Lane {
   ready: Set<Turn>;
   inFlight: number;
+  /** Leases that have been asked for, and not yet given. */
+  asked: number;
 }
 
 const QUEUE_RETRY = 5000;
+/** In a cluster a lease costs a commit, so this many of a channel's destinations ask in one. */
+const ASKING_AT_ONCE = 32;
 // At a stop, what can be given up without harm has this long; what would be repeated, that long.
 const GRACE = 2000;
 const LAST_WORDS = 10_000;
@@ -57,6 +64,14 @@ export class Scheduler {
       setTimeout(() => this.#resetting.request(), QUEUE_RETRY).unref();
     },
   );
+  readonly #sweeping = new Chore(
+    async () => {
+      for (const { channel, name, dueAt } of await this.#queue.destinations()) {
+        this.due({ channel, name }, dueAt);
+      }
+    },
+    (error) => this.#cannotRead(error),
+  );
   #flights: Flights | undefined;
   #unwatchClock = (): void => {};
 
@@ -77,6 +92,7 @@ export class Scheduler {
     const path = statePaths(site.config.state).inFlight;
     // A disk that is full must not keep us from delivering, which is what makes room.
     const complain = (error: unknown): undefined => {
+      if (error instanceof QueueAway) throw error;
       site.log.error({ reason: errorText(error) }, "cannot write to the queue");
     };
     await this.#queue.rewind().catch(complain);
@@ -117,6 +133,11 @@ export class Scheduler {
     this.due(destination, 0);
   }
 
+  /** Finds the mail that another node has left, or of which the news was lost. */
+  sweep(): void {
+    this.#sweeping.request();
+  }
+
   /** For a call, whose peer sets the pace: starts one delivery, to `channel` in place of its own. False if none is due. */
   async pull(destination: Destination, channel: Channel, settled: () => void): Promise<boolean> {
     if (this.#dispatch.stopped) return false;
@@ -148,7 +169,7 @@ export class Scheduler {
 
   async stop(): Promise<void> {
     this.#unwatchClock();
-    await Promise.all([this.#dispatch.stop(), this.#resetting.stop()]);
+    await Promise.all([this.#dispatch.stop(), this.#resetting.stop(), this.#sweeping.stop()]);
     for (const { alarm } of this.#turns.values()) alarm.cancel();
     const finished = Promise.all(this.#attempts);
     await Promise.race([finished, sleep(GRACE, undefined, { ref: false })]);
@@ -175,31 +196,40 @@ export class Scheduler {
 
   #laneOf(channel: string): Lane {
     let lane = this.#lanes.get(channel);
-    if (!lane) this.#lanes.set(channel, (lane = { ready: new Set(), inFlight: 0 }));
+    if (!lane) this.#lanes.set(channel, (lane = { ready: new Set(), inFlight: 0, asked: 0 }));
     return lane;
   }
 
   async #dispatchAll(): Promise<void> {
     if (!this.#flights) return;
+    const asking: Promise<void>[] = [];
     for (const [name, lane] of this.#lanes) {
       const { total } = this.#site().channel(name).channel.capacity;
+      let left = this.#queue.cluster ? Math.min(lane.ready.size, ASKING_AT_ONCE) : Infinity;
       for (const turn of lane.ready) {
-        if (lane.inFlight >= total) break;
+        if (lane.inFlight + lane.asked >= total || left-- === 0) break;
         // It is back whenever a delivery of its own ends or more mail falls due.
         lane.ready.delete(turn);
-        await this.#serve(turn, lane).catch((error: unknown) => {
-          this.#site().log.error({ reason: errorText(error) }, "cannot read the queue");
+        const serving = this.#serve(turn, lane).catch((error: unknown) => {
+          this.#cannotRead(error);
           turn.alarm.ringBy(Date.now() + QUEUE_RETRY);
         });
+        if (this.#queue.cluster) asking.push(serving);
+        else await serving;
       }
     }
+    if (asking.length > 0) await Promise.all(asking).then(() => this.#dispatch.request());
   }
 
   async #serve(turn: Turn, lane: Lane): Promise<void> {
     const { destination, health, alarm } = turn;
     const { capacity, gate } = this.#site().channel(destination.channel).channel;
     // Half of a channel is kept for destinations with nothing in flight, so slow ones cannot fill it.
-    const share = Math.max(Math.floor(capacity.total / 2) - lane.inFlight, health.inFlight === 0 ? 1 : 0);
+    const share = Math.max(
+      Math.floor(capacity.total / 2) - lane.inFlight - lane.asked,
+      health.inFlight === 0 ? 1 : 0,
+    );
+    if (share === 0 && lane.asked > 0) return void lane.ready.add(turn);
     const wanted = Math.min(health.room(capacity.perDestination, Date.now()), share);
     if (wanted === 0) return health.inFlight === 0 ? alarm.ringBy(health.restsUntil) : undefined;
     // Mail that waits at the gate is not leased, so it takes up no room and counts as no attempt.
@@ -207,7 +237,16 @@ export class Scheduler {
     if (count === 0) return;
 
     const only = this.#admitted && (this.#admitted.get(destination.channel) ?? new Set<string>());
-    const { leases, nextDueAt } = await this.#queue.lease(destination, count, capacity.recipients, only);
+    const quota = this.#quotaOf(destination);
+    let given: Awaited<ReturnType<Queue["lease"]>>;
+    try {
+      lane.asked += count;
+      given = await this.#queue.lease(destination, count, capacity.recipients, only, quota);
+    } finally {
+      lane.asked -= count;
+    }
+    const { leases, nextDueAt, deadUntil = 0 } = given;
+    if (deadUntil > health.restsUntil) health.rest(() => deadUntil);
     for (const lease of leases) this.#launch(lease, turn, lane, gate?.enter(destination.name));
     if (nextDueAt !== undefined) return alarm.ringBy(nextDueAt);
     if (health.inFlight > 0 || lane.ready.has(turn)) return;
@@ -216,20 +255,41 @@ export class Scheduler {
     if (health.isMarked && !only) await this.#queue.markDead(destination, undefined);
   }
 
+  /** A channel whose mail is pinned has its limits on each node. */
+  #quotaOf({ channel, name }: Destination): Quota | undefined {
+    const { cluster } = this.#queue;
+    if (!cluster) return undefined;
+    const site = this.#site();
+    const { capacity, gate } = site.channel(channel).channel;
+    const quota = gate?.quota?.(name) ?? { key: name, concurrency: capacity.perDestination };
+    return pinOf(site.config.queue, channel) === undefined
+      ? quota
+      : { ...quota, key: `${quota.key} ${cluster.node}` };
+  }
+
+  /** The daemon tells of an outage once, and not for each destination. */
+  #cannotRead(error: unknown): void {
+    if (this.#queue.cluster?.outage !== undefined) return;
+    this.#site().log.error({ reason: errorText(error) }, "cannot read the queue");
+  }
+
   #launch(lease: Lease, turn: Turn, lane: Lane, leave: (() => void) | undefined, site = this.#site()): void {
     turn.health.inFlight++;
     lane.inFlight++;
     const landed = this.#flights?.add(lease);
+    const either = lease.signal && eitherSignal(lease.signal, this.#shutdown.signal);
+    const signal = either?.signal ?? this.#shutdown.signal;
     const running = attempt(lease, site, this.#queue, {
-      signal: this.#shutdown.signal,
+      signal,
       trace: this.tracers.get(lease.id),
     }).then((failure) => {
       turn.health.inFlight--;
       lane.inFlight--;
+      either?.release();
       landed?.();
       leave?.();
       this.#attempts.delete(running);
-      if (!this.#shutdown.signal.aborted && failure !== "untried") this.#learn(turn, failure);
+      if (!signal.aborted && failure !== "untried") this.#learn(turn, failure);
       this.due(turn.destination, 0);
       this.#dispatch.request();
     });

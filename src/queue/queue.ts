@@ -197,8 +197,6 @@ export interface Watcher {
   settled?(lease: Lease, results: Result[], duration: number | undefined): void;
   /** In a cluster: as `added` and `changed`, on another node. */
   afar?(id: string, what: Event | "added" | undefined): void;
-  /** In a cluster: another node has given it a dead mark. */
-  marked?(destination: Destination, until: number): void;
   /** In a cluster: the store has gone away, and why, or is back. */
   outage?(reason: string | undefined): void;
   /** In a cluster: news may have been missed, so it is time to look. Called now and then, and after an outage. */
@@ -226,14 +224,17 @@ export interface Queue {
   destinations(): Promise<
     (Destination & { waiting: number; dueAt: number; deadUntil: number | undefined })[]
   >;
-  /** Up to `count` leases, longest due first. If there are fewer, `nextDueAt` says when to ask again. `only` is ids. */
+  /**
+   * Up to `count` leases, longest due first. If there are fewer, `nextDueAt` says when to ask again. `only` is ids.
+   * A cluster also keeps to the `quota`, and to a dead mark, which it tells of since another node may have made it.
+   */
   lease(
     destination: Destination,
     count: number,
     recipients: number,
     only?: ReadonlySet<string>,
     quota?: Quota,
-  ): Promise<{ leases: Lease[]; nextDueAt?: number }>;
+  ): Promise<{ leases: Lease[]; nextDueAt?: number; deadUntil?: number }>;
   saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void>;
   /** Recipients that were never delivered, even deleted ones, whose checkpoint is wanted. It reads the whole history. */
   checkpointed(isWanted: (channel: string, checkpoint: string) => boolean): Promise<Checkpointed[]>;

@@ -292,8 +292,9 @@ export class Connection extends SMTPConnection {
 
   #flush(): void {
     // `writable` stays true after the client has closed its half, and it still wants our answers.
-    if (this.#output !== "" && this._socket.writable && !this._upgrading)
+    if (this.#output !== "" && this._socket.writable && !this._upgrading) {
       this._socket.write(this.#output, "latin1");
+    }
     this.#output = "";
   }
 }

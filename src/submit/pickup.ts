@@ -57,6 +57,12 @@ export class Pickup {
     this.#chore.request();
   }
 
+  /** What has failed may not fail now. */
+  retry(): void {
+    this.#resting.clear();
+    if (this.#started) this.#chore.request();
+  }
+
   /** Resolves when whatever was in the directory has had its turn, and no power cut can bring back what has gone. */
   async catchUp(): Promise<void> {
     await this.#chore.complete();
@@ -88,6 +94,7 @@ export class Pickup {
 
   async #sweep(): Promise<void> {
     if (this.#started && !this.#watcher) this.#watch();
+    if (this.#queue.cluster?.outage !== undefined) return;
     const present = new Set(await readdir(this.#directory));
     for (const [name, { until, pause }] of this.#resting) {
       const wasClockSetBack = until - pause > Date.now();

@@ -7,6 +7,7 @@
  */
 
 import type { ChannelConfig, Config } from "../config/model.ts";
+import { pinOf } from "../config/yaml/queue-schema.ts";
 import { decodeWords } from "../message/encoded-words.ts";
 import type { MailOptions, Origin } from "../message/envelope.ts";
 import { type Field, fieldText, formatHeader, type ParsedMessage, readHeader } from "../message/header.ts";
@@ -235,6 +236,7 @@ export class Submitter {
     }
     for (const recipient of recipients) {
       if (this.#channel(recipient.channel)?.onDemand) recipient.dueAt = NEVER;
+      if (this.#config.queue) recipient.node = pinOf(this.#config.queue, recipient.channel);
     }
     const reports = routings.some(mayBeReported) ? await this.#prepareReports(envelope, routings) : [];
     const header = formatHeader(ruling.fields);

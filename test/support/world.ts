@@ -1,15 +1,28 @@
 // The real queue, scheduler and reviewer, between a channel that answers when told to and a submitter that only routes.
 
+import pg from "pg";
 import { vi } from "vitest";
 import { Reviewer } from "../../src/deliver/review.ts";
 import { Scheduler } from "../../src/deliver/scheduler.ts";
 import { newId } from "../../src/queue/id.ts";
-import { SqliteQueue } from "../../src/queue/sqlite/sqlite-queue.ts";
 import { collect } from "./scratch.ts";
 
 export const RETRY = { first: 10_000, max: 40_000, warn: 100_000, fail: 300_000 };
 
 const ignore = () => {};
+
+/** The statements that PostgreSQL has yet to answer, and the connections that it has yet to take. */
+const unanswered = new Set<Promise<unknown>>();
+
+for (const method of ["query", "connect"]) {
+  const real = pg.Client.prototype[method];
+  pg.Client.prototype[method] = function (...args) {
+    const answer = real.apply(this, args);
+    const answered = answer.catch(ignore).then(() => unanswered.delete(answered));
+    unanswered.add(answered);
+    return answer;
+  };
+}
 
 export class World {
   queue;
@@ -17,13 +30,15 @@ export class World {
   flights: { delivery; answer }[] = [];
   /** What the daemon has logged as an error. */
   errors: string[] = [];
+  #store;
   #state;
   #observer;
   #parts: (Scheduler | Reviewer)[] = [];
   #stirred = false;
 
   /** The observer is told when a delivery is `launched`, and when a message is `added`. */
-  constructor(state, observer) {
+  constructor(store, state, observer) {
+    this.#store = store;
     this.#state = state;
     this.#observer = observer;
   }
@@ -51,7 +66,7 @@ export class World {
   }
 
   async start() {
-    this.queue = await SqliteQueue.open(this.#state);
+    this.queue = await this.#store.open(this.#state);
     const site = this.#site();
     const [scheduler, reviewer] = [
       new Scheduler(this.queue, () => site),
@@ -82,7 +97,8 @@ export class World {
   /** Until all has been done that can be without time passing. */
   async settle() {
     for (let quiet = 0; quiet < 20; quiet = this.#stirred ? 0 : quiet + 1) {
-      this.#stirred = false;
+      this.#stirred = unanswered.size > 0;
+      await Promise.all(unanswered);
       vi.advanceTimersByTime(0);
       await new Promise(setImmediate);
     }

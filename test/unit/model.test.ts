@@ -1,11 +1,11 @@
 // Random histories of the queue, scheduler and reviewer, checked against a plain account of what each recipient is owed.
 // MMDF_MODEL_RUNS and MMDF_MODEL_SEED make for a longer or another search.
 
-import { existsSync, mkdtempSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { IN_MEMORY, storeOf, STORES } from "../support/stores.ts";
 import { RETRY, World } from "../support/world.ts";
 
 const WEEK = 7 * 86_400_000;
@@ -43,8 +43,8 @@ class Model {
   warned = new Set<string>();
   #addresses = 0;
 
-  constructor(state) {
-    this.world = new World(state, this);
+  constructor(store, state) {
+    this.world = new World(store, state, this);
   }
 
   require(isSo, promise, { message, position }: Debt) {
@@ -186,8 +186,8 @@ class Model {
   }
 
   async resume(host) {
-    await this.world.queue.resume("*", host);
     this.paused.delete(host);
+    await this.world.queue.resume("*", host);
   }
 
   pass(time) {
@@ -255,31 +255,36 @@ const steps = fc.oneof(
   step(2, "restart", among(0, 0, WEEK, -WEEK)),
 );
 
-test("whatever happens, each recipient is delivered, returned or deleted, and only once", async () => {
-  vi.useFakeTimers({
-    toFake: ["Date", "performance", "setTimeout", "clearTimeout", "setInterval", "clearInterval"],
-  });
-  onTestFinished(() => void (vi.useRealTimers(), vi.restoreAllMocks()));
-  // A step that does not wait for the dust to settle races with the next.
-  const histories = fc.array(fc.tuple(steps, fc.boolean()), { maxLength: 50, size: "max" });
-  const property = fc.asyncProperty(histories, async (history) => {
-    let draws = 0;
-    vi.spyOn(Math, "random").mockImplementation(() => (++draws * 0.618) % 1);
-    vi.setSystemTime(Date.UTC(2030, 0));
-    const state = mkdtempSync(join(existsSync("/dev/shm") ? "/dev/shm" : tmpdir(), "mmdf-test-"));
-    const model = new Model(state);
-    try {
-      await model.world.start();
-      for (const [[name, ...args], settles] of history) {
-        await model[name](...args);
-        if (settles) await model.world.settle();
+test.for(STORES)(
+  "in %s, each recipient is delivered, returned or deleted, and only once",
+  async (name, context) => {
+    const store = await storeOf(name, context);
+    vi.useFakeTimers({
+      toFake: ["Date", "performance", "setTimeout", "clearTimeout", "setInterval", "clearInterval"],
+    });
+    onTestFinished(() => void (vi.useRealTimers(), vi.restoreAllMocks()));
+    // A step that does not wait for the dust to settle races with the next.
+    const histories = fc.array(fc.tuple(steps, fc.boolean()), { maxLength: 50, size: "max" });
+    const property = fc.asyncProperty(histories, async (history) => {
+      let draws = 0;
+      vi.spyOn(Math, "random").mockImplementation(() => (++draws * 0.618) % 1);
+      vi.setSystemTime(Date.UTC(2030, 0));
+      const state = mkdtempSync(join(IN_MEMORY, "mmdf-test-"));
+      const model = new Model(store, state);
+      try {
+        await model.world.start();
+        for (const [[name, ...args], settles] of history) {
+          await model[name](...args);
+          if (settles) await model.world.settle();
+        }
+        expect(await model.finish()).toEqual([]);
+      } finally {
+        await model.world.crash();
+        await store.empty();
+        rmSync(state, { recursive: true });
       }
-      expect(await model.finish()).toEqual([]);
-    } finally {
-      await model.world.crash();
-      rmSync(state, { recursive: true });
-    }
-  });
-  const { MMDF_MODEL_RUNS = 60, MMDF_MODEL_SEED = 1979 } = process.env;
-  await fc.assert(property, { numRuns: Number(MMDF_MODEL_RUNS), seed: Number(MMDF_MODEL_SEED) });
-});
+    });
+    const { MMDF_MODEL_RUNS = name === "SQLite" ? 60 : 15, MMDF_MODEL_SEED = 1979 } = process.env;
+    await fc.assert(property, { numRuns: Number(MMDF_MODEL_RUNS), seed: Number(MMDF_MODEL_SEED) });
+  },
+);

@@ -1,55 +1,14 @@
-import { readdirSync, truncateSync, writeFileSync } from "node:fs";
+// The contract of the Queue interface, on both stores; and first what is SQLite's alone.
+
 import { join } from "node:path";
 import Sqlite from "better-sqlite3";
-import { expect, onTestFinished, test } from "vitest";
-import { newId } from "../../src/queue/id.ts";
-import type { NewMessage } from "../../src/queue/queue.ts";
+import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
+import { NEVER } from "../../src/queue/queue.ts";
 import { GroupCommit, openDatabase } from "../../src/queue/sqlite/database.ts";
 import { migrate } from "../../src/queue/sqlite/migrations.ts";
-import { SqliteQueue } from "../../src/queue/sqlite/sqlite-queue.ts";
+import { deferred, delivered, FAR, helpersFor, LARGE, reason } from "../support/queue.ts";
 import { collect, scratch } from "../support/scratch.ts";
-
-const FAR = { channel: "smtp", name: "far.test" };
-const reason = { status: "4.0.0", text: "because" };
-const delivered = (position = 0) => ({ position, kind: "delivered", reason, report: false }) as const;
-const deferred = (retryAt, position = 0) => ({ position, kind: "deferred", reason, retryAt }) as const;
-const LARGE = "x".repeat(200_000);
-
-async function open(state = scratch()) {
-  const queue = await SqliteQueue.open(state);
-  onTestFinished(() => queue.close());
-  async function prepare(addresses = ["a"], text = "\r\n", extra = {}): Promise<NewMessage> {
-    const id = newId();
-    const recipients = addresses.map((address) => ({
-      channel: "smtp",
-      nextHop: "far.test",
-      address,
-      submitted: address,
-    }));
-    const stored = await queue.storeText(id, [Buffer.from(text)], 2);
-    const origin = { kind: "local", uid: 0 } as const;
-    return {
-      id,
-      arrivedAt: Date.now(),
-      sender: "s",
-      origin,
-      options: {},
-      text: stored,
-      recipients,
-      steps: [],
-      reviewAt: 9e12,
-      ...extra,
-    };
-  }
-  async function add(...args: Parameters<typeof prepare>) {
-    const message = await prepare(...args);
-    await queue.add(message);
-    return message.id;
-  }
-  const lease = async (recipients = 100) => (await queue.lease(FAR, 10, recipients)).leases;
-  const files = () => readdirSync(join(state, "queue/texts"));
-  return { state, queue, prepare, add, lease, files };
-}
+import { storeOf, STORES } from "../support/stores.ts";
 
 test("the file is opened for full syncs and incremental vacuum", () => {
   const database = openDatabase(join(scratch(), "q"));
@@ -85,116 +44,234 @@ test("writes of one moment share a commit, and a bad one fails alone", async () 
   expect(database.prepare("SELECT a FROM t").pluck().all()).toEqual([1, 2, 3, 4, 5]);
 });
 
-test("a lease is exclusive, fenced, and void after a restart", async () => {
-  const { state, queue, add, lease } = await open();
-  await add(["a", "b", "c"]);
-  const [first] = await lease(2);
-  expect(first.recipients.map(({ address }) => address)).toEqual(["a", "b"]);
-  expect(await lease()).toEqual([]);
-  await queue.settle(first, [delivered(0), deferred(9e12, 1)], []);
-  const [second] = await lease();
-  expect(second.recipients.map(({ address }) => address)).toEqual(["c"]);
-  await expect(queue.settle(first, [delivered(2)], [])).rejects.toThrow("void");
-  await queue.saveCheckpoint(second, 2, "half");
-  await queue.close();
+describe.each(STORES)("in %s", (name) => {
+  let store;
+  beforeEach(async (context) => void (store = await storeOf(name, context)));
 
-  const restarted = await open(state);
-  const next = await restarted.queue.lease(FAR, 10, 100);
-  expect(next.leases).toMatchObject([{ recipients: [{ address: "c", checkpoint: "half" }] }]);
-});
-
-test("a deferred recipient waits until it is due, or flushed", async () => {
-  const { queue, add, lease } = await open();
-  await add(["a@far.test"]);
-  await queue.settle((await lease())[0], [deferred(9e12)], []);
-  await queue.markDead(FAR, { until: 9e12, reason });
-  expect(await queue.lease(FAR, 1, 1)).toEqual({ leases: [], nextDueAt: 9e12 });
-  expect([await queue.flush({ domain: "ar.test" }), await queue.flush({ domain: "FAR.test" })]).toEqual([
-    0, 1,
-  ]);
-  expect(await queue.destinations()).toMatchObject([{ ...FAR, deadUntil: undefined }]);
-  expect(await lease()).toHaveLength(1);
-});
-
-test("a follow-on is committed with its parent's outcome, or neither is", async () => {
-  const { queue, prepare, add, lease } = await open();
-  const parent = await add();
-  const [held] = await lease();
-  await expect(
-    queue.settle(held, [delivered()], [await prepare(["x"], "\r\n", { id: parent })]),
-  ).rejects.toThrow("UNIQUE");
-  expect(await queue.views.history(parent)).toMatchObject({ finishedAt: undefined, events: [] });
-  const child = await prepare(["x"]);
-  await queue.settle(held, [delivered()], [child]);
-  expect((await queue.views.select({}, "")).found.map(({ id }) => id)).toEqual([child.id]);
-});
-
-test.each([
-  ["hold", deferred(0), "held", undefined],
-  ["hold", delivered(), "done", "delivered"],
-  ["delete", deferred(0), "done", "deleted"],
-  ["return", deferred(0), "reporting", "returned"],
-  ["return", delivered(), "done", "delivered"],
-] as const)("%s during an attempt that ends in %j", async (action, result, state, fate) => {
-  const { queue, add, lease } = await open();
-  const id = await add();
-  const [held] = await lease();
-  await queue.act(id, action, { uid: 0 });
-  await queue.settle(held, [result], []);
-  expect((await queue.views.history(id))?.recipients).toMatchObject([{ state, fate }]);
-});
-
-test("a call for review is not lost to a review that began before it", async () => {
-  const { queue, add } = await open();
-  const id = await add(["a"], "\r\n", { reviewAt: 0 });
-  const [message] = (await queue.dueReviews(5)).messages;
-  await queue.act(id, "return", { uid: 0 });
-  await queue.conclude(message, { expired: [], reported: [], notices: [], warned: false, reviewAt: 9e12 });
-  expect((await queue.dueReviews(5)).messages).toHaveLength(1);
-});
-
-test("a large text lives in a file, which goes when the message does", async () => {
-  const { queue, add, lease, files } = await open();
-  await add(["a"], "small");
-  const id = await add(["a"], LARGE);
-  expect(files()).toEqual([id]);
-  const large = (await lease()).find((each) => each.id === id)!;
-  expect(await collect(large.text.read())).toBe(LARGE);
-  await queue.settle(large, [delivered()], []);
-  await expect.poll(files).toEqual([]);
-});
-
-test("no file is left by a broken stream, a failed commit or a crash", async () => {
-  const { state, queue, add, files } = await open();
-  function* broken() {
-    yield Buffer.from(LARGE);
-    throw new Error("gone");
+  async function open(state = scratch()) {
+    const queue = await store.open(state);
+    onTestFinished(() => queue.close());
+    return { state, ...helpersFor(queue), files: () => store.largeTexts(state) };
   }
-  await expect(queue.storeText("A", broken(), 2)).rejects.toThrow("gone");
-  const kept = await add(["a"], LARGE, { submission: "once" });
-  await expect(add(["a"], LARGE, { submission: "once" })).rejects.toThrow("UNIQUE");
-  expect(files()).toEqual([kept]);
-  writeFileSync(join(state, "queue/texts/STRAY"), "");
-  await queue.close();
-  expect((await open(state)).files()).toEqual([kept]);
-});
 
-test("a damaged text is an error, not a shorter message", async () => {
-  const { state, queue, add } = await open();
-  const id = await add(["a"], LARGE);
-  truncateSync(join(state, "queue/texts", id), 100);
-  await expect(collect((await queue.text(id))!.read())).rejects.toThrow("damaged");
-});
+  test("a lease is exclusive, fenced, and void after a restart", async () => {
+    const { state, queue, add, lease } = await open();
+    await add(["a", "b", "c"]);
+    const [first] = await lease(2);
+    expect(first.recipients.map(({ address }) => address)).toEqual(["a", "b"]);
+    expect(await lease()).toEqual([]);
+    await queue.settle(first, [delivered(0), deferred(9e12, 1)], []);
+    const [second] = await lease();
+    expect(second.recipients.map(({ address }) => address)).toEqual(["c"]);
+    await expect(queue.settle(first, [delivered(2)], [])).rejects.toThrow("void");
+    await queue.saveCheckpoint(second, 2, "half");
+    await queue.close();
 
-test("pruning forgets finished messages only", async () => {
-  const { queue, add } = await open();
-  const [finished, waiting] = [await add(), await add()];
-  await queue.act(finished, "delete", { uid: 0 });
-  await queue.prune(Date.now() - 60_000);
-  expect(await queue.views.history(finished)).toBeDefined();
-  await queue.prune(Date.now() + 60_000);
-  expect([await queue.views.history(finished), (await queue.views.history(waiting))?.id]).toEqual([
-    undefined,
-    waiting,
-  ]);
+    const restarted = await open(state);
+    const next = await restarted.queue.lease(FAR, 10, 100);
+    expect(next.leases).toMatchObject([{ recipients: [{ address: "c", checkpoint: "half" }] }]);
+  });
+
+  test("a deferred recipient waits until it is due, or flushed", async () => {
+    const { queue, add, lease } = await open();
+    await add(["a@far.test"]);
+    await queue.settle((await lease())[0], [deferred(9e12)], []);
+    await queue.markDead(FAR, { until: 9e12, reason });
+    expect(await queue.lease(FAR, 1, 1)).toMatchObject({ leases: [], nextDueAt: 9e12 });
+    expect([await queue.flush({ domain: "ar.test" }), await queue.flush({ domain: "FAR.test" })]).toEqual([
+      0, 1,
+    ]);
+    expect(await queue.destinations()).toMatchObject([{ ...FAR, deadUntil: undefined }]);
+    expect(await lease()).toHaveLength(1);
+  });
+
+  test("a follow-on is committed with its parent's outcome, or neither is", async () => {
+    const { queue, prepare, add, lease } = await open();
+    const parent = await add();
+    const [held] = await lease();
+    await expect(
+      queue.settle(held, [delivered()], [await prepare(["x"], "\r\n", { id: parent })]),
+    ).rejects.toThrow(/unique/i);
+    expect(await queue.views.history(parent)).toMatchObject({ finishedAt: undefined, events: [] });
+    const child = await prepare(["x"]);
+    await queue.settle(held, [delivered()], [child]);
+    expect((await queue.views.select({}, "")).found.map(({ id }) => id)).toEqual([child.id]);
+  });
+
+  test.each([
+    ["hold", deferred(0), "held", undefined],
+    ["hold", delivered(), "done", "delivered"],
+    ["delete", deferred(0), "done", "deleted"],
+    ["return", deferred(0), "reporting", "returned"],
+    ["return", delivered(), "done", "delivered"],
+  ] as const)("%s during an attempt that ends in %j", async (action, result, state, fate) => {
+    const { queue, add, lease } = await open();
+    const id = await add();
+    const [held] = await lease();
+    await queue.act(id, action, { uid: 0 });
+    await queue.settle(held, [result], []);
+    expect((await queue.views.history(id))?.recipients).toMatchObject([{ state, fate }]);
+  });
+
+  test("a call for review is not lost to a review that began before it", async () => {
+    const { queue, add } = await open();
+    const id = await add(["a"], "\r\n", { reviewAt: 0 });
+    const [message] = (await queue.dueReviews(5)).messages;
+    await queue.act(id, "return", { uid: 0 });
+    await queue.conclude(message, { expired: [], reported: [], notices: [], warned: false, reviewAt: 9e12 });
+    expect((await queue.dueReviews(5)).messages).toHaveLength(1);
+  });
+
+  test("a large text is kept apart, and goes when the message does", async () => {
+    const { queue, add, lease, files } = await open();
+    await add(["a"], "small");
+    const id = await add(["a"], LARGE);
+    expect(await files()).toEqual([id]);
+    const large = (await lease()).find((each) => each.id === id)!;
+    expect(await collect(large.text.read())).toBe(LARGE);
+    await queue.settle(large, [delivered()], []);
+    await expect.poll(files).toEqual([]);
+  });
+
+  test("no text is left by a broken stream, a failed commit or a crash", async () => {
+    const { state, queue, add, files } = await open();
+    function* broken() {
+      yield Buffer.from(LARGE);
+      throw new Error("gone");
+    }
+    await expect(queue.storeText("A", broken(), 2)).rejects.toThrow("gone");
+    const kept = await add(["a"], LARGE, { submission: "once" });
+    await expect(add(["a"], LARGE, { submission: "once" })).rejects.toThrow(/unique/i);
+    expect(await files()).toEqual([kept]);
+    await store.leaveStrayText(state);
+    await queue.close();
+    expect(await (await open(state)).files()).toEqual([kept]);
+  });
+
+  test("a damaged text is an error, not a shorter message", async () => {
+    const { state, queue, add } = await open();
+    const id = await add(["a"], LARGE);
+    await store.cutText(state, id);
+    await expect(collect((await queue.text(id))!.read())).rejects.toThrow("damaged");
+  });
+
+  test("pruning forgets finished messages only", async () => {
+    const { queue, add } = await open();
+    const [finished, waiting] = [await add(), await add()];
+    await queue.act(finished, "delete", { uid: 0 });
+    await queue.prune(Date.now() - 60_000);
+    expect(await queue.views.history(finished)).toBeDefined();
+    await queue.prune(Date.now() + 60_000);
+    expect([await queue.views.history(finished), (await queue.views.history(waiting))?.id]).toEqual([
+      undefined,
+      waiting,
+    ]);
+  });
+
+  test("a lease has one sender, and the longest due comes first", async () => {
+    const { queue, add, lease } = await open();
+    const later = await add([
+      { address: "a", dueAt: 2 },
+      { address: "b", sender: "owner", dueAt: 2 },
+      { address: "c", dueAt: 2 },
+    ]);
+    const sooner = await add([{ address: "d", dueAt: 1 }]);
+    expect((await queue.lease(FAR, 5, 5, new Set(["other"]))).leases).toEqual([]);
+    expect((await queue.lease(FAR, 1, 5)).leases).toMatchObject([{ id: sooner }]);
+    const [first] = await lease();
+    expect(first).toMatchObject({ id: later, sender: "s", recipients: [{ address: "a" }, { address: "c" }] });
+    await queue.settle(first, [delivered(0), delivered(2)], []);
+    expect(await lease()).toMatchObject([{ sender: "owner", recipients: [{ address: "b" }] }]);
+  });
+
+  test("any bytes survive in a text and a checkpoint, and none breaks an envelope", async () => {
+    const { queue, add, lease } = await open();
+    const bytes = String.fromCharCode(...Array.from({ length: 256 }, (_, code) => code));
+    const odd = "\0 \ud800 \\u0000 ' \" {,} ?";
+    const checkpoint = bytes;
+    const origin = { kind: "smtp", helo: odd };
+    for (const text of [bytes, bytes.repeat(2000)]) {
+      const id = await add([`${"x".repeat(5000)}${odd}`], text, { subject: odd, messageId: odd, origin });
+      const [held] = await lease();
+      expect(await collect(held.text.read())).toBe(text);
+      await queue.settle(held, [{ ...deferred(9e12), reason: { ...reason, text: odd }, checkpoint }], []);
+      expect((await queue.views.message(id))?.recipients).toMatchObject([{ checkpoint }]);
+    }
+    expect((await queue.views.select({ state: "deferred" }, "")).found).toHaveLength(2);
+    await queue.views.select({ subject: odd, reason: odd, uid: 0, ids: [odd] }, "");
+  });
+
+  test("of two reviews of one moment, only one sends its warning", async () => {
+    const { queue, prepare, add } = await open();
+    await add(["a"], "\r\n", { reviewAt: 0 });
+    const [message] = (await queue.dueReviews(5)).messages;
+    const warn = async () => {
+      const notices = [{ message: await prepare(["s"]), about: "delay" as const }];
+      return queue.conclude(message, { expired: [], reported: [], notices, warned: true, reviewAt: 9e12 });
+    };
+    expect([await warn(), await warn(), (await queue.views.census()).messages]).toEqual([true, false, 2]);
+  });
+
+  test("the views choose, count and find", async () => {
+    const { queue, add, lease } = await open();
+    const { views } = queue;
+    const active = await add(["a@far.test"], "1234567890", {
+      subject: "GR\u00dcSSE 100%",
+      messageId: "One@Far",
+    });
+    await lease();
+    const stuck = await add(["b@far.test", "c@elm.test"], "\r\n", {
+      sender: "",
+      arrivedAt: Date.now() - 360_000,
+    });
+    await queue.settle((await lease())[0], [deferred(9e12), delivered(1)], []);
+    const held = await add(["d@far.test"], "\r\n", { hold: "suspect", origin: { kind: "local", uid: 7 } });
+    const paused = await add([{ address: "e@ash.test", channel: "Slow", nextHop: "ash.test" }]);
+    const asked = await add([{ address: "f@yew.test", nextHop: "yew.test", dueAt: NEVER }]);
+    await queue.pause({ channel: "Slow", destination: "*", actor: { uid: 0 } });
+    await queue.markDead(FAR, { until: 9e12, reason });
+
+    const expected = [
+      [{ state: "active" }, [active]],
+      [{ state: "deferred" }, [stuck, asked]],
+      [{ state: "hold" }, [held]],
+      [{ state: "paused" }, [paused]],
+      [{ state: "incoming" }, [paused]],
+      [{ uid: 7 }, [held]],
+      [{ ids: [held, "none"] }, [held]],
+      [{ channel: "slow" }, [paused]],
+      [{ sender: "<>" }, [stuck]],
+      [{ recipient: "B" }, [stuck]],
+      [{ recipient: "c@elm.test" }, []],
+      [{ domain: "ASH.test" }, [paused]],
+      [{ subject: "gr\u00fcsse" }, [active]],
+      [{ subject: "0%" }, [active]],
+      [{ subject: "_" }, []],
+      [{ reason: "flush" }, [asked]],
+      [{ largerThan: 5 }, [active]],
+      [{ arrivedBefore: Date.now() - 300_000.5 }, [stuck]],
+      [{ node: "elm" }, []],
+    ] as const;
+    for (const [selector, ids] of expected) {
+      const { found } = await views.select(selector as object, "");
+      expect(found.map(({ id }) => id).sort(), JSON.stringify(selector)).toEqual([...ids].sort());
+    }
+    expect(await views.fitting(stuck, { domain: "elm.test" })).toEqual([1]);
+    expect((await views.count({ sender: "<>" }, "reason", "")).found).toMatchObject([
+      { key: "because", age: 1, messages: 1, recipients: 1, bytes: 2 },
+    ]);
+    expect(await views.find({ names: ["one@far"] }, 5)).toEqual([active]);
+    expect(await views.find({ prefix: held, names: [], uid: 8 }, 5)).toEqual([]);
+    expect(await views.activity()).toMatchObject([{ channel: "smtp", deliveredAt: expect.any(Number) }]);
+    expect(await views.census()).toMatchObject({
+      messages: 5,
+      oldest: (await views.message(stuck))?.arrivedAt,
+      channels: [
+        { channel: "Slow", waiting: 1, held: 0 },
+        { channel: "smtp", waiting: 3, held: 1 },
+      ],
+      dead: [{ ...FAR, waiting: 2, until: 9e12, reason }],
+      pauses: [{ channel: "Slow", destination: "*", actor: { uid: 0 } }],
+    });
+  });
 });

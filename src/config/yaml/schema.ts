@@ -3,6 +3,7 @@
 import { z } from "zod";
 import type { LogLevel } from "../../system/log.ts";
 import { mailauthShape } from "./mailauth-schema.ts";
+import { queueSchema } from "./queue-schema.ts";
 import { rulesShape, senderPattern } from "./rules-schema.ts";
 import { smtpdLimitsShape, smtpdShape } from "./smtpd-schema.ts";
 import { aliasTable, channelTablesShape, tablesShape } from "./tables-schema.ts";
@@ -74,6 +75,7 @@ const site = z
     ),
     domains: is.listOf(is.domain).describe("Domains delivered here, besides localhost. Default: hostname"),
     state: is.path.describe("The directory of the queue"),
+    queue: queueSchema,
     tailor: is.path.describe("An MMDF tailor file that supplies names, tables and channels"),
     commandUser: is.login.describe(
       "In system mode, who runs aliases' and channels' commands. Default: nobody",

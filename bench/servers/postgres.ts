@@ -1,0 +1,123 @@
+/** A private PostgreSQL on loopback, with its shipped settings, for the benchmark and the tests. */
+
+import { type ChildProcess, execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { chmodSync, chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import pg from "pg";
+import { freePort } from "../rig/programs.ts";
+import { until } from "../rig/timing.ts";
+
+const DEBIAN = "/usr/lib/postgresql";
+
+/** Of the newest version that is installed. */
+export const PROGRAMS = (existsSync(DEBIAN) ? readdirSync(DEBIAN) : [])
+  .sort((a, b) => Number(b) - Number(a))
+  .map((version) => join(DEBIAN, version, "bin"))
+  .find((folder) => existsSync(join(folder, "initdb")));
+
+/** It refuses to run as root. */
+const NOBODY = 65_534;
+const account = process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
+
+export interface PostgresSetup {
+  /** Where its files go. */
+  parent?: string;
+  settings?: Record<string, string>;
+  /** In its data directory. */
+  files?: Record<string, string>;
+}
+
+export class Postgres {
+  readonly folder: string;
+  readonly port: number;
+  log = "";
+  readonly #settings: Record<string, string>;
+  #server: ChildProcess | undefined;
+  #databases = 0;
+
+  static async start({
+    parent = tmpdir(),
+    settings = {},
+    files = {},
+  }: PostgresSetup = {}): Promise<Postgres> {
+    if (!PROGRAMS) throw new Error("PostgreSQL must be installed: apt-get install postgresql");
+    const folder = mkdtempSync(join(parent, "mmdf-postgres-"));
+    if (account) chownSync(folder, account.uid, account.gid);
+    const flags = ["--username=admin", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync"];
+    execFileSync(join(PROGRAMS, "initdb"), [...flags, folder], { ...account, cwd: "/", stdio: "pipe" });
+    for (const [name, content] of Object.entries(files)) {
+      writeFileSync(join(folder, name), content);
+      chmodSync(join(folder, name), 0o600);
+      if (account) chownSync(join(folder, name), account.uid, account.gid);
+    }
+    const postgres = new Postgres(folder, await freePort(), settings);
+    await postgres.resume();
+    await postgres.query("postgres", "CREATE ROLE mmdf LOGIN");
+    return postgres;
+  }
+
+  private constructor(folder: string, port: number, settings: Record<string, string>) {
+    this.folder = folder;
+    this.port = port;
+    this.#settings = {
+      listen_addresses: "127.0.0.1",
+      port: `${port}`,
+      unix_socket_directories: folder,
+      ...settings,
+    };
+  }
+
+  get pid(): number {
+    return this.#server?.pid ?? 0;
+  }
+
+  async resume(): Promise<void> {
+    const flags = Object.entries(this.#settings).map(([name, value]) => `--${name}=${value}`);
+    const server = spawn(join(PROGRAMS ?? "", "postgres"), ["-D", this.folder, ...flags], {
+      ...account,
+      cwd: "/",
+      stdio: ["ignore", "ignore", "pipe"],
+    });
+    const before = this.log.length;
+    server.stderr.on("data", (chunk: Buffer) => (this.log += chunk.toString()));
+    this.#server = server;
+    await until("PostgreSQL is ready", () => {
+      if (server.exitCode !== null) throw new Error(`PostgreSQL did not start: ${this.log}`);
+      return this.log.includes("ready to accept connections", before);
+    });
+  }
+
+  /** "immediate" is a crash, from which it recovers by its log. */
+  async stop(how: "fast" | "immediate" = "fast"): Promise<void> {
+    const server = this.#server;
+    this.#server = undefined;
+    if (server?.kill(how === "fast" ? "SIGINT" : "SIGQUIT")) await once(server, "exit");
+  }
+
+  async remove(): Promise<void> {
+    await this.stop("immediate");
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+
+  /** An empty one, which the ordinary user `mmdf` owns. */
+  async createDatabase(): Promise<{ name: string; url: string }> {
+    const name = `queue${++this.#databases}`;
+    await this.query("postgres", `CREATE DATABASE ${name} OWNER mmdf`);
+    return { name, url: `postgres://mmdf@127.0.0.1:${this.port}/${name}` };
+  }
+
+  /** As the superuser. Gives the first column. */
+  async query(database: string, text: string): Promise<unknown[]> {
+    const options = "-c search_path=mmdf,public";
+    const client = new pg.Client({ host: this.folder, port: this.port, user: "admin", database, options });
+    await client.connect();
+    try {
+      const results = [await client.query<unknown[]>({ text, rowMode: "array" })].flat();
+      return results.at(-1)?.rows.map(([first]) => first) ?? [];
+    } finally {
+      await client.end();
+    }
+  }
+}

@@ -1,0 +1,128 @@
+/** One transaction at a time, with whatever has been asked for while the last was under way. They share one sync. */
+
+import pg from "pg";
+import { Chore } from "../../system/chore.ts";
+import { Changes } from "../changes.ts";
+import type { Claim, Claimed } from "./claim.ts";
+import { type Connection, plain, type Session } from "./connection.ts";
+import { type Touched, WorkingSet } from "./working-set.ts";
+
+/** It may be run more than once, so it must touch nothing but its arguments. */
+export type Change<T> = (changes: Changes, rows: WorkingSet) => T;
+
+/** Each of its parts gives what to call after the commit. */
+interface Write {
+  touched?: Touched | undefined;
+  change?: Change<() => void>;
+  claim?: { of: Claim; resolve: (claimed: Claimed) => void };
+  reject: (error: unknown) => void;
+}
+
+const MOST_AT_ONCE = 500;
+const DEADLOCK = "40P01";
+
+export class GroupCommit {
+  readonly #connection: Connection;
+  readonly #node: string;
+  readonly #committed: (changes: Changes, rows: WorkingSet) => void;
+  readonly #waiting: Write[] = [];
+  readonly #chore = new Chore(
+    () => this.#commitNext(),
+    // Only a watcher can throw here, and that is a bug.
+    (error) => void Promise.reject(error),
+  );
+
+  constructor(connection: Connection, node: string, committed: (changes: Changes, rows: WorkingSet) => void) {
+    this.#connection = connection;
+    this.#node = node;
+    this.#committed = committed;
+  }
+
+  write<T>(change: Change<T>, touched?: Touched): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const run: Write["change"] = (changes, rows) => {
+        const result = change(changes, rows);
+        return () => resolve(result);
+      };
+      this.#ask({ touched, change: run, reject });
+    });
+  }
+
+  /** It comes after the changes of its transaction, and so can use the room that they make. */
+  claim(claim: Claim): Promise<Claimed> {
+    return new Promise((resolve, reject) => this.#ask({ claim: { of: claim, resolve }, reject }));
+  }
+
+  async flush(): Promise<void> {
+    do await this.#chore.complete();
+    while (this.#waiting.length > 0);
+  }
+
+  #ask(write: Write): void {
+    this.#waiting.push(write);
+    this.#chore.request();
+  }
+
+  async #commitNext(): Promise<void> {
+    const writes = this.#waiting.splice(0, MOST_AT_ONCE);
+    if (this.#waiting.length > 0) this.#chore.request();
+    if (writes.length > 0) await this.#attempt(writes);
+  }
+
+  async #attempt(writes: Write[]): Promise<void> {
+    let session: Session | undefined;
+    let announce: () => void;
+    try {
+      announce = await this.#commit((session = await this.#connection.session()), writes);
+    } catch (error) {
+      await session?.rollBack();
+      // With the connection has gone the knowledge of whether it was committed, so nothing is repeated.
+      const isSure = session !== undefined && !session.loss;
+      if (isSure && error instanceof pg.DatabaseError && error.code === DEADLOCK) {
+        return this.#attempt(writes);
+      }
+      // One bad write must not fail its neighbours.
+      for (const write of writes) {
+        if (isSure && writes.length > 1) await this.#attempt([write]);
+        else write.reject(error);
+      }
+      return;
+    }
+    announce();
+  }
+
+  async #commit(session: Session, writes: Write[]): Promise<() => void> {
+    const rows = new WorkingSet(this.#node);
+    const touched = writes.flatMap((write) => write.touched ?? []);
+    if (touched.length > 0) await rows.read(session, touched);
+    const changes = new Changes(rows, this.#node);
+    const resolvers = writes.flatMap((write) => write.change?.(changes, rows) ?? []);
+    // Quotas too are locked in one order.
+    const claims = writes.flatMap(({ claim, reject }) => (claim ? { ...claim, reject } : []));
+    claims.sort((a, b) => (a.of.quota < b.of.quota ? -1 : 1));
+
+    const statements = [
+      ...(touched.length > 0 ? [] : [plain("BEGIN")]),
+      ...rows.writes(),
+      ...claims.flatMap(({ of }) => of.statements()),
+      plain("COMMIT"),
+    ];
+    // Texts are fetched after the commit: a node that is slow to take them holds no lock meanwhile.
+    let fetches: Promise<() => void>[] = [];
+    await session.together(() => {
+      const sent = statements.map((each) => session.all(each));
+      fetches = claims.map(({ of, resolve, reject }) =>
+        of.fetch(session).then(
+          (claimed) => () => resolve(claimed),
+          (error: unknown) => () => reject(error),
+        ),
+      );
+      return sent;
+    });
+    const fetched = await Promise.all(fetches);
+    return () => {
+      for (const resolve of [...resolvers, ...fetched]) resolve();
+      this.#committed(changes, rows);
+    };
+  }
+}

@@ -1,0 +1,190 @@
+/**
+ * The schema `mmdf`. A released step is never edited: a change is a new step at the end.
+ *
+ * Older nodes go on working through a step that only adds tables, indexes and columns that may be NULL.
+ * Any other step sets `needs` to its own number, and they then stop.
+ */
+
+import { CommandError, Exit } from "../../system/errors.ts";
+import { plain, type Session, sql } from "./connection.ts";
+
+/** Sorts by bytes, and knows the case of ASCII alone, whatever the database's locale. */
+const TEXT = 'text COLLATE "C"';
+
+/** Rows come and go all the time, so a fixed number of dead ones calls for a vacuum, however long the history. */
+const BUSY =
+  "WITH (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 2000, vacuum_truncate = off)";
+
+export const MIGRATIONS: readonly string[] = [
+  `
+  CREATE TABLE format (steps integer NOT NULL, needs integer NOT NULL);
+  INSERT INTO format VALUES (1, 1);
+
+  -- Whoever changes a message, its recipients or its leases holds the lock on this row.
+  CREATE TABLE messages (
+    id          ${TEXT} PRIMARY KEY,
+    node        ${TEXT} NOT NULL,
+    arrived_at  bigint NOT NULL,            -- a bigint time is in milliseconds since 1970, by a node's clock
+    sender      ${TEXT} NOT NULL,
+    origin      json NOT NULL,
+    options     text NOT NULL,              -- JSON
+    steps       text NOT NULL,              -- JSON
+    subject     ${TEXT},
+    message_id  ${TEXT},
+    size        bigint NOT NULL,
+    header_size bigint NOT NULL,
+    eight_bit   boolean NOT NULL,
+    submission  ${TEXT},
+    warned      boolean NOT NULL,
+    revision    integer NOT NULL,
+    review_at   bigint,
+    finished_at bigint,
+    unfinished  integer NOT NULL,           -- counts of its recipients
+    reporting   integer NOT NULL,
+    untried     integer NOT NULL,
+    events      integer NOT NULL
+  ) ${BUSY};
+  CREATE INDEX messages_by_review ON messages (review_at) WHERE review_at IS NOT NULL;
+  CREATE INDEX messages_by_age ON messages (arrived_at) WHERE finished_at IS NULL;
+  CREATE UNIQUE INDEX messages_by_submission ON messages (submission) WHERE submission IS NOT NULL;
+
+  CREATE TABLE recipients (
+    message     ${TEXT} NOT NULL,
+    position    integer NOT NULL,
+    channel     ${TEXT} NOT NULL,
+    destination ${TEXT} NOT NULL,
+    node        ${TEXT} NOT NULL,           -- '': any node may deliver it
+    addressee   json NOT NULL,
+    state       text NOT NULL,
+    fate        text,
+    due_at      bigint NOT NULL,
+    attempts    integer NOT NULL,
+    reason      json,
+    reason_at   bigint,
+    checkpoint  text,                       -- JSON
+    PRIMARY KEY (message, position)
+  ) ${BUSY};
+  CREATE INDEX recipients_by_due ON recipients (channel, destination, node, due_at, message) WHERE state = 'waiting';
+  CREATE INDEX recipients_on_hold ON recipients (channel) WHERE state = 'held';
+
+  CREATE TABLE bodies (
+    key        uuid PRIMARY KEY,
+    node       ${TEXT},                     -- which wrote it; NULL once its message is finished
+    keep_until timestamptz NOT NULL         -- a timestamptz is by the database's clock
+  );
+  CREATE INDEX bodies_by_expiry ON bodies (keep_until);
+  CREATE TABLE chunks (
+    body   uuid NOT NULL REFERENCES bodies ON DELETE CASCADE,
+    number integer NOT NULL,
+    bytes  bytea NOT NULL,
+    PRIMARY KEY (body, number)
+  ) ${BUSY};
+  ALTER TABLE chunks ALTER bytes SET STORAGE EXTERNAL;
+
+  -- One row for each unfinished message, with either bytes or a body.
+  CREATE TABLE texts (
+    message ${TEXT} PRIMARY KEY,
+    bytes   bytea,
+    body    uuid REFERENCES bodies
+  ) ${BUSY};
+  CREATE INDEX texts_by_body ON texts (body) WHERE body IS NOT NULL;
+  ALTER TABLE texts ALTER bytes SET STORAGE EXTERNAL;
+
+  CREATE TABLE events (
+    message ${TEXT} NOT NULL,
+    number  integer NOT NULL,
+    event   text NOT NULL,                  -- JSON
+    token   bigint,                         -- of the lease that it ended
+    PRIMARY KEY (message, number)
+  );
+
+  CREATE TABLE names (
+    name    ${TEXT} NOT NULL,
+    message ${TEXT} NOT NULL,
+    PRIMARY KEY (name, message)
+  );
+
+  CREATE SEQUENCE tokens;
+  CREATE TABLE leases (
+    message     ${TEXT} NOT NULL,
+    channel     ${TEXT} NOT NULL,
+    destination ${TEXT} NOT NULL,
+    positions   integer[] NOT NULL,
+    token       bigint NOT NULL,
+    node        ${TEXT} NOT NULL,
+    claim       uuid NOT NULL,              -- the same for those that were taken together
+    quota       ${TEXT} NOT NULL,
+    until       timestamptz NOT NULL,
+    PRIMARY KEY (message, channel, destination)
+  ) ${BUSY};
+  CREATE INDEX leases_by_quota ON leases (quota);
+
+  -- One row for each delivery that still counts against a rate.
+  CREATE TABLE starts (
+    quota ${TEXT} NOT NULL,
+    until timestamptz NOT NULL
+  ) ${BUSY};
+  CREATE INDEX starts_by_quota ON starts (quota, until);
+
+  CREATE TABLE dead_marks (
+    channel     ${TEXT} NOT NULL,
+    destination ${TEXT} NOT NULL,
+    node        ${TEXT} NOT NULL,           -- as in the recipients that it concerns
+    marked_at   bigint NOT NULL,
+    until       bigint NOT NULL,
+    reason      json NOT NULL,
+    PRIMARY KEY (channel, destination, node)
+  );
+
+  CREATE TABLE pauses (
+    channel     ${TEXT} NOT NULL,           -- '*': any
+    destination ${TEXT} NOT NULL,           -- likewise
+    paused_at   bigint NOT NULL,
+    actor       json NOT NULL,
+    PRIMARY KEY (channel, destination)
+  );
+
+  CREATE TABLE nodes (
+    name     ${TEXT} PRIMARY KEY,
+    share    integer NOT NULL UNIQUE,       -- of the queue ids
+    place    text,                          -- its host and state directory
+    run      uuid,                          -- new at each start
+    version  text,
+    traffic  json,
+    seen_at  timestamptz,
+    until    timestamptz
+  );
+  `,
+];
+
+/** Advisory locks. Those on quotas have one key, and so are of another kind. */
+export const SCHEMA_LOCK = "1835885670, 1";
+export const MOVING_LOCK = "1835885670, 2";
+
+export function checkFormat(needs: number, known = MIGRATIONS.length): void {
+  if (needs <= known) return;
+  const versions = `it needs format ${needs}, and this mmdf knows up to ${known}`;
+  throw new CommandError(Exit.config, `the queue's database was upgraded by a newer mmdf: ${versions}`);
+}
+
+/** Inside a transaction, which then holds the lock: of nodes that start together one migrates, and the others wait. */
+export async function migrate(session: Session, steps: readonly string[] = MIGRATIONS): Promise<void> {
+  await session.all(sql(`SELECT pg_advisory_xact_lock(${SCHEMA_LOCK})`));
+  // The catalogue is asked as a table, since its cache may be older than the lock.
+  const [found] = await session.all<{ encoding: string; hasSchema: boolean; hasFormat: boolean }>(
+    sql(`SELECT current_setting('server_encoding') AS encoding,
+      EXISTS (SELECT FROM pg_namespace WHERE nspname = 'mmdf') AS "hasSchema",
+      EXISTS (SELECT FROM pg_tables WHERE schemaname = 'mmdf' AND tablename = 'format') AS "hasFormat"`),
+  );
+  if (found?.encoding !== "UTF8") {
+    throw new CommandError(Exit.config, `the queue's database must be in UTF8, and is in ${found?.encoding}`);
+  }
+  if (!found.hasSchema) await session.all(plain("CREATE SCHEMA mmdf"));
+  const [format = { steps: 0, needs: 0 }] = found.hasFormat
+    ? await session.all<{ steps: number; needs: number }>(sql("SELECT steps, needs FROM format"))
+    : [];
+  checkFormat(format.needs, steps.length);
+  if (format.steps >= steps.length) return;
+  for (const step of steps.slice(format.steps)) await session.all(plain(step));
+  await session.all(sql("UPDATE format SET steps = $1", steps.length));
+}

@@ -1,0 +1,129 @@
+/**
+ * What nodes tell each other, by NOTIFY. It only spares them a wait: whatever is lost, the next sweep finds.
+ * It goes out after the commit and in batches, because a transaction that notifies commits under one
+ * lock that the whole server shares.
+ */
+
+import type { Changes } from "../changes.ts";
+import { type Destination, destinationKey, type Event, type Watcher } from "../queue.ts";
+import { type Connection, type Query, sql, toJson } from "./connection.ts";
+import type { WorkingSet } from "./working-set.ts";
+
+/** A node passes over any kind that it does not know. An event is named by its number. */
+type Item =
+  | [kind: "due", channel: string, name: string, at: number]
+  | [kind: "revived" | "resting", channel: string, name: string]
+  | [kind: "added" | "reviewed", id: string]
+  | [kind: "event", id: string, number: number]
+  | [kind: "sweep"];
+
+export const LISTEN = sql("LISTEN mmdf");
+
+const GATHER = 5;
+const LARGEST_PAYLOAD = 7900;
+
+const READ_EVENTS = `SELECT id, event FROM unnest($1::text[], $2::int[]) AS wanted (id, n),
+  LATERAL (SELECT event FROM events WHERE message = id AND number = n OFFSET 0) found`;
+
+function payloadsOf(items: Item[]): string[] {
+  const payloads: string[][] = [];
+  let room = 0;
+  for (const item of items.map(toJson)) {
+    const size = Buffer.byteLength(item) + 1;
+    if (size > LARGEST_PAYLOAD) continue;
+    if (size > room) {
+      payloads.push([]);
+      room = LARGEST_PAYLOAD;
+    }
+    payloads.at(-1)?.push(item);
+    room -= size;
+  }
+  return payloads.map((each) => `[${each.join()}]`);
+}
+
+export class News {
+  readonly #send: (query: Query) => Promise<unknown>;
+  readonly #lookups: Connection;
+  readonly #watchers: ReadonlySet<Watcher>;
+  readonly #due = new Map<string, [Destination, number]>();
+  #items: Item[] = [];
+  #timer: NodeJS.Timeout | undefined;
+  #told: Promise<unknown> = Promise.resolve();
+
+  constructor(send: (query: Query) => Promise<unknown>, lookups: Connection, watchers: ReadonlySet<Watcher>) {
+    this.#send = send;
+    this.#lookups = lookups;
+    this.#watchers = watchers;
+  }
+
+  tell({ due, resting, added, changed }: Changes, { marks, events }: WorkingSet): void {
+    const items = this.#items;
+    for (const { destination, mark } of marks.values()) {
+      if (!mark) items.push(["revived", destination.channel, destination.name]);
+    }
+    for (const { channel, name } of resting) items.push(["resting", channel, name]);
+    for (const { id } of added) items.push(["added", id]);
+    for (const { message, number } of events) items.push(["event", message, number]);
+    for (const [id, event] of changed) if (!event) items.push(["reviewed", id]);
+    for (const [destination, at] of due) {
+      const key = destinationKey(destination);
+      if (at < (this.#due.get(key)?.[1] ?? Infinity)) this.#due.set(key, [destination, at]);
+    }
+    if (items.length > 0) this.#timer ??= setTimeout(() => void this.flush(), GATHER);
+  }
+
+  /** For a node that leaves work behind that the others have not heard of. */
+  callForSweep(): void {
+    this.#items.push(["sweep"]);
+  }
+
+  async flush(): Promise<void> {
+    clearTimeout(this.#timer);
+    const due = [...this.#due.values()].map(([{ channel, name }, at]): Item => ["due", channel, name, at]);
+    const payloads = payloadsOf([...this.#items, ...due]);
+    [this.#items, this.#timer] = [[], undefined];
+    this.#due.clear();
+    if (payloads.length === 0) return;
+    await this.#send(sql("SELECT pg_notify('mmdf', news) FROM unnest($1::text[]) news", payloads)).catch(
+      () => {},
+    );
+  }
+
+  hear(payload: string): void {
+    let items: Item[];
+    try {
+      items = (JSON.parse(payload) as Item[]).filter((item) => Array.isArray(item));
+    } catch {
+      items = [["sweep"]]; // as from an administrator's bare NOTIFY
+    }
+    for (const watcher of this.#watchers) {
+      for (const item of items) {
+        if (item[0] === "sweep") watcher.sweep?.();
+        else if (item[0] === "due") watcher.due?.({ channel: item[1], name: item[2] }, item[3]);
+        else if (item[0] === "revived" || item[0] === "resting") {
+          watcher[item[0]]?.({ channel: item[1], name: item[2] });
+        }
+      }
+    }
+    // Events are read only while somebody follows the mail, and are passed on in order.
+    if ([...this.#watchers].some((watcher) => "afar" in watcher)) {
+      this.#told = this.#told.then(() => this.#passOn(items)).catch(() => {});
+    }
+  }
+
+  async #passOn(items: Item[]): Promise<void> {
+    const named = items.filter((item) => item[0] === "event");
+    const events = await this.#lookups.all<{ id: string; event: string }>(
+      sql(
+        READ_EVENTS,
+        named.map(([, id]) => id),
+        named.map(([, , number]) => number),
+      ),
+    );
+    for (const watcher of this.#watchers) {
+      for (const item of items) if (item[0] === "added") watcher.afar?.(item[1], "added");
+      for (const { id, event } of events) watcher.afar?.(id, JSON.parse(event) as Event);
+      for (const item of items) if (item[0] === "reviewed") watcher.afar?.(item[1], undefined);
+    }
+  }
+}
