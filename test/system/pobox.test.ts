@@ -43,6 +43,23 @@ test("only what is accepted is finished; the rest goes back untouched", async ()
   );
 });
 
+test("a call is offered a message once, shares it with no other call, and outlasts a reload but not a stop", async () => {
+  const site = await holding();
+  const ids = [await site.send(["a@ship.test"]), await site.send(["b@ship.test"])];
+  const [box, other] = [await pickUp(site), await pickUp(site)];
+  await box.answer((await box.next())!, [{ status: "4.2.2", text: "no room" }]);
+  await site.reload();
+  await site.run(["queue", "flush"]);
+  const second = (await box.next())!;
+  expect([second.id, await box.next(), await other.next()]).toEqual([ids[1], undefined, undefined]);
+  await site.stop();
+  await expect(box.accept([second])).rejects.toMatchObject({
+    exitStatus: 75,
+    message: "the mail system is stopping",
+  });
+  expect(await site.queue()).toHaveLength(2);
+});
+
 const [AOK, MOK, AGN, USER] = ["`\n", " \n", "\x88later\n", "\xd8nobody\n"];
 
 test("deliver -p finishes a recipient only after the reply to the text", async () => {
