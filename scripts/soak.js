@@ -129,7 +129,7 @@ function start() {
     for (const output of [child.stdout, child.stderr]) {
       createInterface(output).on("line", (line) => {
         if (line.includes('"started"')) resolve(Number(JSON.parse(line).listen[0].split(":")[1]));
-        else if (/"level":"(error|fatal)"|^[^{]/.test(line)) faults.push(`logged: ${line}`);
+        else if (isComplaint(line)) faults.push(`logged: ${line}`);
       });
     }
   });
@@ -252,6 +252,11 @@ async function measure() {
     const descriptors = fs.readdirSync(`/proc/${daemon.pid}/fd`).length;
     row(Math.round((Date.now() - startedAt) / 1000), sent, kills, Math.round(resident / 1024), descriptors);
   }
+}
+
+/** A delivery that two kills in a row have hit is logged as an error, and rightly. */
+function isComplaint(line) {
+  return /"level":"(error|fatal)"|^[^{]/.test(line) && !line.includes('"in flight when the daemon ended"');
 }
 
 function account() {

@@ -48,7 +48,16 @@ async function forgetOld(directory: string): Promise<void> {
 
 /** It covers those that we accept. Should they differ the second time, a repeat is better than a loss. */
 function keyOf({ id, arrivedAt, sender, nextHop }: Offer, uid: number, via: Via, accepted: Routed[]): string {
-  const parts = [uid, via.channel, via.host, id, arrivedAt, sender, nextHop, accepted.map(({ address }) => address)];
+  const parts = [
+    uid,
+    via.channel,
+    via.host,
+    id,
+    arrivedAt,
+    sender,
+    nextHop,
+    accepted.map(({ address }) => address),
+  ];
   return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 40);
 }
 
