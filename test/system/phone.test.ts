@@ -3,6 +3,7 @@ import { existsSync, readdirSync, rmSync } from "node:fs";
 import { expect, test } from "vitest";
 import { Pair } from "../support/line.ts";
 import { bodyOf, fieldsOf, jsonLines, Site } from "../support/site.ts";
+import { database } from "../support/stores.ts";
 
 const subjects = (site, account) => site.mail(account).flatMap((mail) => fieldsOf(mail, "Subject"));
 
@@ -250,4 +251,23 @@ test("two tailor sites exchange mail with no daemon, over a terminal", async () 
   expect(leaf.read("spool/bob")).toContain("Subject: down");
   await expect.poll(() => hub.read("spool/ann")).toContain("Subject: up");
   expect(await leaf.run(["deliver", "-w"])).toEqual({ status: 0, stdout: "", stderr: "" });
+});
+
+test("a caller that has missed one node's verdict is recognised by the next node", async (context) => {
+  const { url } = await database(context);
+  const pair = await Pair.start({ hub: { queue: { url, node: "one" } } });
+  const [first, second] = [pair.hub, await Site.create()];
+  second.write({ "mmdf.yaml": first.read("mmdf.yaml").replace('"one"', '"two"') });
+  await second.start();
+  await post(pair, "once");
+  pair.cutAt((line, from) => from === "hub" && line.includes('"verdicts"'));
+  expect(await pair.call()).toBeDefined();
+  pair.mend();
+  pair.hub = second;
+  expect(await pair.call()).toBeUndefined();
+  await Promise.all([second.drained(), pair.leaf.drained()]);
+  expect([[...subjects(first, "ann"), ...subjects(second, "ann")], subjects(pair.leaf, "bob")]).toEqual([
+    ["once"],
+    ["once"],
+  ]);
 });
