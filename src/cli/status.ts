@@ -41,7 +41,8 @@ function judge(
   status: Status | undefined,
   { maxAge = status?.warnAfter ?? 0, maxMessages = Infinity }: StatusFlags,
 ): { health: keyof typeof HEALTHS; problems: string[] } {
-  const { daemon, oldest, messages = 0, paused = [] } = status ?? {};
+  const { daemon, oldest, messages = 0, paused = [], cluster } = status ?? {};
+  const awaited = cluster?.nodes.filter(({ isPresent, pinned }) => !isPresent && pinned > 0) ?? [];
   const critical = [
     !daemon && "the daemon is not running",
     daemon?.shortage && `mail is being refused: ${daemon.shortage}`,
@@ -50,14 +51,19 @@ function judge(
     oldest !== undefined && since(oldest) > maxAge && `mail has waited for ${roughDuration(since(oldest))}`,
     messages > maxMessages && `more than ${maxMessages} messages are queued`,
     ...paused.map((each) => `${pausedPlace(each)} is paused`),
+    ...awaited.map(
+      ({ name, pinned }) => `the node ${name} is absent, and has ${plural(pinned, "recipient")} waiting`,
+    ),
   ];
   const problems = [...critical, ...warnings].filter((each) => typeof each === "string");
   return { health: critical.some(Boolean) ? "critical" : problems.length > 0 ? "warning" : "ok", problems };
 }
 
-function headline({ hostname, daemon, messages, oldest }: Status): string {
+function headline({ hostname, daemon, messages, oldest, cluster }: Status): string {
   const life = daemon ? `up ${roughDuration(since(daemon.started))}` : "down";
-  return `${hostname}, ${life}; ${plural(messages, "message")} queued${oldest ? `, the oldest waiting for ${roughDuration(since(oldest))}` : ""}`;
+  const name = cluster ? `node ${cluster.node} of ${hostname}` : hostname;
+  if (cluster?.outage !== undefined) return `${name}, ${life}`;
+  return `${name}, ${life}; ${plural(messages, "message")} queued${oldest ? `, the oldest waiting for ${roughDuration(since(oldest))}` : ""}`;
 }
 
 const numbers = (...titles: string[]): Column[] => titles.map((title) => ({ title, isNumber: true }));
@@ -117,14 +123,35 @@ function peerTable({ peers = [] }: Partial<Status>): string[] {
   return rows.length === 0 ? [] : ["", ...table(columns, rows)];
 }
 
+function nodeTable({ cluster }: Status): string[] {
+  if (!cluster) return [];
+  const columns: Column[] = [
+    { title: "NODE", yields: "cut" },
+    { title: "STATE" },
+    ...numbers("PINNED", "ACTIVE"),
+    ...numbers("DELIVERED", "DEFERRED", "FAILED").map((column) => ({ ...column, yields: "drop" as const })),
+    { title: "VERSION", yields: "drop" },
+  ];
+  const rows = cluster.nodes.map(({ name, isPresent, lastSeen, version = "", ...counts }): Cell[] => [
+    name,
+    isPresent
+      ? "present"
+      : { text: lastSeen ? `absent ${briefAge(since(lastSeen))}` : "never seen", colour: "red" },
+    ...(["pinned", "active", "delivered", "deferred", "failed"] as const).map((kind) => counts[kind]),
+    version,
+  ]);
+  return ["", ...table(columns, rows)];
+}
+
 function statusLines(status: Status): string[] {
-  const { daemon, dead, paused } = status;
+  const { daemon, dead, paused, cluster } = status;
+  if (cluster?.outage !== undefined) return [];
+  const traffic = cluster?.traffic ?? daemon?.traffic.channels;
   const hints = [...new Set(dead.slice(0, 10).flatMap(({ hint }) => hint ?? []))];
   return [
     "",
-    ...channelTable(status, "", (channel, kind) =>
-      daemon ? (daemon.traffic.channels[channel]?.[kind] ?? 0) : "-",
-    ),
+    ...channelTable(status, "", (channel, kind) => (traffic ? (traffic[channel]?.[kind] ?? 0) : "-")),
+    ...nodeTable(status),
     ...peerTable(status),
     ...deadTable(status, 10),
     ...hints.flatMap((hint) => paragraph(`Hint: ${hint}`, "", "bold")),
@@ -154,7 +181,7 @@ export async function printStatus(file: string | undefined, flags: StatusFlags):
   if (flags.json) await printJson({ health, problems, ...status });
   else if (flags.nagios) {
     await printLines([
-      `${line} | messages=${status?.messages ?? "U"} oldest=${status?.oldest ? Math.round(since(status.oldest) / 1000) : 0}s`,
+      `${line} | messages=${status && !status.cluster?.outage ? status.messages : "U"} oldest=${status?.oldest ? Math.round(since(status.oldest) / 1000) : 0}s`,
     ]);
   } else await printStyled([...paragraph(line, "", colour), ...(status ? statusLines(status) : [])]);
   return flags.nagios ? nagios : exit;
@@ -183,7 +210,10 @@ function ratesOf({ status: { daemon }, at }: Sample, before: Sample | undefined)
 }
 
 function topLines(status: Status, rates: Record<string, Counts>): string[] {
-  const room = Math.max(Math.floor(((process.stdout.rows || 24) - status.channels.length - 8) / 2), 1);
+  const room = Math.max(
+    Math.floor(((process.stdout.rows || 24) - status.channels.length - nodeTable(status).length - 8) / 2),
+    1,
+  );
   const busiest = status.daemon?.traffic.destinations.slice(0, room) ?? [];
   const columns: Column[] = [
     { title: "BUSIEST LATELY", yields: "cut" },
@@ -201,6 +231,7 @@ function topLines(status: Status, rates: Record<string, Counts>): string[] {
     painted(cutTo(headline(status), terminalWidth()), "bold"),
     "",
     ...channelTable(status, "/s", (channel, kind) => (rates[channel]?.[kind] ?? 0).toFixed(1)),
+    ...nodeTable(status),
     ...(rows.length > 0 ? ["", ...table(columns, rows)] : []),
     ...deadTable(status, room),
   ];

@@ -21,13 +21,15 @@ const COLOURS: Partial<Record<Happening["kind"] | Standing["state"], Colour>> = 
 
 const when = (time: string): string => shortDate(Date.parse(time));
 
+const onNode = (node: string | undefined): string => (node === undefined ? "" : ` (on ${node})`);
+
 export function standing(
-  { state, isReporting, attempts, awaitsCall, nextTry }: Standing,
+  { state, isReporting, attempts, awaitsCall, nextTry, activeOn }: Standing,
   id: string,
 ): string {
   if (state === "held") return `held; "mmdf queue release ${id}" lets it go`;
   if (state === "paused") return 'paused; "mmdf status" shows by whom, and "mmdf queue resume" ends it';
-  if (state === "active") return "being delivered now";
+  if (state === "active") return `being delivered now${activeOn ? `, by ${activeOn}` : ""}`;
   if (state !== "waiting") return `${state}${isReporting ? "; a notice is about to be sent" : ""}`;
   if (awaitsCall) return "waiting for a call";
   if (nextTry === undefined) return "waiting for a flush of the queue";
@@ -36,9 +38,10 @@ export function standing(
 }
 
 function recipientLines(recipient: Standing, id: string): string[] {
-  const { address, submitted, channel, state, status, reason, hint, expiry } = recipient;
+  const { address, submitted, channel, state, status, reason, hint, expiry, node } = recipient;
   const details = [
     channel && wayOut(recipient),
+    node && `pinned to ${node}`,
     submitted !== address && `sent to ${submitted}`,
     expiry && `returned after ${when(expiry)}`,
   ];
@@ -74,14 +77,15 @@ export function envelopeLines({
   ];
 }
 
-export function happeningText({ kind, address, text, host, tls, duration }: Happening): string {
-  if (address === undefined) return kind === "accepted" ? `accepted ${text}` : text;
+export function happeningText({ kind, address, text, host, tls, duration, node }: Happening): string {
+  if (address === undefined) return `${kind === "accepted" ? "accepted " : ""}${text}${onNode(node)}`;
   const security = tls
     ? `${tls.protocol}, ${tls.verifiedBy ? `verified by ${tls.verifiedBy}` : "not verified"}`
     : host && "no TLS";
   const details = [
     security,
     duration !== undefined && (duration < 2000 ? `${duration} ms` : roughDuration(duration)),
+    node && `on ${node}`,
   ].filter(Boolean);
   return `${address} ${kind}: ${text}${details.length > 0 ? ` (${details.join("; ")})` : ""}`;
 }
@@ -106,7 +110,7 @@ function timelineLines(timeline: Happening[], isFull: boolean): string[] {
         : [];
     }
     const [first = "", ...rest] = paragraph(
-      each.kind === "accepted" ? "accepted" : happeningText(each),
+      each.kind === "accepted" ? `accepted${onNode(each.node)}` : happeningText(each),
       " ".repeat(time.length),
       colourOf(each),
     );

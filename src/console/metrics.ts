@@ -2,8 +2,10 @@
 
 import { Counter, Gauge, Histogram, Registry } from "prom-client";
 import { whyRefusing } from "../operator/intake.ts";
+import { censusIfReachable, type ClusterStatus, clusterStatus } from "../operator/nodes.ts";
 import { type Office, requireDaemon } from "../operator/office.ts";
 import type { Watcher } from "../queue/queue.ts";
+import type { Census } from "../queue/views.ts";
 import { errorText } from "../system/errors.ts";
 import { HttpError, plainText, type Reply, requireMethod, type Service } from "./http.ts";
 
@@ -17,32 +19,25 @@ const OUTCOMES = {
   failed: "Recipients that failed for good, or expired.",
 } as const;
 
+const KINDS = ["accepted", "delivered", "deferred", "failed"] as const;
+
 const QUEUE_BUCKETS = [0.1, 0.5, 1, 5, 15, 60, 300, 900, 3600, 14_400, 86_400, 432_000];
 const ATTEMPT_BUCKETS = [0.01, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
 
 const labelOf = (channel: string, { config }: Office): string =>
   config.channels.some(({ name }) => name === channel) ? channel : NO_CHANNEL;
 
-/** What the daemon knows anyway, as it is at this moment. */
-async function present(office: Office): Promise<Registry> {
-  const daemon = requireDaemon(office);
-  const { messages, oldest, channels, dead, pauses } = await office.queue.views.census();
-  const traffic = daemon.meter.read();
-  const registry = new Registry();
-  const registers = [registry];
-  const gauge = (name: string, help: string, ...labelNames: string[]): Gauge =>
-    new Gauge({ name, help, labelNames, registers });
-  const counter = (name: string, help: string, ...labelNames: string[]): Counter =>
-    new Counter({ name, help, labelNames, registers });
-  // Each is there from the start, at 0, or rate() would miss its first rise.
-  const names = [...office.config.channels.map(({ name }) => name), ""];
+type NewGauge = (name: string, help: string, ...labelNames: string[]) => Gauge;
 
-  for (const kind of ["accepted", "delivered", "deferred", "failed"] as const) {
-    const total = counter(`mmdf_${kind}_total`, OUTCOMES[kind], "channel");
-    for (const name of names) total.labels(labelOf(name, office)).inc(traffic.channels[name]?.[kind] ?? 0);
-  }
-  counter("mmdf_refused_total", "Commands that SMTP clients were refused.").inc(traffic.refused);
+/** Each is there from the start, at 0, or rate() would miss its first rise. */
+const channelNames = ({ config }: Office): string[] => [...config.channels.map(({ name }) => name), ""];
 
+function queueGauges(
+  { messages, oldest, channels, dead, pauses }: Census,
+  office: Office,
+  gauge: NewGauge,
+): void {
+  const names = channelNames(office);
   const recipients = gauge("mmdf_queue_recipients", "Recipients in the queue.", "channel", "state");
   for (const each of [...names.map((channel) => ({ channel, waiting: 0, held: 0 })), ...channels]) {
     for (const state of ["waiting", "held"] as const) {
@@ -59,6 +54,55 @@ async function present(office: Office): Promise<Registry> {
     "Age of the oldest message that waits, and not for an operator.",
   ).set(oldest === undefined ? 0 : (Date.now() - oldest) / 1000);
   gauge("mmdf_pauses", "Channels and destinations that an operator has paused.").set(pauses.length);
+}
+
+/** Not "node", which is the usual label for the machine that was scraped. */
+function clusterGauges({ outage, nodes }: ClusterStatus, gauge: NewGauge): void {
+  gauge("mmdf_database_up", "0 while this node cannot use the queue's database.").set(
+    outage === undefined ? 1 : 0,
+  );
+  const isUp = gauge("mmdf_node_up", "0 for a node that is absent.", "member");
+  const pinned = gauge(
+    "mmdf_node_pinned_recipients",
+    "Waiting recipients that only this node can deliver.",
+    "member",
+  );
+  const active = gauge("mmdf_node_active_deliveries", "Deliveries that a node has in flight.", "member");
+  const handled = gauge(
+    "mmdf_node_recipients",
+    "What a node has done since it started.",
+    "member",
+    "outcome",
+  );
+  for (const node of nodes) {
+    isUp.labels(node.name).set(Number(node.isPresent));
+    pinned.labels(node.name).set(node.pinned);
+    active.labels(node.name).set(node.active);
+    for (const kind of KINDS) handled.labels(node.name, kind).set(node[kind]);
+  }
+}
+
+/** What the daemon knows anyway, as it is at this moment. */
+async function present(office: Office): Promise<Registry> {
+  const daemon = requireDaemon(office);
+  const census = await censusIfReachable(office);
+  const traffic = daemon.meter.read();
+  const registry = new Registry();
+  const registers = [registry];
+  const gauge: NewGauge = (name, help, ...labelNames) => new Gauge({ name, help, labelNames, registers });
+  const counter = (name: string, help: string, ...labelNames: string[]): Counter =>
+    new Counter({ name, help, labelNames, registers });
+  const names = channelNames(office);
+
+  for (const kind of KINDS) {
+    const total = counter(`mmdf_${kind}_total`, OUTCOMES[kind], "channel");
+    for (const name of names) total.labels(labelOf(name, office)).inc(traffic.channels[name]?.[kind] ?? 0);
+  }
+  counter("mmdf_refused_total", "Commands that SMTP clients were refused.").inc(traffic.refused);
+
+  if (census) queueGauges(census, office, gauge);
+  const cluster = clusterStatus(census, office);
+  if (cluster) clusterGauges(cluster, gauge);
   gauge("mmdf_accepting", "0 while mail is refused for a full or failing disk, a damaged queue or load.").set(
     whyRefusing(office) === undefined ? 1 : 0,
   );

@@ -4,6 +4,10 @@ import type { Reason } from "../message/status.ts";
 
 /** Each is tried on the status code and the text together. The first that fits is given. */
 const HINTS: [RegExp, string][] = [
+  [
+    /^4\.3\.2 it waits for the node /,
+    'Start that node, or run "mmdf queue reroute --node NAME" on the one that is to deliver in its place.',
+  ],
   [/^4\.4\.1 waiting to be fetched/, "Nothing can be done from here: it goes when the peer next calls."],
   [
     /^4\.4\.\d the call /,

@@ -8,7 +8,7 @@ import { type Office, requireDaemon } from "./office.ts";
 export function whyRefusing(office: Office): string | undefined {
   try {
     requireRoom(office.config.state);
-    return requireDaemon(office).shortage()?.text ?? office.submitter.fault();
+    return office.queue.cluster?.outage ?? requireDaemon(office).shortage()?.text ?? office.submitter.fault();
   } catch (error) {
     return errorText(error);
   }

@@ -17,6 +17,8 @@ export interface ListedRecipient {
   status?: string | undefined;
   channel?: string;
   next_hop?: string;
+  /** In a cluster, the only node that may deliver it. */
+  node?: string | undefined;
   attempts: number;
   next_attempt_time?: number | undefined;
 }
@@ -65,6 +67,7 @@ function listed(message: QueuedMessage, asker: Asker): Listed {
       status: each.reason?.status,
       channel: each.channel,
       next_hop: each.nextHop,
+      node: each.node,
       attempts: each.attempts,
       next_attempt_time:
         each.state === "waiting" && each.dueAt !== NEVER && !each.paused ? seconds(each.dueAt) : undefined,

@@ -28,6 +28,7 @@ export async function* tail(selector: Selector, asker: Asker, office: Office): A
   const unwatch = queue.watch({
     added: ({ id }) => tell(id),
     changed: (id, event) => event && tell(id, event),
+    afar: (id, what) => what && tell(id, what === "added" ? undefined : what),
   });
   const gap = (text: string): Happening => ({ at: isoTime(Date.now()), id: "", kind: "missed", text });
   asker.signal?.addEventListener("abort", () => backlog.close());

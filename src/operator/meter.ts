@@ -1,5 +1,6 @@
 /** Counts what has passed through since the daemon started. */
 
+import type { Counts } from "../queue/cluster.ts";
 import {
   type Destination,
   destinationKey,
@@ -14,8 +15,7 @@ import {
 } from "../queue/queue.ts";
 import { extended } from "../system/extended.ts";
 
-/** Recipients. One that expires has failed. */
-export type Counts = Record<"accepted" | "delivered" | "deferred" | "failed", number>;
+export type { Counts };
 
 export interface Reading {
   /** By channel; under "" are recipients that had no route. */

@@ -5,7 +5,7 @@ import type { Switchboard } from "../daemon/switchboard.ts";
 import type { Reviewer } from "../deliver/review.ts";
 import { Scheduler } from "../deliver/scheduler.ts";
 import type { Reason } from "../message/status.ts";
-import type { Actor, Envelope, Queue } from "../queue/queue.ts";
+import type { Actor, Queue, QueuedMessage } from "../queue/queue.ts";
 import type { Selector } from "../queue/views.ts";
 import { Router } from "../routing/router.ts";
 import { Submitter } from "../submit/submit.ts";
@@ -59,8 +59,8 @@ export interface Asker extends Actor {
 
 export const isOperator = ({ uid }: Actor): boolean => uid === 0 || uid === ownUid();
 
-export const isFrom = ({ uid }: Actor, { origin }: Envelope): boolean =>
-  origin.kind === "local" && origin.uid === uid;
+export const isFrom = ({ uid }: Actor, { origin, isFromAfar }: QueuedMessage): boolean =>
+  origin.kind === "local" && origin.uid === uid && !isFromAfar;
 
 export const actorOf = ({ uid, console }: Asker): Actor => ({ uid, console });
 

@@ -78,10 +78,13 @@ export async function* runQueue(
   const changed = new Set<string>();
   let wake = (): void => {};
 
+  // What is pinned to another node is not this one's to run, and that node may be absent.
+  const isOurs = ({ node }: QueuedRecipient): boolean => node === undefined || node === queue.cluster?.node;
+
   async function begin(message: QueuedMessage, isOffspring: boolean): Promise<void> {
     const { id, arrivedAt, recipients } = message;
     const waiting = recipients.filter(
-      ({ state, reason }) => state === "waiting" && !(selection.untried && reason),
+      (each) => each.state === "waiting" && !(selection.untried && each.reason) && isOurs(each),
     );
     const wanted = [...new Set(waiting.map(({ channel }) => channel))].filter((name) => {
       const channel = channelNamed(config, name);
@@ -106,14 +109,18 @@ export async function* runQueue(
   function isUnderWay({ id, recipients, reviewAt = Infinity }: QueuedMessage): boolean {
     const isUntried = ({ state, channel, paused, reasonAt = 0 }: QueuedRecipient): boolean =>
       state === "waiting" && !paused && awaited.get(id)?.includes(channel) === true && reasonAt < startedAt;
-    return reviewAt <= Date.now() || recipients.some((each) => each.state === "reporting" || isUntried(each));
+    return (
+      reviewAt <= Date.now() ||
+      recipients.some((each) => each.state === "reporting" || (isUntried(each) && isOurs(each)))
+    );
   }
 
   const tell = (id: string): void => {
     if (awaited.has(id)) changed.add(id);
     wake();
   };
-  const unwatch = queue.watch({ changed: tell, resting: () => awaited.forEach((_, id) => tell(id)) });
+  const tellAll = (): void => awaited.forEach((_, id) => tell(id));
+  const unwatch = queue.watch({ changed: tell, afar: tell, resting: tellAll, sweep: tellAll });
   try {
     for await (const page of selected(selection, queue)) {
       await Promise.all(page.map((message) => begin(message, false)));

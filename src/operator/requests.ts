@@ -21,6 +21,7 @@ export const selectorSchema = z
   .strictObject({
     ids: z.array(text),
     channel: text,
+    node: text,
     sender: text,
     recipient: text,
     domain: text,

@@ -3,6 +3,7 @@
 import { hintFor } from "./hints.ts";
 import { whyRefusing } from "./intake.ts";
 import type { Reading } from "./meter.ts";
+import { censusIfReachable, type ClusterStatus, clusterStatus } from "./nodes.ts";
 import { actorName, type Asker, isOperator, isoTime, type Office } from "./office.ts";
 import { type PeerStatus, peerStatuses } from "./peers.ts";
 
@@ -12,6 +13,8 @@ export interface Status {
   daemon?:
     | { pid: number; started: string; listen: string[]; shortage?: string | undefined; traffic: Reading }
     | undefined;
+  /** Absent unless several nodes share the queue. */
+  cluster?: ClusterStatus | undefined;
   messages: number;
   /** When the oldest message arrived that is waiting, and not for an operator. */
   oldest?: string | undefined;
@@ -32,8 +35,9 @@ export interface Status {
 }
 
 export async function status(asker: Asker, office: Office): Promise<Status> {
-  const { config, queue, daemon } = office;
-  const { messages, oldest, channels, dead, pauses } = await queue.views.census();
+  const { config, daemon } = office;
+  const census = await censusIfReachable(office);
+  const { messages = 0, oldest, channels = [], dead = [], pauses = [] } = census ?? {};
   const idle = config.channels.filter(
     ({ name, program }) => program !== "delay" && !channels.some(({ channel }) => channel === name),
   );
@@ -50,6 +54,7 @@ export async function status(asker: Asker, office: Office): Promise<Status> {
         // Who gets mail is nobody else's business.
         traffic: isOperator(asker) ? traffic : { ...traffic, destinations: [] },
       },
+    cluster: clusterStatus(census, office),
     messages,
     oldest: oldest === undefined ? undefined : isoTime(oldest),
     channels: [...channels, ...idle.map(({ name }) => ({ channel: name, waiting: 0, held: 0 }))].sort(
@@ -63,7 +68,7 @@ export async function status(asker: Asker, office: Office): Promise<Status> {
       reason: reason.text,
       hint: hintFor(reason),
     })),
-    peers: await peerStatuses(asker, office),
+    peers: census ? await peerStatuses(asker, office) : [],
     paused: await Promise.all(
       pauses.map(async ({ channel, destination, at, actor }) => ({
         channel,

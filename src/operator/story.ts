@@ -2,7 +2,6 @@
 
 import { labelSpellings } from "../address/international.ts";
 import { channelNamed, type Config } from "../config/model.ts";
-import type { Origin } from "../message/envelope.ts";
 import type { TlsUsed } from "../message/status.ts";
 import {
   type Event,
@@ -46,6 +45,8 @@ export interface Happening {
   tls?: TlsUsed | undefined;
   /** Of the attempt, in milliseconds. */
   duration?: number | undefined;
+  /** In a cluster, where it happened. */
+  node?: string | undefined;
   /** The message that this gave rise to. */
   related?: string | undefined;
 }
@@ -62,6 +63,9 @@ export interface Standing {
   status?: string | undefined;
   reason?: string | undefined;
   hint?: string | undefined;
+  /** In a cluster: the only node that may deliver it, and the one that has it now. */
+  node?: string | undefined;
+  activeOn?: string | undefined;
   /** It waits for its peer to call, and so has no next try. */
   awaitsCall?: true | undefined;
   /** For waiting mail. Neither is given if it waits for a flush. */
@@ -91,7 +95,7 @@ const DONE: Record<OperatorAction, string> = {
   return: "returned",
 };
 
-async function originText(origin: Origin): Promise<string> {
+async function originText({ origin, isFromAfar }: QueuedMessage): Promise<string> {
   const channel = origin.via ? `, on channel ${origin.via.channel} from ${origin.via.host}` : "";
   switch (origin.kind) {
     case "smtp": {
@@ -101,7 +105,7 @@ async function originText(origin: Origin): Promise<string> {
       return `by ${origin.protocol} from ${origin.helo} [${origin.client || "a local socket"}]${details.map((each) => `, ${each}`).join("")}${channel}`;
     }
     case "local":
-      return `from a program run by ${await actorName(origin)}${channel}`;
+      return `from a program run by ${isFromAfar ? `uid ${origin.uid}` : await actorName(origin)}${channel}`;
     case "notice":
       return `as a notice about ${origin.parent}`;
     case "forward":
@@ -121,7 +125,7 @@ export async function happeningsOf(
 ): Promise<[Happening, number[]?][]> {
   const { id, recipients } = message;
   const whole = (kind: Happening["kind"], text: string, related?: string): [Happening] => [
-    { at: isoTime(event?.at ?? message.arrivedAt), id, kind, text, related },
+    { at: isoTime(event?.at ?? message.arrivedAt), id, kind, text, related, node: (event ?? message).node },
   ];
   function about(
     position: number,
@@ -150,7 +154,7 @@ export async function happeningsOf(
     case undefined: {
       const unroutable = recipients.filter(({ channel, fate }) => channel === "" && fate === "failed");
       return [
-        whole("accepted", `from <${message.sender}>, ${await originText(message.origin)}`),
+        whole("accepted", `from <${message.sender}>, ${await originText(message)}`),
         ...unroutable.map(({ position }) => about(position, "failed")),
       ];
     }
@@ -203,6 +207,8 @@ function standingOf(
     status: reason?.status,
     reason: (isOperator(asker) ? undefined : reason?.discreet) ?? reason?.text,
     hint: reason && fate !== "deleted" && fate !== "requeued" ? hintFor(reason) : undefined,
+    node: recipient.node,
+    activeOn: recipient.activeOn,
     awaitsCall: awaitsCall || undefined,
     nextTry: isTimed && !active && !awaitsCall ? isoTime(dueAt) : undefined,
     expiry: isTimed ? isoTime(arrivedAt + (channelNamed(config, channel) ?? config).retry.fail) : undefined,
@@ -224,7 +230,7 @@ export async function storyOf(stored: History, asker: Asker, office: Office): Pr
     sender,
     size,
     arrived: isoTime(arrivedAt),
-    origin: await originText(origin),
+    origin: await originText(history),
     parent: "parent" in origin ? origin.parent : undefined,
     recipients: recipients.map((each) => standingOf(each, history, asker, config)),
     steps,

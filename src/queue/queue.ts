@@ -108,6 +108,8 @@ export interface QueuedRecipient extends Addressee {
 export interface QueuedMessage extends Envelope, Labels {
   /** In a cluster, the node that accepted it, or the message that it came of. */
   node?: string | undefined;
+  /** That is another node, where a uid may be somebody else's. */
+  isFromAfar?: boolean;
   size: number;
   recipients: QueuedRecipient[];
   warned: boolean;

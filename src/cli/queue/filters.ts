@@ -25,6 +25,7 @@ export const someText = parsedAs(is.matching("some text", /\S/));
 export function withFilters(command: Command): Command {
   const options = [
     new Option("--channel <name>", "on this channel").argParser(someText),
+    new Option("--node <name>", "pinned to this node of a cluster").argParser(someText),
     new Option(
       "--sender <address>",
       'from this address, name or @domain; * is anything, and "<>" is notices',
@@ -47,6 +48,7 @@ export function withFilters(command: Command): Command {
 export function selectorOf(flags: FilterFlags): Selector | undefined {
   const {
     channel,
+    node,
     sender,
     recipient,
     domain,
@@ -61,6 +63,7 @@ export function selectorOf(flags: FilterFlags): Selector | undefined {
   const [arrivedBefore, arrivedAfter] = [olderThan, newerThan].map((age) => age && Date.now() - age);
   const selector = {
     channel,
+    node,
     sender,
     recipient,
     domain,

@@ -19,6 +19,12 @@ const ABOUT_TEXTS = 'Put each text back from a backup, or tell its sender with "
 async function asOwner(file: string | undefined, work: (config: Config) => Promise<number>): Promise<number> {
   const config = configure(file);
   const { state } = config;
+  if (config.queue) {
+    throw new CommandError(
+      Exit.usage,
+      "this is for a queue in SQLite; PostgreSQL has pg_amcheck, and its own recovery",
+    );
+  }
   if (!existsSync(state)) throw new CommandError(Exit.noInput, `there is no queue in ${state}`);
   if (ownUid() !== 0 && statSync(state).uid !== ownUid()) {
     throw new CommandError(Exit.noPermission, "only the administrator may examine the queue's files");

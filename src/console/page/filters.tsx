@@ -26,6 +26,7 @@ export function selectorOf(filters: Settings): Omit<Selector, "uid"> {
     subject,
     reason,
     channel,
+    node,
     state,
     older,
     newer,
@@ -45,6 +46,7 @@ export function selectorOf(filters: Settings): Omit<Selector, "uid"> {
     subject,
     reason,
     channel,
+    node,
     state: chosen("state", state, Object.fromEntries(STATES.map((each) => [each, each]))),
     arrivedBefore,
     arrivedAfter,
@@ -82,6 +84,7 @@ export function Filters({ filters }: { filters: Settings }): JSX.Element {
       {text("reason", "a part of it")}
       {choice("state", "State", STATES)}
       {choice("channel", "Channel", channels)}
+      {filters.node !== undefined && text("node", "that it is pinned to")}
       {choice("older", "Older than", Object.keys(AGES))}
       {choice("newer", "Newer than", Object.keys(AGES))}
       {choice("larger", "Larger than", Object.keys(SIZES))}

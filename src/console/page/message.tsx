@@ -30,6 +30,8 @@ function Recipient(standing: Standing): JSX.Element {
   const details = [
     submitted !== address && `sent to ${submitted}`,
     channel && `channel ${channel}${nextHop && ` to ${nextHop}`}`,
+    standing.node && `pinned to ${standing.node}`,
+    standing.activeOn && `with ${standing.activeOn} now`,
     attempts > 0 && counted(attempts, "attempt"),
     state === "waiting" &&
       (nextTry ? `next try ${due(nextTry)}` : `waits for a ${standing.awaitsCall ? "call" : "flush"}`),

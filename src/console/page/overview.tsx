@@ -9,6 +9,7 @@ import { askOne, askTrend } from "./api.ts";
 import { Chart } from "./chart.tsx";
 import { useAnswer } from "./desk.ts";
 import { briefAge, capitalized, counted, number, placeName, since } from "./format.ts";
+import { Nodes } from "./nodes.tsx";
 import { Card, Empty, Hint, Loaded, Table, toneOf } from "./parts.tsx";
 import { linkTo } from "./place.ts";
 
@@ -21,7 +22,7 @@ const AGE_STEPS = [
   15, 30, 120, 300, 600, 1800, 7200, 21_600, 43_200, 172_800, 604_800, 2_592_000, 31_536_000,
 ];
 
-function Charts({ samples }: { samples: Sample[] }): JSX.Element {
+function Charts({ samples, node }: { samples: Sample[]; node: string | undefined }): JSX.Element {
   const perMinute = (kind: keyof Counts): number[] =>
     samples.slice(1).map((sample, index) => {
       const before = samples[Math.max(index + 1 - SPAN, 0)] ?? sample;
@@ -30,7 +31,7 @@ function Charts({ samples }: { samples: Sample[] }): JSX.Element {
   const times = samples.map(({ at }) => at);
   return (
     <div class="pair">
-      <Card title="Throughput" aside="recipients a minute">
+      <Card title="Throughput" aside={`recipients a minute${node ? `, on ${node}` : ""}`}>
         <Chart
           description="Recipients a minute, over the last hour"
           times={times.slice(1)}
@@ -57,8 +58,8 @@ function Charts({ samples }: { samples: Sample[] }): JSX.Element {
   );
 }
 
-function Figures({ messages, oldest, warnAfter, channels, dead, daemon }: Status): JSX.Element {
-  const delivered = Object.values(daemon?.traffic.channels ?? {}).reduce(
+function Figures({ messages, oldest, warnAfter, channels, dead, daemon, cluster }: Status): JSX.Element {
+  const delivered = Object.values(cluster?.traffic ?? daemon?.traffic.channels ?? {}).reduce(
     (sum, each) => sum + each.delivered,
     0,
   );
@@ -85,7 +86,7 @@ function Figures({ messages, oldest, warnAfter, channels, dead, daemon }: Status
   );
 }
 
-function Channels({ channels, daemon }: Status): JSX.Element {
+function Channels({ channels, daemon, cluster }: Status): JSX.Element {
   return (
     <Card
       title="Channels"
@@ -93,7 +94,11 @@ function Channels({ channels, daemon }: Status): JSX.Element {
     >
       <Table titles={["Channel", "#Waiting", "#Held", "#Delivered", "#Deferred", "#Failed"]}>
         {channels.map(({ channel, waiting, held }) => {
-          const { delivered = 0, deferred = 0, failed = 0 } = daemon?.traffic.channels[channel] ?? {};
+          const {
+            delivered = 0,
+            deferred = 0,
+            failed = 0,
+          } = (cluster?.traffic ?? daemon?.traffic.channels)?.[channel] ?? {};
           return (
             <tr key={channel}>
               <td>
@@ -155,7 +160,7 @@ export function Overview(): JSX.Element {
   return (
     <Loaded answer={answer}>
       {([status, samples]) => {
-        const { hostname, daemon, paused } = status;
+        const { hostname, daemon, paused, cluster } = status;
         return (
           <>
             <div class="heading">
@@ -178,8 +183,9 @@ export function Overview(): JSX.Element {
                 <a href={linkTo("destinations")}>See destinations</a>
               </p>
             )}
-            <Figures {...status} />
-            <Charts samples={samples} />
+            {cluster?.outage === undefined && <Figures {...status} />}
+            {cluster && cluster.nodes.length > 0 && <Nodes {...cluster} />}
+            <Charts samples={samples} node={cluster?.node} />
             <div class="pair level">
               <Reasons />
               <Channels {...status} />

@@ -30,12 +30,15 @@ function Entry({
   tls,
   duration,
   related,
+  node,
 }: Happening): JSX.Element {
   const security = tls
     ? `${tls.protocol}, ${tls.verifiedBy ? `verified by ${tls.verifiedBy}` : "not verified"}`
     : host && "no TLS";
   const took = duration !== undefined && (duration < 2000 ? `${duration} ms` : roughDuration(duration));
-  const details = [status, channel && `channel ${channel}`, security, took].filter(Boolean);
+  const details = [status, channel && `channel ${channel}`, security, took, node && `on ${node}`].filter(
+    Boolean,
+  );
   return (
     <li class={toneOf(kind)}>
       <time dateTime={at}>{clock(at)}</time>

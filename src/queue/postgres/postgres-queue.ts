@@ -85,7 +85,7 @@ export class PostgresQueue implements Queue {
     this.#lookups = new Connection(access, BY_KEY);
     this.#scans = new Connection(access, { plan_cache_mode: "force_custom_plan" });
     this.#connections = [writer, texts, this.#lookups, this.#scans];
-    this.views = new PostgresViews(this.#lookups, this.#scans);
+    this.views = new PostgresViews(this.#lookups, this.#scans, access.node);
     this.#texts = new Texts(texts, access.node);
     this.#leases = new Leases(access.lease);
     this.cluster = new Membership(access, instance, this.#leases, {

@@ -58,7 +58,7 @@ const MESSAGE = `${ENVELOPE}, m.node, m.size, m.warned, m.revision, m.review_at,
 
 const ADDRESS = "(r.addressee ->> 'address')";
 
-const DIALECT: Dialect = {
+const dialectOf = (node: string): Dialect => ({
   address: ADDRESS,
   submitted: "(r.addressee ->> 'submitted')",
   isRemote: `strpos(${ADDRESS}, '@') > 0`,
@@ -71,9 +71,13 @@ const DIALECT: Dialect = {
       ? [`(${column} COLLATE "C") ILIKE ?`, pattern]
       : [`lower(normalize(${column}) COLLATE "und-x-icu") LIKE ?`, fold(pattern)],
   hasId: (ids) => ["m.id = ANY (string_to_array(?, ' '))", ids.filter((id) => !id.includes(" ")).join(" ")],
-  isFromUid: (uid) => ["m.origin ->> 'kind' = 'local' AND m.origin ->> 'uid' = ?", String(uid)],
+  isFromUid: (uid) => [
+    "m.origin ->> 'kind' = 'local' AND m.origin ->> 'uid' = ? AND m.node = ?",
+    String(uid),
+    node,
+  ],
   isActive: () => [`(${ACTIVE_ON} IS NOT NULL)`],
-};
+});
 
 /** No text but a value's has a question mark. */
 function numbered(...[text, ...values]: Condition): Query {
@@ -116,10 +120,11 @@ const CENSUS = `
          FULL JOIN (SELECT node AS name, sum(count) AS pinned FROM waiting WHERE node != '' GROUP BY 1) pins USING (name)
      ) each) AS nodes`;
 
-function toMessage(row: ShownMessage): QueuedMessage {
+function toMessage(row: ShownMessage, node: string): QueuedMessage {
   return {
     ...toEnvelope(row),
     node: row.node,
+    isFromAfar: row.node !== node,
     size: row.size,
     revision: row.revision,
     recipients: row.recipients.map((each) => toRecipient(each, each.active_on ?? undefined, each.paused)),
@@ -134,15 +139,19 @@ function toMessage(row: ShownMessage): QueuedMessage {
 export class PostgresViews implements QueueViews {
   readonly #lookups: Connection;
   readonly #scans: Connection;
+  readonly #node: string;
+  readonly #dialect: Dialect;
 
   /** What may take long goes to `scans`, and so holds up no review or pickup. */
-  constructor(lookups: Connection, scans: Connection) {
+  constructor(lookups: Connection, scans: Connection, node: string) {
+    this.#node = node;
+    this.#dialect = dialectOf(node);
     this.#lookups = lookups;
     this.#scans = scans;
   }
 
   async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
-    const [where, ...values] = conditionOf(selector, DIALECT);
+    const [where, ...values] = conditionOf(selector, this.#dialect);
     const [[within, ...bounds], end] = await this.#stretch(selector, after);
     const found = await this.#scans.all<Chosen>(
       numbered(
@@ -156,7 +165,7 @@ export class PostgresViews implements QueueViews {
   }
 
   async fitting(id: string, selector: Selector): Promise<number[]> {
-    const [where, ...values] = conditionOf(selector, DIALECT);
+    const [where, ...values] = conditionOf(selector, this.#dialect);
     const text = `SELECT r.position FROM messages m JOIN recipients r ON r.message = m.id ${DEAD_MARK}
       WHERE m.id = ? AND ${where} ORDER BY 1`;
     const rows = await this.#lookups.all<{ position: number }>(numbered(text, id, ...values));
@@ -168,9 +177,9 @@ export class PostgresViews implements QueueViews {
     by: (typeof GROUPINGS)[number],
     after: string,
   ): Promise<Stretch<GroupCount>> {
-    const [where, ...values] = conditionOf(selector, DIALECT);
+    const [where, ...values] = conditionOf(selector, this.#dialect);
     const [[within, ...bounds], next] = await this.#stretch(selector, after);
-    const columns = `${groupKey(by, selector, DIALECT)} AS key, count(*) AS recipients, m.size, m.arrived_at`;
+    const columns = `${groupKey(by, selector, this.#dialect)} AS key, count(*) AS recipients, m.size, m.arrived_at`;
     const found = await this.#scans.all<GroupCount>(
       numbered(
         `SELECT key, width_bucket(?::bigint - arrived_at, ARRAY[${AGE_LIMITS.join()}]::bigint[]) AS age, count(*) AS messages,
@@ -188,7 +197,7 @@ export class PostgresViews implements QueueViews {
     const row = await this.#lookups.one<ShownMessage>(
       sql(`SELECT ${MESSAGE} FROM messages m WHERE id = $1`, id),
     );
-    return row && toMessage(row);
+    return row && toMessage(row, this.#node);
   }
 
   async history(id: string): Promise<History | undefined> {
@@ -198,7 +207,7 @@ export class PostgresViews implements QueueViews {
     );
     return (
       row && {
-        ...toMessage(row),
+        ...toMessage(row, this.#node),
         steps: JSON.parse(row.steps) as Step[],
         events: row.history.map((event) => JSON.parse(event) as Event),
       }
@@ -225,11 +234,11 @@ export class PostgresViews implements QueueViews {
         ),
       ),
     ]);
-    return { messages: due.map(toMessage), nextDueAt: next[due.length]?.at };
+    return { messages: due.map((row) => toMessage(row, this.#node)), nextDueAt: next[due.length]?.at };
   }
 
   async find({ prefix, names, uid }: Parameters<QueueViews["find"]>[0], count: number): Promise<string[]> {
-    const [isTheirs, ...values] = conditionOf({ uid }, DIALECT);
+    const [isTheirs, ...values] = conditionOf({ uid }, this.#dialect);
     const newest = (from: string, ...given: string[]): Promise<{ id: string }[]> =>
       this.#scans.all(numbered(`SELECT m.id FROM ${from} DESC LIMIT ?`, ...given, ...values, count));
     const byName = `names n JOIN messages m ON m.id = n.message WHERE n.name = ${asName("?::text")} AND ${isTheirs} ORDER BY n.message`;
@@ -269,7 +278,7 @@ export class PostgresViews implements QueueViews {
   /** Which of `texts t` one stretch looks at, and the id at which that ends unless it is the last. */
   async #stretch({ ids }: Selector, after: string): Promise<[Condition, string | undefined]> {
     if (ids) {
-      const [hasId, ...values] = DIALECT.hasId(ids);
+      const [hasId, ...values] = this.#dialect.hasId(ids);
       return [[`t.message > ? AND ${hasId.replace("m.id", "t.message")}`, after, ...values], undefined];
     }
     const end = await this.#scans.one<{ id: string }>(

@@ -146,7 +146,8 @@ export async function run({ args, file }: Invocation): Promise<void> {
   const config = configure(file);
 
   const all = (await queuedMail(file)).sort((a, b) => a.arrival_time - b.arrival_time);
-  const hasHistory = existsSync(databasePath(config.state)) || (await isDaemonUp(config.state));
+  const hasHistory =
+    config.queue !== undefined || existsSync(databasePath(config.state)) || (await isDaemonUp(config.state));
   const activities = hasHistory ? await askAll(file, { op: "activity" }) : [];
   const inUse = all.flatMap(({ recipients }) => recipients.flatMap(({ channel }) => channel ?? []));
   const known = [...new Set([...config.channels.map(({ name }) => name), ...inUse])];

@@ -1,0 +1,33 @@
+/** The nodes of a cluster, and the mail that waits for each. */
+
+import type { JSX } from "preact";
+import type { ClusterStatus } from "../../operator/nodes.ts";
+import { ago, number } from "./format.ts";
+import { Card, Table } from "./parts.tsx";
+import { linkTo } from "./place.ts";
+
+export function Nodes({ node, nodes }: ClusterStatus): JSX.Element {
+  return (
+    <Card title="Nodes" aside={`this is ${node}`}>
+      <Table
+        titles={["Node", "State", "Version", "#Pinned", "#Active", "#Delivered", "#Deferred", "#Failed"]}
+      >
+        {nodes.map(({ name, isPresent, lastSeen, version, pinned, active, delivered, deferred, failed }) => (
+          <tr key={name}>
+            <td>
+              <a href={linkTo("queue", { node: name })}>{name}</a>
+            </td>
+            <td>
+              <span class={`badge ${isPresent ? "good" : "bad"}`}>{isPresent ? "present" : "absent"}</span>{" "}
+              {!isPresent && <span class="quiet">{lastSeen ? `seen ${ago(lastSeen)}` : "never seen"}</span>}
+            </td>
+            <td>{version}</td>
+            {[pinned, active, delivered, deferred, failed].map((count) => (
+              <td class={count === 0 ? "number quiet" : "number"}>{number(count)}</td>
+            ))}
+          </tr>
+        ))}
+      </Table>
+    </Card>
+  );
+}
