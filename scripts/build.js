@@ -1,5 +1,6 @@
-// Builds dist/. Start-up is the whole cost of sendmail, so it is one small CommonJS file;
-// so is the start of the keeper's children. Everything else loads when it is needed.
+// Builds dist/. Start-up is most of what a command costs, and Node loads one CommonJS file much faster
+// than many modules. So sendmail, mailq and the start of the keeper's children are one small file each,
+// and all other commands are one large one. The daemon and the library load modules as they need them.
 
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -19,23 +20,37 @@ const common = {
   entryNames: "[name]",
 };
 
+const commonJs = { ...common, format: "cjs", outExtension: { ".js": ".cjs" } };
+
 const LAZY = [
-  "src/cli/program.ts",
-  "src/cli/mailq.ts",
   "src/cli/serve.ts",
+  "src/daemon/configure.ts",
   "src/daemon/kept.ts",
+  "src/daemon/offline.ts",
   "src/worker/worker.ts",
 ];
 
 const LIBRARY = ["src/library/index.ts", "src/library/classic.ts"];
 
+/** Every command loads these, which come in hundreds of files. */
+const IN_THE_PROGRAM = ["commander", "yaml", "zod"];
+const { dependencies } = JSON.parse(readFileSync("package.json", "utf8"));
+
 const keepLazyOut = {
   name: "keep-lazy-out",
   setup(builder) {
-    builder.onResolve({ filter: /\/(program|mailq|serve|kept|worker)\.ts$/ }, ({ path }) => ({
+    builder.onResolve({ filter: /\/(serve|configure|kept|offline|worker)\.ts$/ }, ({ path }) => ({
       path: `./${basename(path, ".ts")}.js`,
       external: true,
     }));
+    // By way of require, since the first import() sets up Node's loader of modules.
+    builder.onResolve({ filter: /\/(program|mailq)\.ts$/ }, ({ path, kind }) =>
+      kind === "dynamic-import" ? { path: basename(path, ".ts"), namespace: "required" } : undefined,
+    );
+    builder.onLoad({ filter: /./, namespace: "required" }, ({ path }) => ({
+      contents: `module.exports = require("./${path}.cjs");`,
+    }));
+    builder.onResolve({ filter: /\.cjs$/ }, () => ({ external: true }));
   },
 };
 
@@ -53,7 +68,7 @@ function licenceOf(folder) {
   return `===== ${name} ${version} =====\n\n${readFileSync(join(folder, file), "utf8").trim()}\n`;
 }
 
-/** For the two bundles that hold other people's code: beside each go their licences. */
+/** For the bundles that hold other people's code: beside each go their licences. */
 async function buildWithLicences(name, options) {
   const { metafile } = await build({ ...common, ...options, packages: "bundle", metafile: true });
   const folders = Object.keys(metafile.inputs).flatMap(
@@ -65,11 +80,19 @@ async function buildWithLicences(name, options) {
 rmSync("dist", { recursive: true, force: true });
 await Promise.all([
   build({
-    ...common,
-    entryPoints: ["src/cli/main.ts", "src/keeper/child.ts"],
-    outExtension: { ".js": ".cjs" },
-    format: "cjs",
+    ...commonJs,
+    entryPoints: ["src/cli/main.ts", "src/cli/mailq.ts", "src/keeper/child.ts"],
     plugins: [keepLazyOut],
+  }),
+  buildWithLicences("program", {
+    ...commonJs,
+    entryPoints: ["src/cli/program.ts"],
+    external: Object.keys(dependencies).filter((name) => !IN_THE_PROGRAM.includes(name)),
+    define: { "import.meta.url": "importMetaUrl" },
+    banner: {
+      js: '"use strict";\nconst importMetaUrl = require("node:url").pathToFileURL(__filename).href;',
+    },
+    plugins: [keepMailauthOut],
   }),
   build({
     ...common,
@@ -79,9 +102,8 @@ await Promise.all([
     plugins: [keepMailauthOut],
   }),
   buildWithLicences("mailauth", {
+    ...commonJs,
     entryPoints: { mailauth: "src/mailauth/bundle.ts" },
-    outExtension: { ".js": ".cjs" },
-    format: "cjs",
   }),
   buildWithLicences("console", {
     entryPoints: ["main.tsx", "style.css", "index.html", "icon.svg"].map(

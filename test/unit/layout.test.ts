@@ -39,12 +39,12 @@ test("imports point one way", () => {
   expect(inner.filter(([from, to]) => layerOf(from) < 0 || layerOf(to) < layerOf(from))).toEqual([]);
 });
 
-test("the sendmail bundle loads no package", () => {
-  const required = [...readFileSync(join(ROOT, "dist/main.cjs"), "utf8").matchAll(/require\("(.*?)"\)/g)].map(
-    ([, name]) => name,
-  );
+test.each(["main", "mailq"])("the bundle %s loads no package", (bundle) => {
+  const required = [
+    ...readFileSync(join(ROOT, `dist/${bundle}.cjs`), "utf8").matchAll(/require\("(.*?)"\)/g),
+  ].map(([, name]) => name);
   expect(required).toContain("node:fs");
-  expect(required.filter((name) => !name.startsWith("node:"))).toEqual([]);
+  expect(required.filter((name) => !/^(node:|\.\/)/.test(name))).toEqual([]);
 });
 
 test("the keeper loads only the packages that read the configuration and the accounts", () => {
