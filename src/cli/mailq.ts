@@ -1,11 +1,12 @@
 /** The queue listing, in the layout that monitoring scripts expect of mailq. */
 
 import { shortDate } from "../message/dates.ts";
+import { WORTH_A_WRITE } from "../message/lines.ts";
 import type { Listed } from "../operator/listing.ts";
 import type { Selector } from "../queue/views.ts";
 import { plural } from "../system/words.ts";
 import { ask } from "./ask.ts";
-import { printJson, printLines } from "./output.ts";
+import { formatJson, formatLines, printLines, write } from "./output.ts";
 
 const HEADING = "-Queue ID-       --Size-- ----Arrival Time---- -Sender/Recipient-------";
 const INDENT = " ".repeat(HEADING.indexOf("-Sender"));
@@ -37,14 +38,25 @@ export async function listQueue(
 ): Promise<void> {
   let count = 0;
   let bytes = 0;
-  for await (const entry of ask(file, { op: "list", selector })) {
-    if (count === limit) {
-      process.stderr.write(`mmdf: there is more than --limit shows; "mmdf queue summary" counts it\n`);
-      break;
+  let unwritten = "";
+  let isCutShort = false;
+  try {
+    for await (const entry of ask(file, { op: "list", selector })) {
+      if ((isCutShort = count === limit)) break;
+      unwritten += json
+        ? formatJson(entry)
+        : formatLines([...(count === 0 ? [HEADING] : []), ...entryLines(entry)]);
+      count++;
+      bytes += entry.message_size;
+      if (unwritten.length < WORTH_A_WRITE) continue;
+      await write(unwritten);
+      unwritten = "";
     }
-    await (json ? printJson(entry) : printLines([...(count === 0 ? [HEADING] : []), ...entryLines(entry)]));
-    count++;
-    bytes += entry.message_size;
+  } finally {
+    await write(unwritten);
+  }
+  if (isCutShort) {
+    process.stderr.write(`mmdf: there is more than --limit shows; "mmdf queue summary" counts it\n`);
   }
   if (json) return;
   await printLines([

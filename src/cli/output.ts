@@ -20,11 +20,15 @@ export function write(data: string | Buffer): Promise<void> {
 export const harmless = (line: string): string =>
   (/^ */.exec(line)?.[0] ?? "") + oneLine(line.replace(/[\u202a-\u202e\u2066-\u2069]/g, ""), Infinity);
 
-export const printLines = (lines: readonly string[]): Promise<void> =>
-  write(lines.map((line) => `${harmless(line)}\n`).join(""));
+export const formatLines = (lines: readonly string[]): string =>
+  lines.map((line) => `${harmless(line)}\n`).join("");
+
+export const printLines = (lines: readonly string[]): Promise<void> => write(formatLines(lines));
 
 /** JSON escapes only the first 32 control characters by itself. */
-export function printJson(value: unknown): Promise<void> {
+export function formatJson(value: unknown): string {
   const escaped = (char: string): string => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
-  return write(`${JSON.stringify(value).replace(/[\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g, escaped)}\n`);
+  return `${JSON.stringify(value).replace(/[\x7f-\x9f\u2028-\u202e\u2066-\u2069]/g, escaped)}\n`;
 }
+
+export const printJson = (value: unknown): Promise<void> => write(formatJson(value));

@@ -43,6 +43,11 @@ async function* respond(socket: Socket, uid: number, office: () => Office): Asyn
     const request = await readRequest(socket);
     const input = socket.iterator({ destroyOnReturn: false });
     for await (const answer of perform(request, { uid, signal: gone.signal, input }, office())) {
+      // Answers that are ready together leave together.
+      if (socket.writableCorked === 0) {
+        socket.cork();
+        process.nextTick(() => socket.uncork());
+      }
       yield format({ answer });
     }
     yield format({ status: Exit.ok });

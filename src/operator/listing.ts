@@ -59,7 +59,8 @@ function listed(message: QueuedMessage, asker: Asker): Listed {
     message_size: size,
     forced_expire: pending.some(({ fate }) => fate === "returned"),
     sender: sender || "MAILER-DAEMON",
-    ...(mayRead && { subject: message.subject, message_id: message.messageId }),
+    subject: mayRead ? message.subject : undefined,
+    message_id: mayRead ? message.messageId : undefined,
     recipients: pending.map((each) => ({
       address: each.target ? each.submitted : each.address,
       orig_address: each.submitted,

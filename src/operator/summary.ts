@@ -62,13 +62,14 @@ export async function summarize(
     for (const { key, age, messages, recipients, bytes, oldest } of counts) {
       const gist = by === "reason" ? gistOf(key) : key;
       const group = groups.get(gist) ?? { key, messages: 0, recipients: 0, bytes: 0, oldest, ages: noAges() };
+      if (group.recipients === 0) groups.set(gist, group);
       group.key = inCommon(group.key, key);
       group.messages += messages;
       group.recipients += recipients;
       group.bytes += bytes;
       group.oldest = Math.min(group.oldest, oldest);
-      for (const histogram of [ages, group.ages]) histogram[age] = (histogram[age] ?? 0) + recipients;
-      groups.set(gist, group);
+      group.ages[age] = (group.ages[age] ?? 0) + recipients;
+      ages[age] = (ages[age] ?? 0) + recipients;
     }
   }
   const largest = [...groups.values()]
