@@ -13,7 +13,7 @@ export interface Piece {
 }
 
 const LONGEST_HELD_LINE = 65_536;
-const WORTH_A_WRITE = 32_768;
+export const WORTH_A_WRITE = 32_768;
 
 export const toBytes = (text: string): Buffer => Buffer.from(text, "latin1");
 
@@ -97,12 +97,12 @@ export async function* concatenate(...parts: (string | Chunks)[]): AsyncGenerato
 }
 
 /** Joins small chunks, so that a small message is one write. */
-export async function* coalesced(chunks: Chunks): AsyncGenerator<Buffer> {
+export async function* coalesced(chunks: Chunks, least = WORTH_A_WRITE): AsyncGenerator<Buffer> {
   let held: Buffer[] = [];
   let size = 0;
   for await (const chunk of chunks) {
     held.push(chunk);
-    if ((size += chunk.length) < WORTH_A_WRITE) continue;
+    if ((size += chunk.length) < least) continue;
     yield joined(held);
     [held, size] = [[], 0];
   }

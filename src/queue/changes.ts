@@ -100,7 +100,9 @@ export class Changes {
     this.#record(id, {
       at: this.now,
       kind: "attempt",
-      results: results.map((each) => ({ ...each, checkpoint: undefined })),
+      results: results.map((each) =>
+        each.checkpoint === undefined ? each : { ...each, checkpoint: undefined },
+      ),
       followOns: followOns.map((each) => each.id),
       duration,
     });

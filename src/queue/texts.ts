@@ -1,13 +1,21 @@
 /** Takes in a text as it streams by, for a store that keeps small ones in a row and large ones elsewhere. */
 
 import { isAscii } from "node:buffer";
-import { iteratorOf } from "../message/lines.ts";
+import { coalesced, iteratorOf, resumed } from "../message/lines.ts";
 import type { Text } from "../message/text.ts";
 import type { Chunks } from "../system/durable.ts";
 
 export const LARGEST_IN_ROW = 65_536;
 
 export type Measures = Omit<Text, "read">;
+
+async function* measured(chunks: Chunks, measures: Measures): AsyncGenerator<Buffer> {
+  for await (const chunk of chunks) {
+    measures.size += chunk.length;
+    measures.eightBit ||= !isAscii(chunk);
+    yield chunk;
+  }
+}
 
 /** A small text is given back as `bytes`. A large one goes to `keep`, in batches of about `batchSize`. */
 export async function takeText(
@@ -16,30 +24,21 @@ export async function takeText(
   batchSize: number,
   keep: (batches: AsyncIterable<Buffer>) => Promise<unknown>,
 ): Promise<{ measures: Measures; bytes?: Buffer }> {
-  const measures = { size: 0, headerSize, eightBit: false };
   const source = iteratorOf(chunks);
-  /** More than `least`, or else all that is left. */
-  async function batch(least: number): Promise<Buffer> {
-    const held: Buffer[] = [];
-    for (let size = 0; size <= least;) {
-      const next = await source.next();
-      if (next.done) break;
-      held.push(next.value);
-      size += next.value.length;
+  const start: Buffer[] = [];
+  for (let size = 0; size <= LARGEST_IN_ROW;) {
+    const next = await source.next();
+    if (next.done) {
+      const bytes = Buffer.concat(start);
+      return { measures: { size, headerSize, eightBit: !isAscii(bytes) }, bytes };
     }
-    const bytes = Buffer.concat(held);
-    measures.size += bytes.length;
-    measures.eightBit ||= !isAscii(bytes);
-    return bytes;
+    start.push(next.value);
+    size += next.value.length;
   }
 
-  const first = await batch(LARGEST_IN_ROW);
-  if (first.length <= LARGEST_IN_ROW) return { measures, bytes: first };
-  async function* batches(): AsyncGenerator<Buffer> {
-    for (let bytes = first; bytes.length > 0; bytes = await batch(batchSize)) yield bytes;
-  }
+  const measures = { size: 0, headerSize, eightBit: false };
   try {
-    await keep(batches());
+    await keep(measured(coalesced(resumed(start, source), batchSize), measures));
   } finally {
     await source.return?.();
   }

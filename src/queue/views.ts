@@ -46,7 +46,7 @@ export const GROUPINGS = ["channel", "destination", "reason", "sender", "subject
 /** As in Postfix's qshape: up to 5 minutes, up to 10, and so on; the last column is the rest. */
 export const AGE_LIMITS = [5, 10, 20, 40, 80, 160, 320, 640, 1280].map((minutes) => minutes * 60_000);
 
-/** The recipients of one group that are of one age. */
+/** Recipients of one group that are of one age. There may be more than one such count. */
 export interface GroupCount {
   key: string;
   /** How many of AGE_LIMITS they have passed. */
@@ -92,6 +92,8 @@ export interface QueueViews {
   fitting(id: string, selector: Selector): Promise<number[]>;
   count(selector: Selector, by: (typeof GROUPINGS)[number], after: string): Promise<Stretch<GroupCount>>;
   message(id: string): Promise<QueuedMessage | undefined>;
+  /** Those that exist, in order of id. */
+  messages(ids: string[]): Promise<QueuedMessage[]>;
   history(id: string): Promise<History | undefined>;
   /** Newest first: the ids that begin with `prefix`, or whose sender, recipient or Message-ID is one of `names`. */
   find(
@@ -123,11 +125,13 @@ export async function* selectedMessages(
   start = "",
 ): AsyncGenerator<QueuedMessage[]> {
   for await (const chosen of stretches((after) => views.select(selector, after), start)) {
-    const messages: QueuedMessage[] = [];
-    for (const { id, positions } of chosen) {
-      const message = await views.message(id);
-      const recipients = positions.flatMap((position) => message?.recipients[position] ?? []);
-      if (message) messages.push({ ...message, recipients });
+    const positions = new Map(chosen.map((each) => [each.id, each.positions]));
+    const messages = await views.messages([...positions.keys()]);
+    for (const message of messages) {
+      const { id, recipients } = message;
+      message.recipients = (positions.get(id) ?? [])
+        .map((at) => recipients[at])
+        .filter((each) => each !== undefined);
     }
     yield messages;
   }

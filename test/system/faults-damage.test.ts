@@ -146,6 +146,14 @@ test("a repair names the mail that has lost its envelope, and keeps its text", a
   expect(kept).toEqual([LARGE.slice(1), "1\n"]);
 });
 
+test("a database too large to read through at the start still costs no text file", async () => {
+  const { site, ids } = await siteWithMail(1);
+  const database = new Sqlite(site.path(DATABASE));
+  database.exec("DELETE FROM texts; CREATE TABLE ballast AS SELECT zeroblob(70e6)").close();
+  expect(await site.run(["serve"])).toMatchObject(refusal);
+  expect(readdirSync(site.path("state/queue/texts"))).toEqual(ids);
+});
+
 test("an emptied database costs no text file", async () => {
   const { site, ids } = await siteWithMail(1);
   truncateSync(site.path(DATABASE));

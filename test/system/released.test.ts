@@ -81,6 +81,21 @@ test("format 2 is delivered whole, with its subjects, pause, refusal and import"
   expect(fieldsOf(dropped, "Message-ID")).toEqual([]);
 });
 
+test("format 3 is delivered whole, and found by domain", async () => {
+  const site = await restore("format-3");
+  await site.start();
+  expect((await site.run(["queue", "release", "--domain", "near.test", "--yes"])).stdout).toContain(
+    "1 message",
+  );
+  await site.run(["queue", "flush"]);
+  await site.drained();
+  expect(relayed(site)).toEqual({
+    "a@far.test": "small\n",
+    "c@near.test": "held\n",
+    "d@far.test": "dropped\n",
+  });
+});
+
 test("the format that is written today has a fixture", async () => {
   const site = await Site.start();
   expect(readdirSync(RELEASED)).toContain(`format-${query(site, "PRAGMA user_version")[0]}`);

@@ -212,6 +212,66 @@ describe.each(STORES)("in %s", (name) => {
     expect([await warn(), await warn(), (await queue.views.census()).messages]).toEqual([true, false, 2]);
   });
 
+  test("the census follows every kind of change", async () => {
+    const { queue, prepare, add, lease } = await open();
+    const waiting = async () => (await queue.views.census()).channels.map((each) => each.waiting);
+    const id = await add(["a", "b", "c", "d", "e"]);
+    expect(await waiting()).toEqual([5]);
+    await queue.settle((await lease(1))[0], [delivered()], []);
+    expect(await waiting()).toEqual([4]);
+    await queue.act(id, "hold", { uid: 0 }, [1, 2]);
+    expect(await waiting()).toEqual([2]);
+    await queue.act(id, "release", { uid: 0 }, [1]);
+    expect(await waiting()).toEqual([3]);
+    const expiry = { expired: [{ position: 3, reason }], reported: [], notices: [], warned: false };
+    await queue.conclude((await queue.views.message(id))!, { ...expiry, reviewAt: undefined });
+    expect(await waiting()).toEqual([2]);
+    await queue.replace(id, [4], await prepare([{ address: "e", channel: "uucp" }]), { uid: 0 });
+    expect(await waiting()).toEqual([1, 1]);
+  });
+
+  test("a domain is found in an address or a destination, in any state and case", async () => {
+    const { queue, add } = await open();
+    const ids = [
+      await add([{ address: '"a@b"@Elm.test', nextHop: "relay.test" }]),
+      await add([{ address: "ann", submitted: "ann@elm.test", nextHop: "", account: "ann" }]),
+      await add([{ address: "b@ash.test", nextHop: "ELM.test", channel: "other" }]),
+      await add([{ address: "c@ash.test", nextHop: "elm.test" }], "\r\n", { hold: "why not" }),
+      await add([{ address: "d@ash.test", nextHop: "elm.test", refusal: reason }]),
+      await add([{ address: "e", nextHop: "", account: "Elm.Test" }]),
+    ];
+    await add(["f@sub.elm.test", "elm.test@ash.test"]);
+    expect((await queue.views.select({ domain: "elm.TEST" }, "")).found.map(({ id }) => id)).toEqual(
+      ids.sort(),
+    );
+  });
+
+  test("a long list is leased in batches, each member once, and lets other mail by", async () => {
+    const { queue, add, lease } = await open();
+    const members = Array.from({ length: 450 }, (_, index) => `m${index}`);
+    await add(members);
+    await add(["other"]);
+    const served: string[] = [];
+    for (let leases = await lease(); leases.length > 0; leases = await lease()) {
+      expect(leases).toHaveLength(served.length === 0 ? 2 : 1);
+      for (const each of leases) {
+        served.push(...each.recipients.map(({ address }) => address));
+        await queue.settle(
+          each,
+          each.recipients.map(({ position }) => delivered(position)),
+          [],
+        );
+      }
+    }
+    expect(served.sort()).toEqual([...members, "other"].sort());
+  });
+
+  test("a recipient that is held before its first lease is left out of it", async () => {
+    const { queue, add, lease } = await open();
+    await queue.act(await add(["a", "b"]), "hold", { uid: 0 }, [0]);
+    expect(await lease()).toMatchObject([{ recipients: [{ address: "b", position: 1 }] }]);
+  });
+
   test("the views choose, count and find", async () => {
     const { queue, add, lease } = await open();
     const { views } = queue;

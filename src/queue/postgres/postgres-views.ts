@@ -200,6 +200,11 @@ export class PostgresViews implements QueueViews {
     return row && toMessage(row, this.#node);
   }
 
+  async messages(ids: string[]): Promise<QueuedMessage[]> {
+    const chosen = sql(`SELECT ${MESSAGE} FROM messages m WHERE id = ANY($1) ORDER BY id`, ids);
+    return (await this.#scans.all<ShownMessage>(chosen)).map(toMessage);
+  }
+
   async history(id: string): Promise<History | undefined> {
     const events = "ARRAY(SELECT event FROM events WHERE message = m.id ORDER BY number) AS history";
     const row = await this.#lookups.one<ShownMessage & { history: string[] }>(

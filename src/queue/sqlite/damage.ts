@@ -53,3 +53,10 @@ export function checkPages(sql: Statements, path: string): void {
   const [fault] = faultsOfPages(sql, "quick_check");
   if (fault !== undefined) throw new Damaged(path, fault);
 }
+
+/** For a message that has no text. */
+export function checkGone(sql: Statements, path: string, id: string): void {
+  const isQueued = `SELECT 1 FROM messages WHERE id = ? AND +finished_at IS NULL
+    UNION ALL SELECT 1 FROM recipients WHERE message = ? AND state != 'done'`;
+  if (sql.one(isQueued, id, id)) throw new Damaged(path, `${id} has recipients but no text`);
+}

@@ -10,6 +10,11 @@ export class Leases {
     return this.#held.get(destinationKey(destination))?.get(id);
   }
 
+  /** By message. */
+  of(destination: Destination): ReadonlyMap<string, Lease> | undefined {
+    return this.#held.get(destinationKey(destination));
+  }
+
   hasAny(id: string): boolean {
     return [...this.#held.values()].some((leases) => leases.has(id));
   }

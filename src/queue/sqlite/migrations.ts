@@ -92,6 +92,19 @@ const MIGRATIONS: readonly string[] = [
     PRIMARY KEY (channel, destination)
   ) STRICT, WITHOUT ROWID;
   `,
+  `
+  CREATE INDEX messages_finished ON messages (id, finished_at) WHERE finished_at IS NOT NULL;
+  CREATE INDEX recipients_checkpointed ON recipients (channel) WHERE checkpoint IS NOT NULL AND fate IS NOT 'delivered';
+
+  ALTER TABLE recipients ADD COLUMN domain TEXT; -- for finding it (see shortlist.ts). NULL: it may be any
+  CREATE INDEX recipients_by_domain ON recipients (domain) WHERE state != 'done';
+  DROP INDEX recipients_on_hold;
+  CREATE INDEX recipients_aside ON recipients (destination, channel, state) WHERE state = 'held' OR state = 'reporting';
+
+  -- One row: when the latest commit was made. Until that is known, it may have been at any time.
+  CREATE TABLE clock (latest INTEGER NOT NULL) STRICT;
+  INSERT INTO clock VALUES (8000000000000000);
+  `,
 ];
 
 /** Refuses a format that is newer than we know. */

@@ -3,13 +3,14 @@
 import type { DeadMark, Destination, Event } from "../queue.ts";
 import type { Arrival, Move, NewRecipient, Records, State, Unfinished } from "../records.ts";
 import { DUE_NOW } from "./actions.ts";
+import { domainKey } from "./shortlist.ts";
 import type { Statements, Value } from "./statements.ts";
 import { StoredText } from "./texts.ts";
 
 const AN_UNTRIED = `SELECT 1 FROM recipients WHERE message = ? AND +state = 'waiting' AND reason IS NULL
   ORDER BY position DESC LIMIT 1`;
 
-/** It lacks only which recipients. What is not set is not named, so that its index is left alone. */
+/** It lacks only the values for which recipient. What is not set is not named, so that its index is left alone. */
 function updateOf(move: Move): [sql: string, values: Value[]] {
   const { from, state, fate, reason, reasonAt, dueAt, isAttempt, orElse, dueBy } = move;
   let columns = "";
@@ -27,7 +28,7 @@ function updateOf(move: Move): [sql: string, values: Value[]] {
   set("reason = coalesce(reason, ?)", orElse?.reason && JSON.stringify(orElse.reason));
   set(DUE_NOW, dueBy);
   return [
-    `UPDATE recipients SET ${columns} WHERE +state IN ('${from.join("', '")}') AND message = ?`,
+    `UPDATE recipients SET ${columns} WHERE +state IN ('${from.join("', '")}') AND message = ? AND position = ?`,
     values,
   ];
 }
@@ -50,7 +51,9 @@ export class SqliteRecords implements Records {
       id,
       message.arrivedAt,
       message.sender,
-      ...[message.origin, message.options, message.steps].map((each) => JSON.stringify(each)),
+      JSON.stringify(message.origin),
+      JSON.stringify(message.options),
+      JSON.stringify(message.steps),
       text?.size ?? 0,
       text?.headerSize ?? 0,
       Number(text?.eightBit === true),
@@ -71,8 +74,8 @@ export class SqliteRecords implements Records {
 
   addRecipient(id: string, { position, destination, addressee, dueAt, checkpoint }: NewRecipient): void {
     this.#sql.run(
-      `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at, checkpoint)
-       VALUES (?, ?, ?, ?, ?, 'waiting', ?, ?)`,
+      `INSERT INTO recipients (message, position, channel, destination, addressee, state, due_at, checkpoint, domain)
+       VALUES (?, ?, ?, ?, ?, 'waiting', ?, ?, ?)`,
       id,
       position,
       destination.channel,
@@ -80,6 +83,7 @@ export class SqliteRecords implements Records {
       JSON.stringify(addressee),
       dueAt,
       checkpoint ?? null,
+      domainKey(addressee, destination),
     );
   }
 
@@ -94,18 +98,20 @@ export class SqliteRecords implements Records {
 
   move(id: string, position: number, move: Move): boolean {
     const [update, values] = updateOf(move);
-    return this.#sql.run(`${update} AND position = ?`, ...values, id, position) > 0;
+    return this.#sql.run(update, ...values, id, position) > 0;
   }
 
   moveAll(id: string, positions: number[] | undefined, move: Move): (Destination & { position: number })[] {
+    // RETURNING would do it in one statement, and take three times as long.
+    const chosen = positions && new Set(positions);
+    const all = "SELECT position, channel, destination AS name FROM recipients WHERE message = ?";
     const [update, values] = updateOf(move);
-    const chosen = positions ? "AND position IN (SELECT value FROM json_each(?))" : "";
-    return this.#sql.all(
-      `${update} ${chosen} RETURNING position, channel, destination AS name`,
-      ...values,
-      id,
-      ...(positions ? [JSON.stringify(positions)] : []),
-    );
+    return this.#sql
+      .all<Destination & { position: number }>(all, id)
+      .filter(
+        ({ position }) =>
+          chosen?.has(position) !== false && this.#sql.run(update, ...values, id, position) > 0,
+      );
   }
 
   saveCheckpoint(id: string, position: number, checkpoint: string): void {
@@ -133,12 +139,10 @@ export class SqliteRecords implements Records {
   }
 
   finish(id: string, at: number): void {
-    const text = this.#sql.one<{ inFile: number }>(
-      "SELECT bytes IS NULL AS inFile FROM texts WHERE message = ?",
-      id,
-    );
-    if (text?.inFile) this.filesToRemove.push(id);
-    this.#sql.run("DELETE FROM texts WHERE message = ?", id);
+    const wasInRow = this.#sql.run("DELETE FROM texts WHERE message = ? AND bytes IS NOT NULL", id) > 0;
+    if (!wasInRow && this.#sql.run("DELETE FROM texts WHERE message = ?", id) > 0) {
+      this.filesToRemove.push(id);
+    }
     this.#sql.run("UPDATE messages SET finished_at = ?, review_at = NULL WHERE id = ?", at, id);
   }
 

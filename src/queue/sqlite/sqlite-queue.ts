@@ -18,6 +18,7 @@ import type {
   DeadMark,
   Deferral,
   Destination,
+  Envelope,
   Flushed,
   Lease,
   NewMessage,
@@ -27,12 +28,17 @@ import type {
   Result,
   Watcher,
 } from "../queue.ts";
+import { destinationKey } from "../queue.ts";
 import { fold } from "../selection.ts";
 import type { Pause } from "../views.ts";
 import { flush, pause, resume } from "./actions.ts";
-import { checkPages, checkPresence, checkStillThere, Damaged } from "./damage.ts";
+import { Backlogs, deadUntil } from "./backlog.ts";
+import { ClockMark } from "./clock-mark.ts";
+import { checkGone, checkPages, checkPresence, checkStillThere, Damaged, sizeOf } from "./damage.ts";
 import { GroupCommit, openDatabase } from "./database.ts";
+import { Fresh } from "./fresh.ts";
 import { Leases } from "./leases.ts";
+import { Lessor } from "./lessor.ts";
 import { SqliteRecords } from "./records.ts";
 import { Reserve } from "./reserve.ts";
 import {
@@ -52,6 +58,7 @@ import { prune, rewind } from "./upkeep.ts";
 const MESSAGE_WITH_TEXT = `SELECT ${MESSAGE}, header_size, eight_bit, bytes
   FROM messages JOIN texts ON message = id WHERE id = ?`;
 const SNAPSHOTS = "snapshots";
+const QUICKLY_READ = 64 << 20;
 const PAGE_SIZE = 4096;
 const PRUNED_AT_ONCE = 500;
 const FREED_AT_ONCE = 2000; // pages
@@ -68,11 +75,13 @@ export class SqliteQueue implements Queue {
   readonly #watchers = new Set<Watcher>();
   readonly #leases = new Leases();
   readonly #directory: string;
-  #lastToken = 0;
+  readonly #backlogs: Backlogs;
+  readonly #lessor: Lessor;
+  readonly #clock: ClockMark;
 
   /**
    * For the holder of the instance lock. Creates what is missing, and clears up after a crash.
-   * One that is `wary` reads the whole file first, and refuses it if it is damaged.
+   * One that is `wary` first reads the whole file, if that is quickly done, and refuses it if it is damaged.
    */
   static async open(state: string, wary = false): Promise<Queue> {
     await makeDirectory(join(state, "queue", "texts"));
@@ -83,8 +92,10 @@ export class SqliteQueue implements Queue {
       const strays = (await queue.#files.list()).filter(
         (id) => !queue.#sql.one("SELECT 1 FROM texts WHERE message = ?", id),
       );
-      // No text is removed on the word of a damaged file.
-      if (wary || strays.length > 0) checkPages(queue.#sql, queue.#database.name);
+      const isSmall = (sizeOf(queue.#database.name) ?? 0) <= QUICKLY_READ;
+      if (isSmall && (wary || strays.length > 0)) checkPages(queue.#sql, queue.#database.name);
+      // No text is removed on the word of one table.
+      for (const id of strays) checkGone(queue.#sql, queue.#database.name, id);
       for (const id of strays) await queue.#files.remove(id);
     } catch (error) {
       await queue.close();
@@ -103,7 +114,12 @@ export class SqliteQueue implements Queue {
     this.#database = openDatabase(databasePath(state));
     this.#sql = new Statements(this.#database);
     this.#database.function("fold", { deterministic: true }, (text) => fold(String(text)));
-    this.views = new SqliteViews(this.#sql, this.#leases);
+    this.#backlogs = new Backlogs(this.#sql);
+    this.views = new SqliteViews(this.#sql, this.#leases, this.#backlogs);
+    const fresh = new Fresh();
+    this.#watchers.add(fresh).add(this.#backlogs);
+    this.#lessor = new Lessor(this.#sql, this.#leases, fresh, (id) => this.#read(id));
+    this.#clock = new ClockMark(this.#sql);
     this.#directory = join(state, "queue");
     this.#commits = new GroupCommit(this.#database);
     this.#files = new TextFiles(join(state, "queue", "texts"));
@@ -144,13 +160,8 @@ export class SqliteQueue implements Queue {
   }
 
   async destinations(): ReturnType<Queue["destinations"]> {
-    const rows = this.#sql.all<Destination & { waiting: number; dueAt: number; until: number | null }>(
-      `SELECT channel, destination AS name, waiting, dueAt, until FROM (
-         SELECT channel, destination, count(*) AS waiting, min(due_at) AS dueAt
-         FROM recipients WHERE state = 'waiting' GROUP BY channel, destination)
-       LEFT JOIN dead_marks USING (channel, destination)`,
-    );
-    return rows.map(({ until, ...row }) => ({ ...row, deadUntil: until ?? undefined }));
+    const marks = deadUntil(this.#sql);
+    return this.#backlogs.countAll().map((each) => ({ deadUntil: marks.get(destinationKey(each)), ...each }));
   }
 
   async lease(
@@ -159,35 +170,7 @@ export class SqliteQueue implements Queue {
     recipients: number,
     only?: ReadonlySet<string>,
   ): ReturnType<Queue["lease"]> {
-    const isPaused = "SELECT 1 FROM pauses WHERE channel IN (?, '*') AND destination IN (?, '*')";
-    if (this.#sql.one(isPaused, destination.channel, destination.name)) return { leases: [] };
-    const now = Date.now();
-    const leases: Lease[] = [];
-    let failure: unknown;
-    let nextDueAt: number | undefined;
-    const waiting = this.#sql.each<{ due_at: number; message: string }>(
-      `SELECT due_at, message FROM recipients WHERE state = 'waiting' AND channel = ? AND destination = ?
-       GROUP BY due_at, message ORDER BY due_at, message`,
-      destination.channel,
-      destination.name,
-    );
-    for (const { due_at, message } of waiting) {
-      if (this.#leases.find(destination, message) || only?.has(message) === false) continue;
-      if (due_at > now) {
-        nextDueAt = due_at;
-        break;
-      }
-      if (leases.some(({ id }) => id === message)) continue;
-      try {
-        if (leases.push(this.#newLease(message, destination, recipients, now)) === count) break;
-      } catch (error) {
-        failure ??= error; // one message that cannot be read must not hold up those behind it
-      }
-    }
-    if (failure !== undefined && leases.length === 0) throw failure;
-    // Only now, when nothing can fail: a lease that nobody is given would never end.
-    for (const lease of leases) this.#leases.add(lease);
-    return { leases, nextDueAt };
+    return this.#lessor.lease(destination, count, recipients, only);
   }
 
   saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void> {
@@ -196,7 +179,8 @@ export class SqliteQueue implements Queue {
 
   async checkpointed(isWanted: Parameters<Queue["checkpointed"]>[0]): ReturnType<Queue["checkpointed"]> {
     const rows = this.#sql.all<RecipientRow & { message: string }>(
-      "SELECT *, 0 AS paused FROM recipients WHERE fate IS NOT 'delivered' AND checkpoint IS NOT NULL",
+      `SELECT *, 0 AS paused FROM recipients INDEXED BY recipients_checkpointed
+       WHERE checkpoint IS NOT NULL AND fate IS NOT 'delivered'`,
     );
     return rows
       .filter(({ channel, checkpoint }) => isWanted(channel, checkpoint ?? ""))
@@ -227,7 +211,7 @@ export class SqliteQueue implements Queue {
   rewind(): Promise<void> {
     return this.#change((changes) => {
       changes.reviewAt = Date.now();
-      rewind(this.#sql, Date.now());
+      if (this.#clock.setBack(changes.now)) rewind(this.#sql, changes.now);
     });
   }
 
@@ -238,7 +222,7 @@ export class SqliteQueue implements Queue {
   async dueReviews(count: number): ReturnType<Queue["dueReviews"]> {
     const now = Date.now();
     const rows = this.#sql.all<MessageRow>(
-      `SELECT ${MESSAGE} FROM messages WHERE review_at IS NOT NULL ORDER BY review_at LIMIT ?`,
+      `SELECT ${MESSAGE} FROM messages WHERE review_at IS NOT NULL ORDER BY review_at LIMIT +?`,
       count + 1,
     );
     const due = rows.filter(({ review_at }, index) => index < count && (review_at ?? 0) <= now);
@@ -303,7 +287,7 @@ export class SqliteQueue implements Queue {
 
   async prune(before: number, most = Number.MAX_SAFE_INTEGER): Promise<void> {
     const surplus = this.#sql.one<{ id: string }>(
-      "SELECT id FROM messages WHERE finished_at IS NOT NULL ORDER BY id DESC LIMIT 1 OFFSET ?",
+      "SELECT id FROM messages INDEXED BY messages_finished WHERE finished_at IS NOT NULL ORDER BY id DESC LIMIT 1 OFFSET ?",
       most,
     );
     // In small steps, so that mail keeps moving.
@@ -340,6 +324,7 @@ export class SqliteQueue implements Queue {
     const [result, changes, { filesToRemove }] = await this.#commits.write(() => {
       const records = new SqliteRecords(this.#sql);
       const fresh = new Changes(records);
+      this.#clock.advance(fresh.now);
       return [change(fresh), fresh, records] as const;
     }, mayRide);
     for (const watcher of this.#watchers) changes.announce(watcher);
@@ -353,30 +338,10 @@ export class SqliteQueue implements Queue {
     return lease;
   }
 
-  #newLease(id: string, destination: Destination, most: number, now: number): Lease {
+  #read(id: string): [Envelope, Text] {
     const row = this.#messageWithText(id);
     if (!row) throw new Damaged(this.#database.name, `${id} has recipients but no text`);
-    const due = this.#sql
-      .all<RecipientRow>(
-        `SELECT *, 0 AS paused FROM recipients
-         WHERE message = ? AND +state = 'waiting' AND channel = ? AND destination = ? AND due_at <= ?
-         ORDER BY position LIMIT ?`,
-        id,
-        destination.channel,
-        destination.name,
-        now,
-        most,
-      )
-      .map((each) => toRecipient(each, true));
-    const recipients = due.filter(({ sender }) => sender === due[0]?.sender);
-    const envelope = toEnvelope(row);
-    envelope.sender = due[0]?.sender ?? envelope.sender;
-    return Object.assign(envelope, {
-      token: ++this.#lastToken,
-      destination,
-      text: this.#toText(row),
-      recipients,
-    });
+    return [toEnvelope(row), this.#toText(row)];
   }
 
   #messageWithText(id: string): (MessageRow & TextRow) | undefined {

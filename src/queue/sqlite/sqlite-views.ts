@@ -2,14 +2,7 @@
 
 import type { Reason } from "../../message/status.ts";
 import type { Step } from "../../routing/types.ts";
-import {
-  type Actor,
-  type Destination,
-  type Event,
-  type History,
-  NEVER,
-  type QueuedMessage,
-} from "../queue.ts";
+import { type Actor, destinationKey, type Event, type History, NEVER, type QueuedMessage } from "../queue.ts";
 import { type Condition, conditionOf, type Dialect, groupKey } from "../selection.ts";
 import {
   type Activity,
@@ -23,6 +16,7 @@ import {
   type Selector,
   type Stretch,
 } from "../views.ts";
+import { type Backlogs, deadUntil } from "./backlog.ts";
 import { Leases } from "./leases.ts";
 import {
   DEAD_MARK,
@@ -34,22 +28,52 @@ import {
   toRecipient,
 } from "./rows.ts";
 import { dialectOf } from "./selection.ts";
+import { shortlist } from "./shortlist.ts";
 import { Statements } from "./statements.ts";
 
-const PENDING = `texts t CROSS JOIN messages m ON m.id = t.message
-  CROSS JOIN recipients r ON r.message = m.id AND +r.state != 'done' ${DEAD_MARK}`;
+/** What mentions no dead mark `d` is spared looking for one. */
+const pending = (mentioned: string): string => `texts t CROSS JOIN messages m ON m.id = t.message
+  CROSS JOIN recipients r ON r.message = m.id AND +r.state != 'done' ${/\bd\./.test(mentioned) ? DEAD_MARK : ""}`;
 
-/** Messages that are looked at, and that are given, in one stretch. */
+const ITS_RECIPIENTS = `SELECT ${RECIPIENT} FROM recipients r ${DEAD_MARK} WHERE r.message = ? ORDER BY r.position`;
+const CHOSEN = "(SELECT value FROM json_each(?))";
+
+/** Messages that are looked at in one stretch. Fewer are given, and fewest in the first, which may be all that is read. */
 const LOOKED_AT = 5000;
-const GIVEN = 250;
+const GIVEN = 1000;
+const FIRST_GIVEN = 250;
 const MOST_DEAD = 100;
+
+/** An entry for each recipient, with those of one message together. */
+type Columns = [keys: string[], ids: string[], sizes: number[], arrivals: number[]];
+
+/** One for each message and key. */
+function countsOf([keys, ids, sizes, arrivals]: Columns): GroupCount[] {
+  const now = Date.now();
+  const counts: GroupCount[] = [];
+  let ofMessage: Map<string, GroupCount> | undefined;
+  for (const [at, key] of keys.entries()) {
+    if (ids[at] !== ids[at - 1]) ofMessage = ids[at] === ids[at + 1] ? new Map() : undefined;
+    let count = ofMessage?.get(key);
+    if (!count) {
+      const oldest = arrivals[at] ?? now;
+      const age = AGE_LIMITS.findLastIndex((limit) => now - oldest >= limit) + 1;
+      counts.push((count = { key, age, messages: 1, recipients: 0, bytes: sizes[at] ?? 0, oldest }));
+      ofMessage?.set(key, count);
+    }
+    count.recipients++;
+  }
+  return counts;
+}
 
 export class SqliteViews implements QueueViews {
   readonly #sql: Statements;
   readonly #leases: Leases;
+  readonly #backlogs: Backlogs;
   readonly #dialect: Dialect;
 
-  constructor(sql: Statements, leases: Leases) {
+  constructor(sql: Statements, leases: Leases, backlogs: Backlogs) {
+    this.#backlogs = backlogs;
     this.#sql = sql;
     this.#leases = leases;
     this.#dialect = dialectOf(leases);
@@ -57,13 +81,14 @@ export class SqliteViews implements QueueViews {
 
   async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
     const [[where, ...values], end] = this.#stretch(selector, after);
+    const most = after === "" ? FIRST_GIVEN : GIVEN;
     const rows = this.#sql.all<{ id: string; positions: string }>(
-      `SELECT t.message AS id, json_group_array(r.position) AS positions FROM ${PENDING}
-       WHERE ${where} GROUP BY t.message ORDER BY t.message LIMIT ${GIVEN}`,
+      `SELECT t.message AS id, json_group_array(r.position) AS positions FROM ${pending(where)}
+       WHERE ${where} GROUP BY t.message ORDER BY t.message LIMIT ${most}`,
       ...values,
     );
     const found = rows.map(({ id, positions }) => ({ id, positions: JSON.parse(positions) as number[] }));
-    return { found, next: rows.length === GIVEN ? rows.at(-1)?.id : end };
+    return { found, next: rows.length === most ? rows.at(-1)?.id : end };
   }
 
   async fitting(id: string, selector: Selector): Promise<number[]> {
@@ -78,21 +103,35 @@ export class SqliteViews implements QueueViews {
     after: string,
   ): Promise<Stretch<GroupCount>> {
     const [[where, ...values], next] = this.#stretch(selector, after);
-    const age = AGE_LIMITS.map((limit) => `(waited >= ${limit})`).join(" + ");
-    const found = this.#sql.all<GroupCount>(
-      `SELECT key, ${age} AS age, count(*) AS messages, sum(recipients) AS recipients, sum(size) AS bytes, min(arrived_at) AS oldest
-       FROM (SELECT ${groupKey(by, selector, this.#dialect)} AS key, count(*) AS recipients, m.size, m.arrived_at, ? - m.arrived_at AS waited
-             FROM ${PENDING} WHERE ${where} GROUP BY t.message, 1)
-       GROUP BY 1, 2`,
-      Date.now(),
-      ...values,
-    );
-    return { found, next };
+    const key = groupKey(by, selector, this.#dialect);
+    // As four columns: SQLite is slow to group rows, and slower to hand them over one by one.
+    const { columns = "[]" } =
+      this.#sql.one<{ columns: string }>(
+        `SELECT '[' || json_group_array(${key}) || ',' || json_group_array(t.message) || ',' ||
+         json_group_array(m.size) || ',' || json_group_array(m.arrived_at) || ']' AS columns
+       FROM ${pending(key + where)} WHERE ${where}`,
+        ...values,
+      ) ?? {};
+    return { found: countsOf(JSON.parse(columns) as Columns), next };
   }
 
   async message(id: string): Promise<QueuedMessage | undefined> {
     const row = this.#sql.one<MessageRow>(`SELECT ${MESSAGE} FROM messages WHERE id = ?`, id);
     return row && this.toMessage(row);
+  }
+
+  async messages(ids: string[]): Promise<QueuedMessage[]> {
+    const chosen = JSON.stringify(ids);
+    const recipients = new Map<string, RecipientRow[]>();
+    for (const row of this.#sql.all<RecipientRow & { message: string }>(
+      `SELECT r.message, ${RECIPIENT} FROM recipients r ${DEAD_MARK} WHERE r.message IN ${CHOSEN} ORDER BY r.message, r.position`,
+      chosen,
+    )) {
+      if (!recipients.get(row.message)?.push(row)) recipients.set(row.message, [row]);
+    }
+    return this.#sql
+      .all<MessageRow>(`SELECT ${MESSAGE} FROM messages WHERE id IN ${CHOSEN} ORDER BY id`, chosen)
+      .map((row) => this.toMessage(row, recipients.get(row.id)));
   }
 
   async history(id: string): Promise<History | undefined> {
@@ -142,17 +181,29 @@ export class SqliteViews implements QueueViews {
 
   async census(): Promise<Census> {
     const sql = this.#sql;
-    const channels = sql.all<Census["channels"][number]>(
-      `SELECT channel, sum(waiting) AS waiting, sum(held) AS held FROM (
-         SELECT channel, count(*) AS waiting, 0 AS held FROM recipients WHERE state = 'waiting' GROUP BY channel
-         UNION ALL SELECT channel, 0, count(*) FROM recipients WHERE state = 'held' GROUP BY channel)
-       GROUP BY channel`,
+    const waiting = this.#backlogs.current();
+    const marks = deadUntil(sql);
+    const held = sql.all<{ channel: string; held: number }>(
+      "SELECT channel, count(*) AS held FROM recipients WHERE state = 'held' GROUP BY channel",
     );
-    const dead = sql.all<Destination & { until: number; reason: string; waiting: number }>(
-      `SELECT channel, destination AS name, until, reason,
-         (SELECT count(*) FROM recipients r WHERE state = 'waiting' AND r.channel = d.channel AND r.destination = d.destination) AS waiting
-       FROM dead_marks d WHERE waiting > 0 ORDER BY waiting DESC LIMIT ${MOST_DEAD}`,
+    const channels = new Map(
+      held.map((row) => [row.channel, { channel: row.channel, waiting: 0, held: row.held }]),
     );
+    for (const { channel, waiting: count } of waiting) {
+      const total = channels.get(channel) ?? { channel, waiting: 0, held: 0 };
+      total.waiting += count;
+      channels.set(channel, total);
+    }
+    const dead = waiting
+      .filter((each) => marks.has(destinationKey(each)))
+      .sort((a, b) => b.waiting - a.waiting)
+      .slice(0, MOST_DEAD)
+      .flatMap(({ channel, name, waiting: count }) => {
+        const mark = "SELECT until, reason FROM dead_marks WHERE channel = ? AND destination = ?";
+        return sql
+          .all<{ until: number; reason: string }>(mark, channel, name)
+          .map((row) => ({ channel, name, ...row, waiting: count }));
+      });
     const oldest = sql.one<{ at: number }>(
       `SELECT arrived_at AS at FROM messages m WHERE finished_at IS NULL AND EXISTS (
          SELECT 1 FROM recipients r WHERE r.message = m.id AND +r.state = 'waiting' AND r.due_at != ${NEVER})
@@ -164,7 +215,7 @@ export class SqliteViews implements QueueViews {
     return {
       messages: sql.one<{ count: number }>("SELECT count(*) AS count FROM texts")?.count ?? 0,
       oldest: oldest?.at,
-      channels,
+      channels: [...channels.values()].sort((a, b) => (a.channel < b.channel ? -1 : 1)),
       dead: dead.map((row) => ({ ...row, reason: JSON.parse(row.reason) as Reason })),
       pauses: pauses.map((row) => ({ ...row, actor: JSON.parse(row.actor) as Actor })),
     };
@@ -179,16 +230,11 @@ export class SqliteViews implements QueueViews {
     return rows.map((row) => ({ ...row, deliveredAt: row.deliveredAt ?? undefined }));
   }
 
-  toMessage(row: MessageRow): QueuedMessage {
-    const rows = this.#sql.all<RecipientRow>(
-      `SELECT ${RECIPIENT} FROM recipients r ${DEAD_MARK} WHERE r.message = ? ORDER BY r.position`,
-      row.id,
-    );
+  toMessage(row: MessageRow, rows = this.#sql.all<RecipientRow>(ITS_RECIPIENTS, row.id)): QueuedMessage {
     const isActive = ({ channel, destination: name, position }: RecipientRow): boolean =>
       this.#leases.find({ channel, name }, row.id)?.recipients.some((each) => each.position === position) ===
       true;
-    return {
-      ...toEnvelope(row),
+    return Object.assign(toEnvelope(row), {
       size: row.size,
       revision: row.revision,
       recipients: rows.map((each) => toRecipient(each, isActive(each))),
@@ -197,13 +243,14 @@ export class SqliteViews implements QueueViews {
       finishedAt: row.finished_at ?? undefined,
       subject: row.subject ?? undefined,
       messageId: row.message_id ?? undefined,
-    };
+    });
   }
 
   /** The condition for one stretch, and the id at which that ends unless it is the last. */
   #stretch(selector: Selector, after: string): [Condition, string | undefined] {
-    const [where, ...values] = conditionOf(selector, this.#dialect);
-    const end = selector.ids
+    const ids = selector.ids ?? shortlist(this.#sql, selector);
+    const [where, ...values] = conditionOf({ ...selector, ids }, this.#dialect);
+    const end = ids
       ? undefined
       : this.#sql.one<{ id: string }>(
           `SELECT message AS id FROM texts WHERE message > ? ORDER BY message LIMIT 1 OFFSET ${LOOKED_AT}`,

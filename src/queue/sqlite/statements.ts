@@ -6,11 +6,18 @@ import { Damaged, isCorruption } from "./damage.ts";
 
 export type Value = string | number | Buffer | null;
 
+function rowOf(names: string[], cells: Value[]): object {
+  const row: Record<string, Value | undefined> = {};
+  for (const [index, name] of names.entries()) row[name] = cells[index];
+  return row;
+}
+
 export class Statements {
   /** The first sign of it that any statement has met. */
   damage: Damaged | undefined;
   readonly #database: Database;
   readonly #prepared = new Map<string, Statement<Value[]>>();
+  readonly #columns = new Map<Statement<Value[]>, string[]>();
 
   constructor(database: Database) {
     this.#database = database;
@@ -23,17 +30,30 @@ export class Statements {
 
   // The casts are the caller's word that `Row` is what `sql` selects.
   one<Row>(sql: string, ...values: Value[]): Row | undefined {
-    return this.#use(sql, (statement) => statement.get(...values) as Row | undefined);
+    return this.#use(sql, (statement) => statement.raw(false).get(...values) as Row | undefined);
   }
 
   all<Row>(sql: string, ...values: Value[]): Row[] {
-    return this.#use(sql, (statement) => statement.all(...values) as Row[]);
+    return this.#use(sql, (statement) => {
+      // Objects are made several times faster here than by the library.
+      const rows = statement.raw(true).all(...values) as Value[][];
+      let names = this.#columns.get(statement);
+      if (!names) this.#columns.set(statement, (names = statement.columns().map(({ name }) => name)));
+      return rows.map((cells) => rowOf(names, cells) as Row);
+    });
+  }
+
+  /** Rows as arrays. */
+  tuples<Row extends unknown[]>(sql: string, ...values: Value[]): Row[] {
+    return this.#use(sql, (statement) => statement.raw().all(...values) as Row[]);
   }
 
   /** Nothing may be written until the loop over these has ended. */
   *each<Row>(sql: string, ...values: Value[]): Generator<Row> {
     try {
-      yield* this.#prepare(sql).iterate(...values) as Iterable<Row>;
+      yield* this.#prepare(sql)
+        .raw(false)
+        .iterate(...values) as Iterable<Row>;
     } catch (error) {
       throw this.#explained(error);
     }

@@ -5,12 +5,14 @@
  * either side leaves a file with no row, and the next start clears those.
  */
 
-import { open, readdir, rm } from "node:fs/promises";
+import { closeSync, fstatSync, openSync } from "node:fs";
+import { readdir, unlink } from "node:fs/promises";
 import { basename, join } from "node:path";
+import { WORTH_A_WRITE } from "../../message/lines.ts";
 import { LostText, type Text } from "../../message/text.ts";
 import { type Chunks, createFile, readChunks, syncDirectory } from "../../system/durable.ts";
-import { ignoring } from "../../system/errors.ts";
-import { LARGEST_IN_ROW, type Measures, takeText } from "../texts.ts";
+import { errorCode } from "../../system/errors.ts";
+import { type Measures, takeText } from "../texts.ts";
 
 export class StoredText implements Text {
   readonly size: number;
@@ -31,19 +33,24 @@ export class StoredText implements Text {
   }
 
   async *#readFile(path: string): AsyncGenerator<Buffer> {
-    const file = await open(path, "r").catch(ignoring("ENOENT"));
     const lost = (): LostText => new LostText(`the queued text ${basename(path)} is missing or damaged`);
+    let fd: number;
+    try {
+      fd = openSync(path, "r");
+    } catch (error) {
+      throw errorCode(error) === "ENOENT" ? lost() : error;
+    }
     try {
       // Half a message must never pass for a whole one, even if it is cut while we read.
-      if (!file || (await file.stat()).size !== this.size) throw lost();
+      if (fstatSync(fd).size !== this.size) throw lost();
       let left = this.size;
-      for await (const chunk of readChunks(file)) {
+      for await (const chunk of readChunks({ fd })) {
         left -= chunk.length;
         yield chunk;
       }
       if (left !== 0) throw lost();
     } finally {
-      await file?.close();
+      closeSync(fd);
     }
   }
 }
@@ -58,7 +65,7 @@ export class TextFiles {
   }
 
   async store(id: string, chunks: Chunks, headerSize: number): Promise<StoredText> {
-    const { measures, bytes } = await takeText(chunks, headerSize, LARGEST_IN_ROW, (batches) =>
+    const { measures, bytes } = await takeText(chunks, headerSize, WORTH_A_WRITE, (batches) =>
       createFile(this.#path(id), batches),
     );
     if (bytes) return new StoredText(measures, bytes);
@@ -76,7 +83,7 @@ export class TextFiles {
   /** Never fails: at worst the file stays as a stray. */
   async discard(text: Text): Promise<void> {
     if (text instanceof StoredText && typeof text.content === "string") {
-      await rm(text.content, { force: true }).catch(() => {});
+      await unlink(text.content).catch(() => {});
     }
   }
 
@@ -90,7 +97,7 @@ export class TextFiles {
 
   async remove(id: string): Promise<void> {
     if (this.#keepers > 0) return void this.#unwanted.push(id);
-    await rm(this.#path(id), { force: true }).catch(() => {});
+    await unlink(this.#path(id)).catch(() => {});
   }
 
   list(): Promise<string[]> {

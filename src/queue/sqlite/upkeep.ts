@@ -15,8 +15,9 @@ export function prune(
   count: number,
 ): string | undefined {
   const old = sql.all<{ id: string }>(
-    `SELECT id FROM messages WHERE id > ? AND id <= max(?, ?) AND (finished_at < ? OR (id <= ? AND finished_at IS NOT NULL))
-       AND coalesce(submission, '') NOT GLOB ? ORDER BY id LIMIT ?`,
+    `SELECT id FROM messages INDEXED BY messages_finished
+     WHERE finished_at IS NOT NULL AND id > ? AND id <= max(?, ?) AND (finished_at < ? OR id <= ?)
+       AND coalesce(submission, '') NOT GLOB ? ORDER BY id LIMIT +?`,
     after,
     idPrefix(before + 1000),
     upTo,
