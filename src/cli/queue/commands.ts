@@ -11,6 +11,7 @@ import { type ChangeFlags, changeQueue, pauseOrResumeDelivery } from "./change.t
 import { backUp, exportQueue } from "./export.ts";
 import { type FilterFlags, parsedAs, selectorOf, someText, withFilters } from "./filters.ts";
 import { type ImportFlags, importQueue } from "./import.ts";
+import type { MigrateFlags } from "./migrate.ts";
 import { show, type ShowFlags } from "./show.ts";
 import { printSummary, type SummaryFlags } from "./summary.ts";
 
@@ -151,6 +152,20 @@ function addMoves(queue: Command, file: () => string | undefined, finish: (statu
     .action((directory: string, { json }: { json?: true }) => backUp(file(), directory, json === true));
 }
 
+function addMigrate(queue: Command, file: () => string | undefined): void {
+  subcommand(
+    queue,
+    "migrate",
+    "move a stopped queue from SQLite to PostgreSQL, or back",
+    "mmdf queue migrate --to postgres",
+  )
+    .addOption(
+      new Option("--to <store>", "where it is to go").choices(["postgres", "sqlite"]).makeOptionMandatory(),
+    )
+    .option("--json", JSON_HELP)
+    .action(async (flags: MigrateFlags) => (await import("./migrate.ts")).migrateQueue(file(), flags));
+}
+
 function addRepairs(queue: Command, file: () => string | undefined, finish: (status: number) => void): void {
   const descriptions = {
     verify: "look for damage to the queue's files, changing nothing",
@@ -180,5 +195,6 @@ export function addQueueCommands(
   addViews(queue, file);
   addChanges(queue, file, finish);
   addMoves(queue, file, finish);
+  addMigrate(queue, file);
   addRepairs(queue, file, finish);
 }

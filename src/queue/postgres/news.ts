@@ -18,6 +18,7 @@ type Item =
   | [kind: "sweep"];
 
 export const LISTEN = sql("LISTEN mmdf");
+export const CALL_FOR_SWEEP = sql("NOTIFY mmdf");
 
 const GATHER = 5;
 const LARGEST_PAYLOAD = 7900;
@@ -72,11 +73,6 @@ export class News {
     if (items.length > 0) this.#timer ??= setTimeout(() => void this.flush(), GATHER);
   }
 
-  /** For a node that leaves work behind that the others have not heard of. */
-  callForSweep(): void {
-    this.#items.push(["sweep"]);
-  }
-
   async flush(): Promise<void> {
     clearTimeout(this.#timer);
     const due = [...this.#due.values()].map(([{ channel, name }, at]): Item => ["due", channel, name, at]);
@@ -94,7 +90,7 @@ export class News {
     try {
       items = (JSON.parse(payload) as Item[]).filter((item) => Array.isArray(item));
     } catch {
-      items = [["sweep"]]; // as from an administrator's bare NOTIFY
+      items = [["sweep"]]; // CALL_FOR_SWEEP says nothing at all
     }
     for (const watcher of this.#watchers) {
       for (const item of items) {

@@ -3,6 +3,8 @@
  * one for its beat and the news, one for commits, one for large texts, and two for questions.
  */
 
+import { rmSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Text } from "../../message/text.ts";
 import type { Chunks } from "../../system/durable.ts";
@@ -29,7 +31,7 @@ import { GroupCommit } from "./group-commit.ts";
 import { Leases } from "./leases.ts";
 import { Lessor } from "./lessor.ts";
 import { type Instance, Membership } from "./membership.ts";
-import { News } from "./news.ts";
+import { CALL_FOR_SWEEP, News } from "./news.ts";
 import { PostgresViews } from "./postgres-views.ts";
 import {
   ENVELOPE,
@@ -51,7 +53,7 @@ export class PostgresQueue implements Queue {
   readonly views: PostgresViews;
   readonly cluster: Membership;
   readonly #access: Access;
-  readonly #state: string;
+  readonly #snapshots: string;
   readonly #connections: Connection[];
   readonly #lookups: Connection;
   readonly #scans: Connection;
@@ -62,10 +64,12 @@ export class PostgresQueue implements Queue {
   readonly #news: News;
   readonly #watchers = new Set<Watcher>();
   #sweeper: NodeJS.Timeout | undefined;
+  #hasWritten = false;
 
   /** For the daemon, which holds the instance lock. It opens even while the database is away. */
   static async join(access: Access, instance: Instance): Promise<Queue> {
     const queue = new PostgresQueue(access, instance);
+    rmSync(queue.#snapshots, { recursive: true, force: true });
     await queue.#opening(queue.cluster.join());
     queue.#sweeper = setInterval(() => queue.#sweep(), access.lease).unref();
     return queue;
@@ -81,7 +85,7 @@ export class PostgresQueue implements Queue {
   private constructor(access: Access, instance: Instance) {
     const [writer, texts] = [new Connection(access, BY_KEY), new Connection(access, BY_KEY)];
     this.#access = access;
-    this.#state = instance.state;
+    this.#snapshots = join(instance.state, "snapshots");
     this.#lookups = new Connection(access, BY_KEY);
     this.#scans = new Connection(access, { plan_cache_mode: "force_custom_plan" });
     this.#connections = [writer, texts, this.#lookups, this.#scans];
@@ -94,6 +98,7 @@ export class PostgresQueue implements Queue {
     });
     this.#news = new News((query) => this.cluster.send(query), this.#lookups, this.#watchers);
     this.#commits = new GroupCommit(writer, access.node, (changes, rows) => {
+      this.#hasWritten = true;
       this.#news.tell(changes, rows);
       for (const watcher of this.#watchers) changes.announce(watcher);
     });
@@ -273,8 +278,7 @@ export class PostgresQueue implements Queue {
   }
 
   async *snapshot(): AsyncGenerator<{ path: string; bytes: Buffer }> {
-    yield* [];
-    throw new Error(`back up ${this.#access.database} with pg_dump, not ${this.#state}`);
+    yield* (await import("../move/snapshot.ts")).snapshotOfCluster(this.#access, this.#snapshots);
   }
 
   prune(before: number, most = Number.MAX_SAFE_INTEGER): Promise<void> {
@@ -285,9 +289,10 @@ export class PostgresQueue implements Queue {
     clearInterval(this.#sweeper);
     const leaving = async (): Promise<void> => {
       await this.#commits.flush();
-      // The retries and reviews that this node was waiting for are the others' now.
-      this.#news.callForSweep();
-      await Promise.all([this.#news.flush(), this.cluster.leave()]);
+      await this.#news.flush();
+      await this.cluster.leave();
+      // The retries and reviews that this process would have seen to are the others' now.
+      if (this.#hasWritten || this.#sweeper) await this.cluster.send(CALL_FOR_SWEEP).catch(() => {});
     };
     await Promise.race([leaving(), sleep(LAST_WORDS, undefined, { ref: false })]);
     this.#leases.close();

@@ -85,7 +85,11 @@ export const insertNames = (rows: { name: string; message: string }[]): Query[] 
   );
 
 /** Adds a recipient to its message's counts or, with -1, takes it off. */
-export function tally(message: MessageStanding, { state, reason }: RecipientRow, by: 1 | -1): void {
+export function tally(
+  message: Pick<MessageStanding, "unfinished" | "reporting" | "untried">,
+  { state, reason }: RecipientRow,
+  by: 1 | -1,
+): void {
   if (state !== "done") message.unfinished += by;
   if (state === "reporting") message.reporting += by;
   if (state === "waiting" && reason === null) message.untried += by;

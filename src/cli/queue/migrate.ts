@@ -1,0 +1,61 @@
+/** `mmdf queue migrate`: moves this host's SQLite queue into the cluster's database, or all that is there into this host's. */
+
+import { existsSync } from "node:fs";
+import { configure } from "../../daemon/configure.ts";
+import { lockInstance } from "../../daemon/instance.ts";
+import { becomeQueueOwner } from "../../daemon/offline.ts";
+import { type Moved, moveQueue } from "../../queue/move/move.ts";
+import { PostgresSide } from "../../queue/move/postgres-side.ts";
+import { SqliteSide } from "../../queue/move/sqlite-side.ts";
+import { databasePath } from "../../queue/sqlite/sqlite-queue.ts";
+import { CommandError, errorText, Exit, exitStatusOf } from "../../system/errors.ts";
+import { plural } from "../../system/words.ts";
+import { printJson, printLines } from "../output.ts";
+
+export interface MigrateFlags {
+  to: "postgres" | "sqlite";
+  json?: true;
+}
+
+async function move(postgres: PostgresSide, state: string, to: MigrateFlags["to"]): Promise<Moved> {
+  if (to === "sqlite") await postgres.excludeNodes();
+  else if (!existsSync(databasePath(state))) return { messages: 0, histories: 0, renamed: [] };
+  const sqlite = await SqliteSide.open(state);
+  try {
+    if (to === "sqlite") return await moveQueue(postgres, sqlite);
+    const moved = await moveQueue(sqlite, postgres);
+    await sqlite.removeFiles();
+    return moved;
+  } finally {
+    sqlite.close();
+  }
+}
+
+export async function migrateQueue(file: string | undefined, { to, json }: MigrateFlags): Promise<void> {
+  const config = configure(file);
+  if (config.user !== undefined && !existsSync(config.state)) {
+    throw new CommandError(Exit.noInput, `there is no ${config.state}; the daemon's first start makes it`);
+  }
+  const access = becomeQueueOwner(config);
+  if (!access) {
+    throw new CommandError(Exit.config, "queue.url must name the database, whichever way the mail is to go");
+  }
+  const unlock = await lockInstance(config);
+  let postgres: PostgresSide | undefined;
+  let moved: Moved;
+  try {
+    moved = await move((postgres = await PostgresSide.open(access)), config.state, to);
+  } catch (error) {
+    if (exitStatusOf(error) !== undefined) throw error;
+    throw new CommandError(Exit.ioError, `the move has stopped, and can be run again: ${errorText(error)}`);
+  } finally {
+    await postgres?.close();
+    unlock();
+  }
+  if (json) return printJson(moved);
+  await printLines([
+    ...moved.renamed.map(({ id, as }) => `${id} is now ${as}, since other mail had its id.`),
+    `Moved and verified ${plural(moved.messages, "message")}, and the history of ${moved.histories} more.`,
+    ...(to === "sqlite" ? [`Take the key "queue" out of ${config.file} before starting the daemon.`] : []),
+  ]);
+}

@@ -1,0 +1,162 @@
+/** An SQLite queue as one end of a move, for the holder of the instance lock. */
+
+import { rmSync } from "node:fs";
+import { dirname, join } from "node:path";
+import type { Database } from "better-sqlite3";
+import { syncDirectory } from "../../system/durable.ts";
+import { openDatabase } from "../sqlite/database.ts";
+import { databasePath, SqliteQueue } from "../sqlite/sqlite-queue.ts";
+import { Statements, type Value } from "../sqlite/statements.ts";
+import { TextFiles } from "../sqlite/texts.ts";
+import {
+  type Dossier,
+  measuresOf,
+  MESSAGE_COLUMNS,
+  namesIn,
+  type Orders,
+  RECIPIENT_COLUMNS,
+  type Side,
+} from "./move.ts";
+
+const AMONG = "IN (SELECT value FROM json_each(?))";
+
+export class SqliteSide implements Side {
+  readonly #database: Database;
+  readonly #sql: Statements;
+  readonly #files: TextFiles;
+
+  /** Creates it if need be, and clears up after an interrupted move as after any crash. */
+  static async open(state: string): Promise<SqliteSide> {
+    await (await SqliteQueue.open(state, true)).close();
+    return new SqliteSide(databasePath(state));
+  }
+
+  private constructor(path: string) {
+    this.#database = openDatabase(path);
+    this.#sql = new Statements(this.#database);
+    this.#files = new TextFiles(join(dirname(path), "texts"));
+  }
+
+  async ids(after: string, count: number): Promise<string[]> {
+    const rows = this.#sql.all<{ id: string }>(
+      "SELECT id FROM messages WHERE id > ? ORDER BY id LIMIT ?",
+      after,
+      count,
+    );
+    return rows.map(({ id }) => id);
+  }
+
+  async read(ids: string[]): Promise<Dossier[]> {
+    const sql = this.#sql;
+    const messages = sql.all<Dossier["message"]>(
+      `SELECT ${MESSAGE_COLUMNS.join()} FROM messages WHERE id ${AMONG}`,
+      JSON.stringify(ids),
+    );
+    return messages.map((message) => {
+      const id = String(message.id);
+      const text = sql.one<{ bytes: Buffer | null }>("SELECT bytes FROM texts WHERE message = ?", id);
+      const events = sql.all<{ event: string }>(
+        "SELECT event FROM events WHERE message = ? ORDER BY number",
+        id,
+      );
+      return {
+        id,
+        message,
+        recipients: sql.all(
+          `SELECT ${RECIPIENT_COLUMNS.join()} FROM recipients WHERE message = ? ORDER BY position`,
+          id,
+        ),
+        events: events.map(({ event }) => event),
+        text: text && this.#files.load(id, measuresOf(message), text.bytes),
+      };
+    });
+  }
+
+  async submissions(keys: string[]): Promise<string[]> {
+    const select = `SELECT submission FROM messages WHERE submission ${AMONG}`;
+    return this.#sql
+      .all<{ submission: string }>(select, JSON.stringify(keys))
+      .map(({ submission }) => submission);
+  }
+
+  async orders(): Promise<Orders> {
+    return {
+      pauses: this.#sql.all("SELECT * FROM pauses"),
+      marks: this.#sql.all("SELECT * FROM dead_marks"),
+    };
+  }
+
+  async transaction<T>(work: () => Promise<T>): Promise<T> {
+    this.#database.exec("BEGIN IMMEDIATE");
+    try {
+      const result = await work();
+      this.#database.exec("COMMIT");
+      return result;
+    } finally {
+      if (this.#database.inTransaction) this.#database.exec("ROLLBACK");
+    }
+  }
+
+  async write(dossiers: Dossier[]): Promise<void> {
+    for (const dossier of dossiers) {
+      const { id, message, recipients, events, text } = dossier;
+      this.#insert("INTO messages", message);
+      for (const recipient of recipients) this.#insert("INTO recipients", { message: id, ...recipient });
+      for (const [index, event] of events.entries()) {
+        this.#insert("INTO events", { message: id, number: index + 1, event });
+      }
+      for (const name of namesIn(dossier)) {
+        this.#sql.run("INSERT OR IGNORE INTO names VALUES (lower(?), ?)", name, id);
+      }
+      if (!text) continue;
+      const { content } = await this.#files.store(id, text.read(), text.headerSize);
+      this.#insert("INTO texts", { message: id, bytes: typeof content === "string" ? null : content });
+    }
+  }
+
+  addOrders({ pauses, marks }: Orders): Promise<void> {
+    return this.transaction(async () => {
+      for (const pause of pauses) this.#insert("OR IGNORE INTO pauses", pause);
+      for (const mark of marks) this.#insert("OR IGNORE INTO dead_marks", mark);
+    });
+  }
+
+  /** Its names stay until the file goes. They find nothing meanwhile. */
+  async remove(dossiers: Dossier[]): Promise<void> {
+    const ids = JSON.stringify(dossiers.map(({ id }) => id));
+    await this.transaction(async () => {
+      for (const table of ["texts", "events", "recipients"]) {
+        this.#sql.run(`DELETE FROM ${table} WHERE message ${AMONG}`, ids);
+      }
+      this.#sql.run(`DELETE FROM messages WHERE id ${AMONG}`, ids);
+    });
+    for (const { text } of dossiers) if (text) await this.#files.discard(text);
+  }
+
+  async removeOrders(): Promise<void> {
+    this.#database.exec("DELETE FROM pauses; DELETE FROM dead_marks");
+  }
+
+  close(): void {
+    this.#database.close();
+  }
+
+  /** For one that has been emptied. The database goes last: without it, whatever was left would be a sign of damage. */
+  async removeFiles(): Promise<void> {
+    const path = this.#database.name;
+    this.close();
+    for (const name of ["texts", "reserve"]) {
+      rmSync(join(dirname(path), name), { recursive: true, force: true });
+    }
+    await syncDirectory(dirname(path));
+    rmSync(path);
+  }
+
+  #insert(where: string, row: Record<string, Value>): void {
+    const columns = Object.keys(row);
+    this.#sql.run(
+      `INSERT ${where} (${columns.join()}) VALUES (${columns.map(() => "?").join()})`,
+      ...Object.values(row),
+    );
+  }
+}
