@@ -17,7 +17,7 @@ import { errorCode, errorText, ignoring } from "../system/errors.ts";
 import { type DropFile, MalformedDrop, openDrop, proposedId } from "./drop-reader.ts";
 import { DRAFT_PREFIX, type DropEnvelope } from "./drop.ts";
 import { droppedSubmission, type DropSite, submissionKey } from "./dropped.ts";
-import { callerOf } from "./source.ts";
+import { type Caller, callerOf } from "./source.ts";
 import type { SubmitLogs, Submitter } from "./submit.ts";
 
 export interface PickupSite extends DropSite, SubmitLogs {
@@ -43,6 +43,8 @@ export class Pickup {
   readonly #alarm = new Alarm(() => this.#chore.request());
   /** Files that have failed, and when to try them again. */
   readonly #resting = new Map<string, { until: number; pause: number }>();
+  /** By key. Two files have the same if their writer ran again after a crash. */
+  readonly #submitting = new Map<string, Promise<void>>();
   #watcher: FSWatcher | undefined;
   #started = false;
 
@@ -148,9 +150,23 @@ export class Pickup {
   }
 
   async #queueOnce(name: string, file: DropFile, envelope: DropEnvelope): Promise<void> {
+    const caller = await callerOf(file.uid, this.#site().config);
+    const key = submissionKey(envelope, file, caller);
+    const submitting =
+      this.#submitting.get(key) ??
+      this.#queueAs(key, name, file, envelope, caller).finally(() => this.#submitting.delete(key));
+    this.#submitting.set(key, submitting);
+    await submitting;
+  }
+
+  async #queueAs(
+    submission: string,
+    name: string,
+    file: DropFile,
+    envelope: DropEnvelope,
+    caller: Caller,
+  ): Promise<void> {
     const site = this.#site();
-    const caller = await callerOf(file.uid, site.config);
-    const submission = submissionKey(envelope, file, caller);
     if (await this.#queue.views.findSubmission(submission)) return;
 
     const proposed = proposedId(name);

@@ -256,6 +256,7 @@ test("a reply is not sent again after a crash, nor once the history and the reco
     .poll(() => readdirSync(site.path("state/drop")).filter((name) => !name.startsWith("draft")))
     .toEqual([]);
   expect(subjects(site.mail("bob")).sort()).toEqual(["one", "two"]);
+  expect(site.output).not.toContain("cannot pick up");
 
   await site.stop();
   await site.start();
