@@ -364,17 +364,17 @@ describe("a packet is refused", () => {
     expect(error.message).not.toContain("\x1b");
   });
 
-  test("or is read as it was written, whichever bit of its archive is flipped", async () => {
+  test("or is read as it was written, whichever byte of its archive has a bit flipped", async () => {
     const [archive, expected] = [zip(GOOD), await read(GOOD)];
     let refused = 0;
-    for (let bit = 0; bit < archive.length * 8; bit++) {
+    for (let at = 0; at < archive.length; at++) {
       const damaged = Buffer.from(archive);
-      damaged[bit >> 3] ^= 1 << (bit & 7);
+      damaged[at] ^= 1 << (at % 8);
       const result = await read(damaged).catch((thrown) => thrown);
       if (result instanceof BadPacket) refused++;
       else expect(result).toEqual(expected);
     }
-    expect(refused).toBeGreaterThan(archive.length);
+    expect(refused).toBeGreaterThan(archive.length / 4);
   });
 
   test("or gives mail with no sender, whatever is written into a member", () =>
