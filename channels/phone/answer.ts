@@ -43,7 +43,13 @@ export async function answer(
   try {
     await line.greet("answerer");
     const { sends, picks } = await line.receive("call");
-    if (sends) await receiveMail(line, { uid, via: () => sourceOf(channel, visitor, exchange) }, exchange);
+    if (sends) {
+      await receiveMail(
+        line,
+        { uid, name: login, via: () => sourceOf(channel, visitor, exchange) },
+        exchange,
+      );
+    }
     if (picks) {
       const isTheirs = async (name: string): Promise<boolean> =>
         (await peersOf(channel, name, tables)).includes(login);

@@ -178,7 +178,9 @@ export class Phone implements Channel {
         );
         if (!(await offerMail(line, mail, via.host))) throw broken("the other end has left mail unanswered");
       }
-      if (settings.pick) await receiveMail(line, { uid: ownUid(), via: async () => via }, exchange);
+      if (settings.pick) {
+        await receiveMail(line, { uid: ownUid(), name: via.host, via: async () => via }, exchange);
+      }
       await line.finish();
     } catch (error) {
       line.hangUp(errorText(error));

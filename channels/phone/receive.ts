@@ -28,6 +28,8 @@ import type { Line } from "./line.ts";
 export interface Peer {
   /** Who runs the program at our end of the line. */
   uid: number;
+  /** Unlike the uid, it is the same on every node. No peer can make another's mail pass for a repeat. */
+  name: string;
   /** Throws MailError if this peer may send no mail. */
   via(): Promise<Via>;
 }
@@ -47,17 +49,13 @@ async function forgetOld(directory: string): Promise<void> {
 }
 
 /** It covers those that we accept. Should they differ the second time, a repeat is better than a loss. */
-function keyOf({ id, arrivedAt, sender, nextHop }: Offer, uid: number, via: Via, accepted: Routed[]): string {
-  const parts = [
-    uid,
-    via.channel,
-    via.host,
-    id,
-    arrivedAt,
-    sender,
-    nextHop,
-    accepted.map(({ address }) => address),
-  ];
+function keyOf(
+  { id, arrivedAt, sender, nextHop }: Offer,
+  peer: string,
+  channel: string,
+  accepted: Routed[],
+): string {
+  const parts = [peer, channel, id, arrivedAt, sender, nextHop, accepted.map(({ address }) => address)];
   return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 40);
 }
 
@@ -104,7 +102,7 @@ async function take(
     routed.map((each) => refusalOf(each) ?? { status: "2.0.0", text });
   if (accepted.length === 0) return { reasons: reasonsWith("") };
 
-  const key = keyOf(offer, origin.uid, origin.via, accepted);
+  const key = keyOf(offer, peer.name, origin.via.channel, accepted);
   const [submission, file] = [`call:${key}`, join(unnoted(exchange), key)];
   const earlier = (await exchange.queue.views.findSubmission(submission)) ?? (await readStateFile(file));
   const shortage = earlier === undefined ? site.shortage() : undefined;
