@@ -7,6 +7,8 @@
  * is replaced by "died at" and that call, so it works once. After a first line "with parent", the
  * process hangs there until the test has killed its parent.
  *
+ * A write to PostgreSQL is "sql ALL-ITS-BYTES", and reading its answer to a commit is "committed".
+ *
  * A sync that matches SKIP_SYNC is not done.
  */
 
@@ -26,7 +28,7 @@
 static const char *plan;
 static regex_t steps[10], skipped;
 static int count, reached, with_parent, skips;
-static char call[1000];
+static char call[20000];
 /* Recursive, because a signal handler may write. */
 static pthread_mutex_t turn = PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
 
@@ -47,7 +49,8 @@ __attribute__((constructor)) static void read_plan(void) {
 static int is_fatal(const char *name, const char *path, const char *bytes, size_t size) {
   if (count == 0) return 0;
   pthread_mutex_lock(&turn);
-  snprintf(call, sizeof call, "%s %s%s%.*s", name, path, size ? " " : "", size < 80 ? (int)size : 80, bytes);
+  size_t shown = size < 80 || strcmp(name, "sql") == 0 ? size : 80;
+  snprintf(call, sizeof call, "%s %s%s%.*s", name, path, size ? " " : "", (int)shown, bytes);
   if (reached < count && regexec(&steps[reached], call, 0, NULL, 0) == 0 && ++reached == count) return 1;
   pthread_mutex_unlock(&turn);
   return 0;
@@ -71,7 +74,31 @@ static const char *path_of(int fd) {
   return path;
 }
 
+/* Its messages begin with a letter and a length, whose first byte is zero. */
+static void check_sql(int fd, const struct iovec *parts, int number) {
+  const char *first = parts->iov_base;
+  if (count == 0 || parts->iov_len < 5 || first[1] != 0 || strncmp(path_of(fd), "socket", 6) != 0) return;
+  char text[sizeof call];
+  size_t size = 0;
+  for (int part = 0; part < number; part++) {
+    const char *bytes = parts[part].iov_base;
+    for (size_t at = 0; at < parts[part].iov_len && size < sizeof text; at++) {
+      text[size++] = bytes[at] < ' ' ? ' ' : bytes[at];
+    }
+  }
+  if (!is_fatal("sql", "", text, size)) return;
+  REAL(writev)(fd, parts, number / 2);
+  die();
+}
+
+ssize_t read(int fd, void *bytes, size_t size) {
+  ssize_t got = REAL(read)(fd, bytes, size);
+  if (count && got > 0 && memmem(bytes, got, "C\0\0\0\13COMMIT", 11) && is_fatal("committed", "", "", 0)) die();
+  return got;
+}
+
 ssize_t write(int fd, const void *bytes, size_t size) {
+  check_sql(fd, &(struct iovec){(void *)bytes, size}, 1);
   if (is_fatal("write", path_of(fd), bytes, size)) {
     if (*path_of(fd) == '/') REAL(write)(fd, bytes, size / 2);
     die();
@@ -88,6 +115,7 @@ ssize_t pwrite64(int fd, const void *bytes, size_t size, off64_t offset) {
 }
 
 ssize_t writev(int fd, const struct iovec *parts, int number) {
+  if (number > 0) check_sql(fd, parts, number);
   if (number > 0 && is_fatal("write", path_of(fd), parts->iov_base, parts->iov_len)) die();
   return REAL(writev)(fd, parts, number);
 }

@@ -68,6 +68,9 @@ const KINDS = {
 const LASTING =
   /^(state\/(lock|control|in-flight|srs-secret|home\/.*|queue\/(reserve|queue\.sqlite(-wal|-shm)?))|mail\/\w+(\/new\/.*)?)$/;
 
+export const UNFINISHED =
+  "SELECT state || ' ' || (addressee ->> 'submitted') FROM recipients WHERE state != 'done'";
+
 /** Each unfinished recipient, and each file that an idle instance would not have. */
 export function leftovers(site: Site) {
   const files = readdirSync(site.folder, { recursive: true, withFileTypes: true })
@@ -75,8 +78,7 @@ export function leftovers(site: Site) {
     .map((entry) => join(entry.parentPath, entry.name).slice(site.folder.length + 1))
     .filter((path) => /^(state|mail|tmp)\//.test(path) && !LASTING.test(path))
     .map((path) => Object.entries(KINDS).find(([, pattern]) => pattern.test(path))?.[0] ?? path);
-  const sql = "SELECT state || ' ' || (addressee ->> 'submitted') FROM recipients WHERE state != 'done'";
-  return [...query(site, sql), ...files].sort((a, b) => a.localeCompare(b));
+  return [...query(site, UNFINISHED), ...files].sort((a, b) => a.localeCompare(b));
 }
 
 /** The messages in an mbox or MMDF file. */

@@ -1,7 +1,7 @@
 // A kill at each step of docs/reliability.md: what it leaves, and what has arrived once the daemon is back.
 
 import { mkdirSync, readdirSync, readFileSync, utimesSync } from "node:fs";
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import {
   crashed,
   crashIn,
@@ -12,125 +12,180 @@ import {
   LOG_SYNC,
   LOG_WRITE,
   SMALL,
+  UNFINISHED,
 } from "../support/crash.ts";
 import { always } from "../support/peer.ts";
 import { bodyOf, Site } from "../support/site.ts";
+import { type Database, database, LARGE_TEXTS, STORES } from "../support/stores.ts";
 
 const FAR = "a@far.test";
 const TEXT = `Subject: large\n\n${LARGE}`;
 const [GO_ON, ACCEPTED] = ["^write socket.* 354 ", "^write socket.* 250 .*queued as"];
 const TEXTS_SYNC = "^sync .*/texts$";
 
-async function create() {
-  const site = await Site.create({ channels: { list: { program: "list", domains: "lists" } } });
-  site.write({
-    aliases: `box: ${site.path("mail/box")}
+const [ADD, OUTCOME, NOTICE] = [
+  '^sql .*"steps".*COMMIT',
+  "^sql .*kind..:..attempt",
+  "^sql .*kind..:..notice",
+];
+
+/** The calls by which each store takes a step. */
+const CALLS = {
+  SQLite: {
+    schema: ["^write .*/queue.sqlite "],
+    body: ["^write .*/texts/"],
+    beforeAdd: [TEXTS_SYNC, LOG_WRITE],
+    halfAdd: [TEXTS_SYNC, LOG_WRITE, LOG_WRITE, LOG_WRITE],
+    afterAdd: [TEXTS_SYNC, LOG_SYNC],
+    checkpoint: [LOG_SYNC],
+    outcome: LOG_WRITE,
+    beforeNotice: [LOG_SYNC, LOG_WRITE],
+    afterNotice: [LOG_SYNC, LOG_SYNC],
+    cleanUp: ["^unlink .*/texts/"],
+  },
+  PostgreSQL: {
+    schema: ["^sql .*UPDATE format"],
+    body: ["^sql .*a line", "^sql .*a line"],
+    beforeAdd: [ADD],
+    halfAdd: [ADD],
+    afterAdd: [ADD, "^committed"],
+    checkpoint: ['^sql .*"checkpoint":"', "^committed"],
+    outcome: OUTCOME,
+    beforeNotice: [NOTICE],
+    afterNotice: [NOTICE, "^committed"],
+    cleanUp: [OUTCOME, "^committed"],
+  },
+};
+
+describe.each(STORES)("with %s", (store) => {
+  const at = CALLS[store];
+  let db: Database | undefined;
+
+  async function left(site: Site) {
+    const hasTables = (await db?.query("SELECT 1 FROM pg_tables WHERE schemaname = 'mmdf'"))?.length;
+    const rows = hasTables
+      ? [...(await db!.query(UNFINISHED)), ...(await db!.query(LARGE_TEXTS)).fill("text file")]
+      : [];
+    return [...leftovers(site), ...(rows as string[])].sort((a, b) => a.localeCompare(b));
+  }
+
+  async function create(context) {
+    db = store === "PostgreSQL" ? await database(context) : undefined;
+    const site = await Site.create({
+      queue: db && { url: db.url },
+      channels: { list: { program: "list", domains: "lists" } },
+    });
+    site.write({
+      aliases: `box: ${site.path("mail/box")}
 program: "|cat >> piped"
 team: members@lists
 members: ${FAR}
 team-request: ann\n`,
-  });
-  mkdirSync((site.env.TMPDIR = site.path("tmp")));
-  site.peer.script = always("RCPT TO:<nobody", "550 5.1.1 no such user");
-  return site;
-}
-
-/** Whatever has arrived anywhere: "whole", "notice", or the size of what is neither. */
-async function recover(site: Site) {
-  await site.start();
-  await expect.poll(() => leftovers(site)).toEqual([]);
-  await site.stop();
-  const relayed = site.peer.received.map(({ text }) => text);
-  const appended = ["mail/box", "piped"].flatMap((name) => entriesOf(site.read(name)));
-  return [...relayed, ...appended, ...site.mail("bob"), ...site.mail("ann")].map((text) =>
-    bodyOf(text) === LARGE ? "whole" : text.includes("Status: 5.1.1") ? "notice" : text.length,
-  );
-}
-
-const [NONE, ONCE, TWICE] = [[], ["whole"], ["whole", "whole"]];
-
-test.for([
-  ["writing its draft", ["^write .*/draft-", "^write .*/draft-"], ["draft"], NONE],
-  ["renaming its draft", ["^rename .*/draft-"], ["draft"], NONE],
-  ["syncing the drop directory", ["^sync .*/drop$"], ["drop file"], ONCE],
-] as const)("sendmail is killed %s", async ([, plan, leaves, arrives], context) => {
-  const site = await create();
-  await crashIn(context, site, [...plan], ["sendmail", FAR], TEXT);
-  expect(leftovers(site)).toEqual(leaves);
-  const monthAgo = new Date(Date.now() - 31 * 86_400_000);
-  for (const name of readdirSync(site.path("state/drop")).filter((each) => each.startsWith("draft"))) {
-    utimesSync(site.path("state/drop", name), monthAgo, monthAgo);
+    });
+    mkdirSync((site.env.TMPDIR = site.path("tmp")));
+    site.peer.script = always("RCPT TO:<nobody", "550 5.1.1 no such user");
+    return site;
   }
-  expect(await recover(site)).toEqual(arrives);
-});
 
-test.for([
-  ["before its commit", [TEXTS_SYNC, LOG_WRITE], ["drop file", "text file"]],
-  ["after its commit", [TEXTS_SYNC, LOG_SYNC], ["drop file", "text file", `waiting ${FAR}`]],
-] as const)("pick-up is killed %s", async ([, plan, leaves], context) => {
-  const site = await create();
-  await site.sendmail([FAR], TEXT);
-  await crashIn(context, site, [...plan], ["serve"]);
-  expect(leftovers(site)).toEqual(leaves);
-  expect(await recover(site)).toEqual(ONCE);
-});
+  /** Whatever has arrived anywhere: "whole", "notice", or the size of what is neither. */
+  async function recover(site: Site) {
+    await site.start();
+    await expect.poll(() => left(site)).toEqual([]);
+    await site.stop();
+    const relayed = site.peer.received.map(({ text }) => text);
+    const appended = ["mail/box", "piped"].flatMap((name) => entriesOf(site.read(name)));
+    return [...relayed, ...appended, ...site.mail("bob"), ...site.mail("ann")].map((text) =>
+      bodyOf(text) === LARGE ? "whole" : text.includes("Status: 5.1.1") ? "notice" : text.length,
+    );
+  }
 
-test("the very first start is killed while it makes the queue", async (context) => {
-  const site = await create();
-  await site.sendmail([FAR], TEXT);
-  await crashIn(context, site, ["^write .*/queue.sqlite "], ["serve"]);
-  expect(await recover(site)).toEqual(ONCE);
-});
+  const [NONE, ONCE, TWICE] = [[], ["whole"], ["whole", "whole"]];
 
-const LOCKED = "^link .*box.lock";
-const INPUT = "^write .*/tmp/.*deleted";
-const OFFERED = "^write socket.* MAIL FROM";
+  test.for([
+    ["writing its draft", ["^write .*/draft-", "^write .*/draft-"], ["draft"], NONE],
+    ["renaming its draft", ["^rename .*/draft-"], ["draft"], NONE],
+    ["syncing the drop directory", ["^sync .*/drop$"], ["drop file"], ONCE],
+  ] as const)("sendmail is killed %s", async ([, plan, leaves, arrives], context) => {
+    const site = await create(context);
+    await crashIn(context, site, [...plan], ["sendmail", FAR], TEXT);
+    expect(await left(site)).toEqual(leaves);
+    const monthAgo = new Date(Date.now() - 31 * 86_400_000);
+    for (const name of readdirSync(site.path("state/drop")).filter((each) => each.startsWith("draft"))) {
+      utimesSync(site.path("state/drop", name), monthAgo, monthAgo);
+    }
+    expect(await recover(site)).toEqual(arrives);
+  });
 
-// Each leaves the message's text file, besides what is listed.
-const STEPS: [step: string, to: string, plan: string[], leaves: string[], arrives: string[]][] = [
-  ["body file", FAR, ["^write .*/texts/"], [], NONE],
-  ["commit, half written", FAR, [TEXTS_SYNC, LOG_WRITE, LOG_WRITE, LOG_WRITE], [], NONE],
-  ["commit, written", FAR, [GO_ON, LOG_SYNC], [`waiting ${FAR}`], ONCE],
-  ["lease", FAR, [OFFERED], [`waiting ${FAR}`], ONCE],
-  ["relay, in the text", FAR, ["^write socket.* Received:", "^write socket"], [`waiting ${FAR}`], ONCE],
-  ["relay, outcome", FAR, ["^write socket.* Received:", LOG_WRITE], [`waiting ${FAR}`], TWICE],
-  ["clean-up", FAR, ["^unlink .*/texts/"], [], ONCE],
-  ["Maildir, write", "bob", ["^write .*/bob/tmp/"], ["tmp file", "waiting bob"], ONCE],
-  ["Maildir, rename", "bob", ["^rename .*/bob/tmp/"], ["tmp file", "waiting bob"], ONCE],
-  ["Maildir, outcome", "bob", ["^sync .*/bob/new$", LOG_WRITE], ["waiting bob"], TWICE],
-  ["mbox, lock", "box", [LOCKED], ["lock draft", "waiting box"], ONCE],
-  ["mbox, checkpoint", "box", [LOCKED, LOG_SYNC], ["lock", "waiting box"], ONCE],
-  ["mbox, write", "box", ["^write .*/box ", "^write .*/box "], ["lock", "waiting box"], ONCE],
-  ["mbox, sync", "box", ["^sync .*/box$"], ["lock", "waiting box"], ONCE],
-  ["mbox, outcome", "box", ["^unlink .*box.lock$", LOG_WRITE], ["waiting box"], ONCE],
-  ["command, input", "program", [INPUT], ["waiting program"], ONCE],
-  ["command, outcome", "program", [INPUT, LOG_WRITE], ["waiting program"], TWICE],
-  [
-    "notice, before",
-    "nobody@far.test",
-    [OFFERED, LOG_SYNC, LOG_WRITE],
-    ["reporting nobody@far.test", "text file"],
-    ["notice"],
-  ],
-  [
-    "notice, after",
-    "nobody@far.test",
-    [OFFERED, LOG_SYNC, LOG_SYNC],
-    ["text file", "waiting ann@oak.test"],
-    ["notice"],
-  ],
-  ["forward, before", "team", [ACCEPTED, TEXTS_SYNC, LOG_WRITE], ["text file", "waiting team"], ONCE],
-  ["forward, after", "team", [ACCEPTED, TEXTS_SYNC, LOG_SYNC], ["text file", "waiting members"], ONCE],
-];
+  test.for([
+    ["before its commit", at.beforeAdd, ["drop file", "text file"]],
+    ["after its commit", at.afterAdd, ["drop file", "text file", `waiting ${FAR}`]],
+  ] as const)("pick-up is killed %s", async ([, plan, leaves], context) => {
+    const site = await create(context);
+    await site.sendmail([FAR], TEXT);
+    await crashIn(context, site, [...plan], ["serve"]);
+    expect(await left(site)).toEqual(leaves);
+    expect(await recover(site)).toEqual(ONCE);
+  });
 
-test.for(STEPS)("the daemon is killed at: %s", async ([step, to, plan, leaves, arrives], context) => {
-  const site = await create();
-  await site.start(doomed(context, site, plan));
-  const reply = await (await site.client()).send([to], TEXT);
-  await crashed(site);
-  expect(reply.slice(0, 3)).toBe(/^(body|commit)/.test(step) ? "" : "250");
-  expect(leftovers(site)).toEqual([...leaves, "text file"].sort((a, b) => a.localeCompare(b)));
-  expect(await recover(site)).toEqual(arrives);
+  test("the very first start is killed while it makes the queue", async (context) => {
+    const site = await create(context);
+    await site.sendmail([FAR], TEXT);
+    await crashIn(context, site, at.schema, ["serve"]);
+    expect(await recover(site)).toEqual(ONCE);
+  });
+
+  const LOCKED = "^link .*box.lock";
+  const INPUT = "^write .*/tmp/.*deleted";
+  const OFFERED = "^write socket.* MAIL FROM";
+
+  // Each leaves the message's text file, besides what is listed.
+  const STEPS: [step: string, to: string, plan: string[], leaves: string[], arrives: string[]][] = [
+    ["body file", FAR, at.body, [], NONE],
+    ["commit, half written", FAR, at.halfAdd, [], NONE],
+    ["commit, written", FAR, [GO_ON, ...at.afterAdd], [`waiting ${FAR}`], ONCE],
+    ["lease", FAR, [OFFERED], [`waiting ${FAR}`], ONCE],
+    ["relay, in the text", FAR, ["^write socket.* Received:", "^write socket"], [`waiting ${FAR}`], ONCE],
+    ["relay, outcome", FAR, ["^write socket.* Received:", at.outcome], [`waiting ${FAR}`], TWICE],
+    ["clean-up", FAR, at.cleanUp, [], ONCE],
+    ["Maildir, write", "bob", ["^write .*/bob/tmp/"], ["tmp file", "waiting bob"], ONCE],
+    ["Maildir, rename", "bob", ["^rename .*/bob/tmp/"], ["tmp file", "waiting bob"], ONCE],
+    ["Maildir, outcome", "bob", ["^sync .*/bob/new$", at.outcome], ["waiting bob"], TWICE],
+    ["mbox, lock", "box", [LOCKED], ["lock draft", "waiting box"], ONCE],
+    ["mbox, checkpoint", "box", [LOCKED, ...at.checkpoint], ["lock", "waiting box"], ONCE],
+    ["mbox, write", "box", ["^write .*/box ", "^write .*/box "], ["lock", "waiting box"], ONCE],
+    ["mbox, sync", "box", ["^sync .*/box$"], ["lock", "waiting box"], ONCE],
+    ["mbox, outcome", "box", ["^unlink .*box.lock$", at.outcome], ["waiting box"], ONCE],
+    ["command, input", "program", [INPUT], ["waiting program"], ONCE],
+    ["command, outcome", "program", [INPUT, at.outcome], ["waiting program"], TWICE],
+    [
+      "notice, before",
+      "nobody@far.test",
+      [OFFERED, ...at.beforeNotice],
+      ["reporting nobody@far.test", "text file"],
+      ["notice"],
+    ],
+    [
+      "notice, after",
+      "nobody@far.test",
+      [OFFERED, ...at.afterNotice],
+      ["text file", "waiting ann@oak.test"],
+      ["notice"],
+    ],
+    ["forward, before", "team", [ACCEPTED, ...at.beforeAdd], ["text file", "waiting team"], ONCE],
+    ["forward, after", "team", [ACCEPTED, ...at.afterAdd], ["text file", "waiting members"], ONCE],
+  ];
+
+  test.for(STEPS)("the daemon is killed at: %s", async ([step, to, plan, leaves, arrives], context) => {
+    const site = await create(context);
+    await site.start(doomed(context, site, plan));
+    const reply = await (await site.client()).send([to], TEXT);
+    await crashed(site);
+    expect(reply.slice(0, 3)).toBe(/^(body|commit)/.test(step) ? "" : "250");
+    // In PostgreSQL a text goes in the commit that finishes its message.
+    const own = db && /clean-up|after/.test(step) ? [] : ["text file"];
+    expect(await left(site)).toEqual([...leaves, ...own].sort((a, b) => a.localeCompare(b)));
+    expect(await recover(site)).toEqual(arrives);
+  });
 });
 
 test("a command dies with the daemon, and so do its children", async () => {
