@@ -8,6 +8,7 @@ import { availableParallelism, cpus, tmpdir } from "node:os";
 import { resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { errorText } from "../src/system/errors.ts";
+import { cluster, database } from "./parts/cluster.ts";
 import { commands } from "./parts/commands.ts";
 import { idle } from "./parts/idle.ts";
 import { million } from "./parts/million.ts";
@@ -22,8 +23,11 @@ import { run } from "./rig/programs.ts";
 import { abandon, scoped } from "./rig/scope.ts";
 import { builtInSetting } from "./servers/postfix.ts";
 
+/** They run only when named. Their figures are in docs/cluster.md. */
+const WITH_POSTGRES = { cluster, database };
+
 const PARTS = new Map<string, Part>(
-  Object.entries({ ...THROUGHPUT, commands, idle, tables, list, queued, space, million }),
+  Object.entries({ ...THROUGHPUT, commands, idle, tables, list, queued, space, million, ...WITH_POSTGRES }),
 );
 
 const USAGE = `usage: npm run bench -- [--rounds N] [--scale F] [--json FILE] [NAME...]
@@ -55,7 +59,7 @@ async function measure(names: string[], results: Results, save: () => void): Pro
   let status = 0;
   console.log(`${conditionsOf(results)}\n\n${plainRow(HEADINGS)}`);
   for (const [name, part] of PARTS) {
-    if (names.length > 0 && !names.includes(name)) continue;
+    if (names.length > 0 ? !names.includes(name) : name in WITH_POSTGRES) continue;
     await scoped(async () => {
       for await (const figure of part(plan)) {
         figures.push(figure);

@@ -80,8 +80,9 @@ class Load {
         client ??= await Client.greeted(this.ports.get(node));
         client.write("MAIL FROM:<ann@oak.test>\r\nRCPT TO:<a@far.test>\r\nDATA\r\n");
         const [, , goOn] = [await client.reply(), await client.reply(), await client.reply()];
-        if (!goOn.startsWith("354") || !(await client.say(`\r\nnumber ${number}\r\n.`)).startsWith("250"))
+        if (!goOn.startsWith("354") || !(await client.say(`\r\nnumber ${number}\r\n.`)).startsWith("250")) {
           throw new Error("not taken");
+        }
         this.acknowledged.add(number);
       } catch {
         this.#left++;

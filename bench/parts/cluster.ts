@@ -1,0 +1,152 @@
+/** One, two and three nodes on one PostgreSQL, and what a message costs the database. */
+
+import { createSocket } from "node:dgram";
+import { once } from "node:events";
+import packet from "dns-packet";
+import type { Figure } from "../report/figure.ts";
+import { awaitArrivals, confirmArrivals } from "../rig/arrivals.ts";
+import { Client } from "../rig/client.ts";
+import { rateOf, smtpSource } from "../rig/load.ts";
+import { run } from "../rig/programs.ts";
+import { atEnd, scoped } from "../rig/scope.ts";
+import { inTurns, timed } from "../rig/timing.ts";
+import { processorTime } from "../rig/usage.ts";
+import { Mmdf, type MmdfSetup } from "../servers/mmdf.ts";
+import { REMOTE } from "../servers/mta.ts";
+import { startPeer } from "../servers/peer.ts";
+import { Postgres } from "../servers/postgres.ts";
+import { startSink } from "../servers/sink.ts";
+import type { Part } from "./part.ts";
+
+const DOMAINS = 100;
+const SESSIONS = 30;
+const REPLY_TIME = 1000;
+
+/** Every name is a host of its own, with no MX, at 127.0.0.1. */
+async function startNameServer(): Promise<string> {
+  const socket = createSocket("udp4", (query, { port, address }) => {
+    const { id, questions = [] } = packet.decode(query);
+    const answers = questions.flatMap(({ name, type }) =>
+      type === "A" ? { name, type, ttl: 3600, data: "127.0.0.1" } : [],
+    );
+    socket.send(
+      packet.encode({ type: "response", id, flags: packet.RECURSION_AVAILABLE, questions, answers }),
+      port,
+      address,
+    );
+  });
+  await once(socket.bind(0, "127.0.0.1"), "listening");
+  atEnd(() => socket.close());
+  return `127.0.0.1:${socket.address().port}`;
+}
+
+/** Processor time in milliseconds; the log, and the tables and indexes that history takes, in MB. */
+type Cost = Record<"time" | "log" | "history", number>;
+
+async function startCluster(
+  size: number,
+  setup: MmdfSetup,
+): Promise<{ nodes: [Mmdf, ...Mmdf[]]; cost: () => Promise<Cost> }> {
+  const postgres = await Postgres.start();
+  atEnd(() => postgres.remove());
+  const { name, url } = await postgres.createDatabase();
+  const start = (number: number): Promise<Mmdf> =>
+    Mmdf.start({ ...setup, settings: { ...setup.settings, queue: { url, node: `node${number}` } } });
+  const nodes: [Mmdf, ...Mmdf[]] = [await start(1)];
+  while (nodes.length < size) nodes.push(await start(nodes.length + 1));
+  const megabytes = async (bytes: string): Promise<number> =>
+    Number(await postgres.query(name, `SELECT ${bytes}`)) / 1e6;
+  const tables = ["messages", "recipients", "events", "names"].map(
+    (table) => `pg_total_relation_size('${table}')`,
+  );
+  const cost = async (): Promise<Cost> => ({
+    time: processorTime(postgres.pid),
+    log: await megabytes("pg_current_wal_lsn() - '0/0'"),
+    history: await megabytes(tables.join(" + ")),
+  });
+  return { nodes, cost };
+}
+
+/** Notes in `costs` what each thousand messages have cost since this call, when the result is called. */
+async function metered(
+  cost: () => Promise<Cost>,
+  costs: Cost[],
+): Promise<(messages: number) => Promise<void>> {
+  const before = await cost();
+  return async (messages) => {
+    const after = await cost();
+    const each = (kind: keyof Cost): number => ((after[kind] - before[kind]) / messages) * 1000;
+    costs.push({ time: each("time"), log: each("log"), history: each("history") });
+  };
+}
+
+/** The mail is queued under a pause, and timed from the end of that. */
+async function toSlowPeers(size: number, count: number, costs: Cost[] = []): Promise<number> {
+  const { port, arrived } = await startPeer({ delay: REPLY_TIME });
+  const settings = { dns: { servers: await startNameServer() } };
+  const { nodes, cost } = await startCluster(size, {
+    relay: port,
+    smtp: { relay: undefined, port },
+    settings,
+  });
+  const [first] = nodes;
+  await run(first.command("queue", "pause", "--all"));
+  const note = await metered(cost, costs);
+  let left = count;
+  const session = async (_: unknown, index: number): Promise<void> => {
+    const client = await Client.open((nodes[index % size] ?? first).port);
+    while (left-- > 0) await client.send(`carol@far${left % DOMAINS}.test`);
+    await client.quit();
+  };
+  await Promise.all(Array.from({ length: SESSIONS }, session));
+  await run(first.command("queue", "resume", "--all"));
+  const time = await timed(() => awaitArrivals(first, arrived, count));
+  await confirmArrivals(first, arrived, count);
+  await note(count);
+  return (count / time) * 1000;
+}
+
+async function flatOut(count: number, costs?: Cost[]): Promise<number> {
+  const { port: relay, arrived } = await startSink();
+  const course = { source: smtpSource(REMOTE), arrived };
+  if (!costs) return rateOf({ ...course, mta: await Mmdf.start({ relay }) }, count);
+  const { nodes, cost } = await startCluster(1, { relay });
+  const note = await metered(cost, costs);
+  const rate = await rateOf({ ...course, mta: nodes[0] }, count);
+  await note(arrived());
+  return rate;
+}
+
+function costFigures(when: string, costs: Cost[]): Figure[] {
+  const mean = (kind: keyof Cost): number => costs.reduce((sum, each) => sum + each[kind], 0) / costs.length;
+  return [
+    { label: `Database CPU for 1,000, ${when}`, unit: "ms", value: mean("time") },
+    { label: `Database log for 1,000, ${when}`, unit: "MB", value: mean("log") },
+    { label: `History of 1,000, ${when}`, unit: "MB", value: mean("history") },
+  ];
+}
+
+export const cluster: Part = async function* ({ rounds, scaled }) {
+  const costs: Cost[] = [];
+  const round = (size: number) => () =>
+    scoped(() => toSlowPeers(size, scaled(4500), size === 3 ? costs : []));
+  const { one, two, three } = await inTurns(rounds, { one: round(1), two: round(2), three: round(3) });
+  const beside = { name: "1 node", value: one };
+  yield { label: "Slow peers, 1 node", unit: "/s", value: one };
+  yield { label: "Slow peers, 2 nodes", unit: "/s", value: two, beside };
+  yield { label: "Slow peers, 3 nodes", unit: "/s", value: three, beside };
+  yield* costFigures("3 nodes", costs);
+};
+
+export const database: Part = async function* ({ rounds, scaled }) {
+  const costs: Cost[] = [];
+  const round = (noted?: Cost[]) => () => scoped(() => flatOut(scaled(10_000), noted));
+  const { postgres, sqlite } = await inTurns(rounds, { postgres: round(costs), sqlite: round() });
+  yield {
+    label: "Relay, 1 node on PostgreSQL",
+    unit: "/s",
+    value: postgres,
+    beside: { name: "SQLite", value: sqlite },
+  };
+  yield* costFigures("flat out", costs);
+};
