@@ -20,7 +20,7 @@ import type { Part } from "./part.ts";
 
 const DOMAINS = 100;
 const SESSIONS = 30;
-const REPLY_TIME = 1000;
+const REPLY_TIME = 500;
 
 /** Every name is a host of its own, with no MX, at 127.0.0.1. */
 async function startNameServer(): Promise<string> {
@@ -129,7 +129,7 @@ function costFigures(when: string, costs: Cost[]): Figure[] {
 export const cluster: Part = async function* ({ rounds, scaled }) {
   const costs: Cost[] = [];
   const round = (size: number) => () =>
-    scoped(() => toSlowPeers(size, scaled(4500), size === 3 ? costs : []));
+    scoped(() => toSlowPeers(size, scaled(6000), size === 3 ? costs : []));
   const { one, two, three } = await inTurns(rounds, { one: round(1), two: round(2), three: round(3) });
   const beside = { name: "1 node", value: one };
   yield { label: "Slow peers, 1 node", unit: "/s", value: one };

@@ -202,7 +202,7 @@ export class PostgresViews implements QueueViews {
 
   async messages(ids: string[]): Promise<QueuedMessage[]> {
     const chosen = sql(`SELECT ${MESSAGE} FROM messages m WHERE id = ANY($1) ORDER BY id`, ids);
-    return (await this.#scans.all<ShownMessage>(chosen)).map(toMessage);
+    return (await this.#lookups.all<ShownMessage>(chosen)).map((row) => toMessage(row, this.#node));
   }
 
   async history(id: string): Promise<History | undefined> {
