@@ -1,6 +1,6 @@
-// Builds dist/. Start-up is most of what a command costs, and Node loads one CommonJS file much faster
-// than many modules. So sendmail, mailq and the start of the keeper's children are one small file each,
-// and all other commands are one large one. The daemon and the library load modules as they need them.
+// Builds dist/. Start-up is most of what a command costs, and Node loads one file much faster than many.
+// So sendmail and mailq are a small bundle each, and the rest is one large one, in which a module is run
+// only when it is first imported. The library is made of ordinary modules.
 
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -22,7 +22,24 @@ const common = {
 
 const commonJs = { ...common, format: "cjs", outExtension: { ".js": ".cjs" } };
 
-const LAZY = [
+/** src/cli/launcher.ts loads these. */
+const bundle = {
+  ...common,
+  format: "cjs",
+  outExtension: { ".js": ".bundle" },
+  // V8 keeps a bundle's text, at two bytes a character if a comment has one that is not Latin-1.
+  minifyWhitespace: true,
+  lineLimit: 200,
+  supported: { "dynamic-import": false },
+  define: { "import.meta.url": "importMetaUrl" },
+  banner: { js: '(function (module, require, filename) {\n"use strict";' },
+  footer: { js: "})" },
+};
+
+/** What the small bundles take from the large one. */
+const PARTS = [
+  "src/cli/program.ts",
+  "src/daemon/daemon.ts",
   "src/cli/serve.ts",
   "src/daemon/configure.ts",
   "src/daemon/kept.ts",
@@ -36,21 +53,43 @@ const LIBRARY = ["src/library/index.ts", "src/library/classic.ts"];
 const IN_THE_PROGRAM = ["commander", "yaml", "zod"];
 const { dependencies } = JSON.parse(readFileSync("package.json", "utf8"));
 
-const keepLazyOut = {
-  name: "keep-lazy-out",
+const partName = (path) => basename(path, ".ts");
+const PROGRAM = `module.exports = {
+  ${PARTS.map((path) => `${partName(path)}: () => require("./${path}"),`).join("\n")}
+};`;
+
+/** `loader` is how its code gets at another bundle. */
+const keepPartsOut = (loader) => ({
+  name: "keep-parts-out",
   setup(builder) {
-    builder.onResolve({ filter: /\/(serve|configure|kept|offline|worker)\.ts$/ }, ({ path }) => ({
-      path: `./${basename(path, ".ts")}.js`,
+    const names = ["mailq", ...PARTS.map(partName)];
+    builder.onResolve({ filter: /\.ts$/ }, ({ path, kind }) =>
+      kind === "dynamic-import" && names.includes(partName(path))
+        ? { path: partName(path), namespace: "part" }
+        : undefined,
+    );
+    builder.onLoad({ filter: /./, namespace: "part" }, ({ path }) => ({
+      contents: `module.exports = ${loader}${path === "mailq" ? '("mailq.bundle")' : `("program.bundle").${path}()`};`,
+    }));
+    builder.onResolve({ filter: /\.(bundle|cjs)$/ }, () => ({ external: true }));
+  },
+});
+
+/** We show zod's messages only in English. */
+const keepLocalesOut = {
+  name: "keep-locales-out",
+  setup(builder) {
+    builder.onLoad({ filter: /zod\/v4\/locales\/index\.js$/ }, () => ({ contents: "export {};" }));
+  },
+};
+
+const keepImportOut = {
+  name: "keep-import-out",
+  setup(builder) {
+    builder.onResolve({ filter: /\/import-file\.ts$/ }, () => ({
+      path: "./import-file.cjs",
       external: true,
     }));
-    // By way of require, since the first import() sets up Node's loader of modules.
-    builder.onResolve({ filter: /\/(program|mailq)\.ts$/ }, ({ path, kind }) =>
-      kind === "dynamic-import" ? { path: basename(path, ".ts"), namespace: "required" } : undefined,
-    );
-    builder.onLoad({ filter: /./, namespace: "required" }, ({ path }) => ({
-      contents: `module.exports = require("./${path}.cjs");`,
-    }));
-    builder.onResolve({ filter: /\.cjs$/ }, () => ({ external: true }));
   },
 };
 
@@ -81,22 +120,33 @@ rmSync("dist", { recursive: true, force: true });
 await Promise.all([
   build({
     ...commonJs,
-    entryPoints: ["src/cli/main.ts", "src/cli/mailq.ts", "src/keeper/child.ts"],
-    plugins: [keepLazyOut],
+    entryPoints: {
+      main: "src/cli/launcher.ts",
+      child: "src/keeper/child.ts",
+      "import-file": "src/system/import-file.ts",
+    },
+    logOverride: { "commonjs-variable-in-esm": "silent" },
+    plugins: [keepPartsOut('require("./main.cjs").load')],
+  }),
+  build({
+    ...bundle,
+    entryPoints: { sendmail: "src/cli/main.ts", mailq: "src/cli/mailq.ts" },
+    plugins: [keepPartsOut("require")],
   }),
   buildWithLicences("program", {
-    ...commonJs,
-    entryPoints: ["src/cli/program.ts"],
+    ...bundle,
+    stdin: { contents: PROGRAM, resolveDir: "." },
+    outdir: undefined,
+    outfile: "dist/program.bundle",
     external: Object.keys(dependencies).filter((name) => !IN_THE_PROGRAM.includes(name)),
-    define: { "import.meta.url": "importMetaUrl" },
     banner: {
-      js: '"use strict";\nconst importMetaUrl = require("node:url").pathToFileURL(__filename).href;',
+      js: `${bundle.banner.js}\nconst importMetaUrl = require("node:url").pathToFileURL(filename).href;`,
     },
-    plugins: [keepMailauthOut],
+    plugins: [keepImportOut, keepLocalesOut, keepMailauthOut],
   }),
   build({
     ...common,
-    entryPoints: [...LAZY, ...LIBRARY],
+    entryPoints: LIBRARY,
     format: "esm",
     splitting: true,
     plugins: [keepMailauthOut],
@@ -117,6 +167,8 @@ await Promise.all([
     minify: true,
   }),
 ]);
+
+execFileSync(process.execPath, ["scripts/precompile.js"], { stdio: "inherit" });
 
 // Only the library's own declarations: its public types name nothing beyond them.
 const DECLARED = ["index", "types", "classic", "mm", "ml", "reply-codes", "reply-fields"];

@@ -1,6 +1,5 @@
 /** Runs a channel from another package, in the daemon. Whatever it gets wrong defers the mail. */
 
-import { pathToFileURL } from "node:url";
 import { z } from "zod";
 import type { Config } from "../../src/config/model.ts";
 import {
@@ -12,6 +11,7 @@ import {
 } from "../../src/deliver/channel.ts";
 import type { Channel as Guest, OpenChannel } from "../../src/library/types.ts";
 import { concatenate } from "../../src/message/lines.ts";
+import { importFile } from "../../src/system/import-file.ts";
 import { roughDuration } from "../../src/system/words.ts";
 import { commandCapacity, DEFAULT_TIMEOUT } from "../pipe/command.ts";
 import { findModule, type PackageSettings } from "./program.ts";
@@ -33,7 +33,7 @@ function outcomeOf(given: unknown, name: string): Outcome {
 }
 
 async function load({ package: name, options = {} }: PackageSettings, config: Config): Promise<Guest> {
-  const module = (await import(pathToFileURL(findModule(name, config)).href)) as { default?: OpenChannel };
+  const module = (await importFile(findModule(name, config))) as { default?: OpenChannel };
   if (typeof module.default !== "function") {
     throw new Error(`the default export of ${name} is not a function`);
   }

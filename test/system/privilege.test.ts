@@ -207,10 +207,12 @@ test("a subverted daemon cannot make a worker run a command of its choosing", as
   });
 
   site.machine.write({
-    "var/tmp/subverted.js": SUBVERTED_DAEMON,
+    "var/tmp/subverted.mjs": SUBVERTED_DAEMON,
     "etc/aliases": 'job: "|touch /var/tmp/rightful"\n',
   });
-  await site.machine.sh(`mount --bind /var/tmp/subverted.js ${PACKAGE}/dist/kept.js`);
+  await site.machine.sh(`cd ${PACKAGE}/dist
+    sed 's|require(.*kept()|require("/var/tmp/subverted.mjs")|' child.cjs >/var/tmp/child.cjs
+    mount --bind /var/tmp/child.cjs child.cjs`);
   const { status, stdout } = await site.run(["serve"]);
   expect(jsonLines(stdout)[0].answers).toEqual([
     "cannot deliver: the alias job does not name this pipe any more",

@@ -39,21 +39,29 @@ test("imports point one way", () => {
   expect(inner.filter(([from, to]) => layerOf(from) < 0 || layerOf(to) < layerOf(from))).toEqual([]);
 });
 
-test.each(["main", "mailq"])("the bundle %s loads no package", (bundle) => {
+test.each(["sendmail", "mailq"])("the bundle %s loads no package", (bundle) => {
   const required = [
-    ...readFileSync(join(ROOT, `dist/${bundle}.cjs`), "utf8").matchAll(/require\("(.*?)"\)/g),
+    ...readFileSync(join(ROOT, `dist/${bundle}.bundle`), "utf8").matchAll(/require\("(.*?)"\)/g),
   ].map(([, name]) => name);
   expect(required).toContain("node:fs");
-  expect(required.filter((name) => !/^(node:|\.\/)/.test(name))).toEqual([]);
+  expect(required.filter((name) => !/^node:|\.bundle$/.test(name))).toEqual([]);
+});
+
+test.each(["sendmail", "mailq", "program"])("V8 takes the bytecode of the bundle %s", (bundle) => {
+  const script = "console.log(require(process.argv[1]).compile(process.argv[2]).cachedDataRejected)";
+  const files = ["main.cjs", `${bundle}.bundle`].map((name) => join(ROOT, "dist", name));
+  expect(String(execFileSync(process.execPath, ["-e", script, ...files], { env: {} }))).toBe("false\n");
 });
 
 test("the keeper loads only the packages that read the configuration and the accounts", () => {
-  const imported = new Set(["./serve.js"]);
-  for (const name of imported) {
-    const source = name.startsWith(".") ? readFileSync(join(ROOT, "dist", name), "utf8") : "";
-    for (const [, next] of source.matchAll(/^(?:import|.* from) "(.*)";$/gm)) imported.add(next);
+  const imported = new Set([join(ROOT, "src/cli/serve.ts")]);
+  for (const file of imported) {
+    const source = file.startsWith("/") ? readFileSync(file, "utf8") : "";
+    for (const [, next] of source.matchAll(/^(?:import|export) (?!type )[^;]* from "(.*)";$/gm)) {
+      imported.add(next.startsWith(".") ? join(dirname(file), next) : next);
+    }
   }
-  expect([...imported].filter((name) => !/^(\.|node:)/.test(name)).sort()).toEqual(["koffi", "yaml", "zod"]);
+  expect([...imported].filter((name) => !/^(\/|node:)/.test(name)).sort()).toEqual(["koffi", "yaml", "zod"]);
 });
 
 test("the mailauth bundle works with no package beside it, and its licences are shipped", () => {

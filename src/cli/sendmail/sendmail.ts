@@ -36,6 +36,7 @@ async function run(flags: Flags, file: string | undefined): Promise<number> {
   else if (flags.mode === "send") {
     const id = await send(flags, await summaryOf(file));
     if (flags.verbose) process.stderr.write(`queued as ${id}\n`);
+    process.exit(Exit.ok); // quicker than to let Node tidy up
   } else if (flags.mode === "list" && flags.operands.length === 0) {
     await (await import("../mailq.ts")).listQueue(file, false);
   } else if (flags.mode !== "nothing") {
