@@ -16,7 +16,8 @@ let shared: Promise<Postgres> | undefined;
 
 afterAll(async () => (await shared)?.remove());
 
-const needsPostgres = (context) => context.skip(!PROGRAMS, "needs PostgreSQL: apt-get install postgresql");
+export const needsPostgres = (context) =>
+  context.skip(!PROGRAMS, "needs PostgreSQL: apt-get install postgresql");
 
 function inspected(server: Postgres, { name, url }) {
   return { server, name, url: url as string, query: (text) => server.query(name, text) };
