@@ -80,7 +80,7 @@ function auditChannels(config: Config, diagnostics: Diagnostics): void {
 }
 
 /** Gives the files that root reads for it. */
-function auditStore({ queue, state }: Config, diagnostics: Diagnostics): string[] {
+function auditStore({ queue, state, srs }: Config, diagnostics: Diagnostics): string[] {
   if (!queue) return [];
   const { place, passwordFile, caFile, sslmode } = queue;
   const warn = (text: string): void => diagnostics.warning(place, `queue: ${text}`);
@@ -90,6 +90,9 @@ function auditStore({ queue, state }: Config, diagnostics: Diagnostics): string[
   }
   if (sslmode === "require") {
     warn("with sslmode=require, any server can pass for the database; use verify-full");
+  }
+  if (srs && !srs.secretFile) {
+    warn("give every node the same srs.secretFile, or each will refuse the others' bounces");
   }
   if (existsSync(join(state, "queue", "queue.sqlite"))) {
     warn(

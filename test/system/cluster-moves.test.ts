@@ -185,7 +185,10 @@ test("the sample starts two nodes with one command, and leaves nothing", async (
   const env = { PATH: site.env.PATH, MMDF };
   const sample = spawn(site.path("start"), { env, stdio: ["ignore", "pipe", "inherit"] });
   const ended = once(sample, "exit");
-  onTestFinished(async () => void (sample.kill(), await ended));
+  onTestFinished(async () => {
+    sample.kill();
+    await ended;
+  });
   let output = "";
   sample.stdout.on("data", (chunk) => (output += chunk));
   await expect.poll(() => output).toContain("Ctrl-C");

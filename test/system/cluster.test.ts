@@ -205,6 +205,23 @@ test("while the database is away mail is deferred or dropped off, and then all g
   );
 });
 
+test("connections that fall silent are given up, and made again", async (context) => {
+  const cluster = await Cluster.start(await database(context), ["elm"], { queue: { lease: "3s" } });
+  const [elm] = cluster.nodes;
+  await elm.send([FAR]);
+  await cluster.drained();
+  const servers = await cluster.db.query(
+    "SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND usename = 'mmdf'",
+  );
+  onTestFinished(() => servers.forEach((pid) => process.kill(Number(pid), "SIGCONT")));
+  for (const pid of servers) process.kill(Number(pid), "SIGSTOP");
+  expect(await (await elm.client()).send([FAR])).toMatch(/^451 /);
+  await expect.poll(() => elm.logged("the queue is back")).toHaveLength(1);
+  expect(elm.logged("the queue is away")[0].reason).toContain("does not answer");
+  await elm.send([FAR]);
+  await cluster.peer.wait(2);
+});
+
 test("two nodes cannot have one name, and a newer schema is refused", async (context) => {
   const cluster = await Cluster.start(await database(context), ["elm"]);
   const twin = await (await cluster.add("elm")).run(["serve"]);

@@ -19,6 +19,8 @@ interface Write {
 }
 
 const MOST_AT_ONCE = 500;
+/** The beat notices a server that is silent, but not a firewall that has forgotten this one connection. */
+const PATIENCE = 120_000;
 const DEADLOCK = "40P01";
 
 export class GroupCommit {
@@ -72,10 +74,15 @@ export class GroupCommit {
   async #attempt(writes: Write[]): Promise<void> {
     let session: Session | undefined;
     let announce: () => void;
+    const silence = setTimeout(
+      () => session?.drop(new Error("a commit has had no answer")),
+      PATIENCE,
+    ).unref();
     try {
       announce = await this.#commit((session = await this.#connection.session()), writes);
     } catch (error) {
       await session?.rollBack();
+      clearTimeout(silence);
       // With the connection has gone the knowledge of whether it was committed, so nothing is repeated.
       const isSure = session !== undefined && !session.loss;
       if (isSure && error instanceof pg.DatabaseError && error.code === DEADLOCK) {
@@ -88,6 +95,7 @@ export class GroupCommit {
       }
       return;
     }
+    clearTimeout(silence);
     announce();
   }
 

@@ -13,9 +13,13 @@ const LOCKED_WAIT = 20;
 const QUOTA_WAIT = 250;
 
 /** When there may be mail to lease that this claim did not get. */
-function nextDueAt({ isPaused, deadUntil, dueAt, room, leaseLeft, rateLeft }: Claimed, now: number): number {
+function nextDueAt(
+  { isPaused, deadUntil, dueAt, room, leaseLeft, rateLeft }: Claimed,
+  now: number,
+  mayTakeOver: boolean,
+): number {
   if (isPaused) return Infinity;
-  const wait = rateLeft ?? (room > 0 ? LOCKED_WAIT : QUOTA_WAIT);
+  const wait = rateLeft ?? (room > 0 && mayTakeOver ? LOCKED_WAIT : QUOTA_WAIT);
   const unleased = Math.max(dueAt ?? Infinity, deadUntil ?? 0);
   return Math.min(unleased > now ? unleased : now + wait, now + (leaseLeft ?? Infinity));
 }
@@ -55,7 +59,8 @@ export class Lessor {
     if (room <= 0 && deadUntil === null && (rateLeft ?? Infinity) > QUOTA_WAIT) {
       this.#usedUp.set(claim.quota, performance.now() + QUOTA_WAIT / 2);
     }
-    const next = leases.length < wanted.count ? nextDueAt(claimed, Date.now()) : Infinity;
+    const next =
+      leases.length < wanted.count ? nextDueAt(claimed, Date.now(), this.#claimant.mayTakeOver()) : Infinity;
     return { leases, nextDueAt: next < Infinity ? next : undefined, deadUntil: deadUntil ?? undefined };
   }
 
