@@ -12,9 +12,9 @@ import { startPostfix } from "../servers/postfix.ts";
 import { startSink } from "../servers/sink.ts";
 import type { Plan } from "./part.ts";
 
-/** V8 tidies its heap once, about eight seconds after the start. */
-const SETTLING = 12_000;
-const WATCHED = 5000;
+/** V8 tidies its heap two or three times, beginning some eight seconds after the start. */
+const SETTLING = 25_000;
+const WATCHED = 10_000;
 
 export async function* idle({ scaled }: Plan): AsyncIterable<Figure> {
   // PSS divides shared pages among their users, so the benchmark's own Node would flatter the daemon's.

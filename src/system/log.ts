@@ -115,6 +115,18 @@ const escaped = (char: string): string => `\\u${char.charCodeAt(0).toString(16).
 const withoutRawControls = (json: string): string =>
   RAW_CONTROL.test(json) ? json.replace(new RegExp(RAW_CONTROL, "g"), escaped) : json;
 
+let stamp = { second: NaN, start: "" };
+
+/** As pino's isoTime, which formats the whole date for every line. */
+function timestamp(): string {
+  const now = Date.now();
+  const second = Math.floor(now / 1000);
+  if (second !== stamp.second) {
+    stamp = { second, start: `,"time":"${new Date(now).toISOString().slice(0, -4)}` };
+  }
+  return `${stamp.start}${String(now - second * 1000).padStart(3, "0")}Z"`;
+}
+
 /** Opens each file once, however many logs share it. */
 export class LogFiles {
   readonly #sinks = new Map<string | undefined, Sink>();
@@ -126,7 +138,7 @@ export class LogFiles {
         level,
         customLevels: CUSTOM_LEVELS,
         base: { log: name },
-        timestamp: pino.stdTimeFunctions.isoTime,
+        timestamp,
         hooks: { streamWrite: withoutRawControls },
         formatters: { level: (label) => ({ level: label }) },
       },

@@ -22,13 +22,13 @@ const UPPER_HALF: Record<Charset, string> = {
 
 /** Nothing is lost by writing these as a typewriter would. */
 const TYPED: [RegExp, string][] = [
-  [/[‘’‚]/g, "'"],
-  [/[“”„]/g, '"'],
-  [/[‐‑–−]/g, "-"],
-  [/—/g, "--"],
-  [/…/g, "..."],
-  [/•/g, "*"],
-  [/€/g, "EUR"],
+  [/[\u2018\u2019\u201a]/g, "'"],
+  [/[\u201c\u201d\u201e]/g, '"'],
+  [/[\u2010\u2011\u2013\u2212]/g, "-"],
+  [/\u2014/g, "--"],
+  [/\u2026/g, "..."],
+  [/\u2022/g, "*"],
+  [/\u20ac/g, "EUR"],
   [/[\u2000-\u200a\u202f]/g, " "],
   [/[\u200b\ufeff]/g, ""],
 ];

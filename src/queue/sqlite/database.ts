@@ -54,8 +54,13 @@ interface Write {
 
 const QUIET_TURNS = 4;
 // In milliseconds.
-const LONGEST_GATHER = 4;
+const LONGEST_GATHER = 10;
 const LONGEST_RIDE_WAIT = 3;
+
+const { nodeTiming } = performance;
+
+/** How often a socket or a thread has had something for us. Early releases of Node 22 do not count. */
+const eventsSoFar = (): number => (nodeTiming as Partial<typeof nodeTiming>).uvMetricsInfo?.events ?? 0;
 
 /** A sync costs the same for one row as for a hundred, so writes that come close together share one. */
 export class GroupCommit {
@@ -92,11 +97,11 @@ export class GroupCommit {
     });
   }
 
-  /** Waits while other conversations keep arriving at their own commits. An idle loop turns in microseconds. */
+  /** Waits while other conversations are moving towards their own commits. An idle loop turns in microseconds. */
   #gather(deadline: number, quietTurns = 0): void {
-    const count = this.#waiting.length;
+    const before = this.#waiting.length + eventsSoFar();
     setImmediate(() => {
-      const quiet = this.#waiting.length > count ? 0 : quietTurns + 1;
+      const quiet = this.#waiting.length + eventsSoFar() > before ? 0 : quietTurns + 1;
       if (quiet < QUIET_TURNS && performance.now() < deadline) this.#gather(deadline, quiet);
       else this.flush();
     });

@@ -76,6 +76,8 @@ export class SqliteQueue implements Queue {
   readonly #leases = new Leases();
   readonly #directory: string;
   readonly #backlogs: Backlogs;
+  /** Its files have been seen since the last commit. */
+  #wasThere = false;
   readonly #lessor: Lessor;
   readonly #clock: ClockMark;
 
@@ -135,7 +137,8 @@ export class SqliteQueue implements Queue {
   async add(message: NewMessage): Promise<void> {
     try {
       if (this.#sql.damage) throw this.#sql.damage;
-      checkStillThere(this.#database.name);
+      if (!this.#wasThere) checkStillThere(this.#database.name);
+      this.#wasThere = true;
       this.#reserve.hold();
       await this.#commit((changes) => changes.add(message));
     } catch (error) {
@@ -322,6 +325,7 @@ export class SqliteQueue implements Queue {
 
   async #commit<T>(change: (changes: Changes) => T, mayRide = false): Promise<T> {
     const [result, changes, { filesToRemove }] = await this.#commits.write(() => {
+      this.#wasThere = false;
       const records = new SqliteRecords(this.#sql);
       const fresh = new Changes(records);
       this.#clock.advance(fresh.now);
