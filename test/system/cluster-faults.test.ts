@@ -97,7 +97,7 @@ class Load {
 test(
   "through kills, a pause and a crash of the database, nothing is lost and only what was in flight repeats",
   async (context) => {
-    const load = await Load.start(context, MESSAGES, "4s");
+    const load = await Load.start(context, MESSAGES, "6s");
     const { db, nodes } = load.cluster;
     const [ash, elm, oak] = nodes;
     const inFlight: string[] = [];

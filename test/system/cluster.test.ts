@@ -100,7 +100,7 @@ test("a channel can be pinned to one node, which then delivers it for all", asyn
 });
 
 test("each warning and return is sent once, to the mailbox on the node that took the mail", async (context) => {
-  const retry = { warn: "1500ms", fail: "4s" };
+  const retry = { warn: "1500ms", fail: "5s" };
   const cluster = await Cluster.start(await database(context), BOTH, { retry, queue: { lease: "2s" } });
   const [elm, oak] = cluster.nodes;
   cluster.peer.script = always("RCPT", "451 4.0.0 later");

@@ -45,7 +45,8 @@ export class Lessor {
     this.#claimant = { node, lease, lapsed: () => leases.lapsed(), mayTakeOver: () => member.mayTakeOver };
   }
 
-  async lease(wanted: Wanted): ReturnType<Queue["lease"]> {
+  /** `drained` is called if it leaves nothing that another node could have now. */
+  async lease(wanted: Wanted, drained: () => void): ReturnType<Queue["lease"]> {
     const claim = new Claim(wanted, this.#claimant);
     for (const [quota, until] of this.#usedUp) {
       if (until > performance.now()) break;
@@ -55,6 +56,7 @@ export class Lessor {
 
     const claimed = await this.#commits.claim(claim);
     const { leased, askedAt, room, deadUntil, rateLeft } = claimed;
+    if (!wanted.only && (claimed.isPaused || (claimed.dueAt ?? Infinity) > Date.now())) drained();
     const leases = leased.map((row) => this.#toLease(row, wanted, claim.quota, askedAt));
     if (room <= 0 && deadUntil === null && (rateLeft ?? Infinity) > QUOTA_WAIT) {
       this.#usedUp.set(claim.quota, performance.now() + QUOTA_WAIT / 2);

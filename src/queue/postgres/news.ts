@@ -20,7 +20,8 @@ type Item =
 export const LISTEN = sql("LISTEN mmdf");
 export const CALL_FOR_SWEEP = sql("NOTIFY mmdf");
 
-const GATHER = 5;
+/** Long enough for this node to take its own new mail, if it has room, so that the others need not be woken. */
+const GATHER = 25;
 const LARGEST_PAYLOAD = 7900;
 
 const READ_EVENTS = `SELECT id, event FROM unnest($1::text[], $2::int[]) AS wanted (id, n),
@@ -47,6 +48,8 @@ export class News {
   readonly #lookups: Connection;
   readonly #watchers: ReadonlySet<Watcher>;
   readonly #due = new Map<string, [Destination, number]>();
+  /** Those of them with mail that is pinned to another node. */
+  readonly #elsewhere = new Set<string>();
   #items: Item[] = [];
   #timer: NodeJS.Timeout | undefined;
   #told: Promise<unknown> = Promise.resolve();
@@ -57,7 +60,7 @@ export class News {
     this.#watchers = watchers;
   }
 
-  tell({ due, resting, added, changed }: Changes, { marks, events }: WorkingSet): void {
+  tell({ due, resting, added, changed }: Changes, { marks, events, pinnedElsewhere }: WorkingSet): void {
     const items = this.#items;
     for (const { destination, mark } of marks.values()) {
       if (!mark) items.push(["revived", destination.channel, destination.name]);
@@ -70,7 +73,14 @@ export class News {
       const key = destinationKey(destination);
       if (at < (this.#due.get(key)?.[1] ?? Infinity)) this.#due.set(key, [destination, at]);
     }
+    for (const key of pinnedElsewhere) this.#elsewhere.add(key);
     if (items.length > 0) this.#timer ??= setTimeout(() => void this.flush(), GATHER);
+  }
+
+  /** This node has found nothing there that another could take now. Should it die, their sweeps find the rest. */
+  retract(destination: Destination): void {
+    const key = destinationKey(destination);
+    if (!this.#elsewhere.has(key)) this.#due.delete(key);
   }
 
   async flush(): Promise<void> {
@@ -79,6 +89,7 @@ export class News {
     const payloads = payloadsOf([...this.#items, ...due]);
     [this.#items, this.#timer] = [[], undefined];
     this.#due.clear();
+    this.#elsewhere.clear();
     if (payloads.length === 0) return;
     await this.#send(sql("SELECT pg_notify('mmdf', news) FROM unnest($1::text[]) news", payloads)).catch(
       () => {},

@@ -151,7 +151,9 @@ export class PostgresQueue implements Queue {
     only?: ReadonlySet<string>,
     quota?: Quota,
   ): ReturnType<Queue["lease"]> {
-    return this.#lessor.lease({ destination, count, recipients, only, quota });
+    return this.#lessor.lease({ destination, count, recipients, only, quota }, () =>
+      this.#news.retract(destination),
+    );
   }
 
   async saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void> {

@@ -66,6 +66,8 @@ const SET_MARKS = `INSERT INTO dead_marks SELECT n.channel, n.destination,
 export class WorkingSet implements Records {
   readonly events: { message: string; number: number; event: string; token?: number }[] = [];
   readonly marks = new Map<string, { destination: Destination; mark: DeadMark | undefined; at: number }>();
+  /** The keys of destinations that have been given mail for another node. */
+  readonly pinnedElsewhere = new Set<string>();
   /** Further statements for the same transaction. */
   readonly also: Query[] = [];
   readonly #node: string;
@@ -212,6 +214,7 @@ export class WorkingSet implements Records {
     this.#entries.get(id)?.recipients.set(position, row);
     this.#changedRecipients.add(row);
     tally(message, row, 1);
+    if (row.node !== "" && row.node !== this.#node) this.pinnedElsewhere.add(destinationKey(destination));
   }
 
   addEvent(id: string, event: Event): void {
