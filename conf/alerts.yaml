@@ -63,3 +63,11 @@ groups:
         annotations:
           summary: "Delivery has been paused for 4 hours"
           description: '"mmdf status" says what, and by whom.'
+
+      - alert: MmdfMailStranded
+        expr: mmdf_node_pinned_recipients > 0 and mmdf_node_up == 0
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: "Mail waits for the node {{ $labels.member }}, which is absent"
+          description: 'Start it, or move the mail with "mmdf queue reroute --node {{ $labels.member }}".'
