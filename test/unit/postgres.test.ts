@@ -83,6 +83,7 @@ test("a commit whose answer is lost keeps its text, and an outcome is not record
   const { queue, prepare, lease } = await node(db, "oak");
   function loseNextCommit() {
     const real = Reflect.get(pg.Client.prototype, "query") as (config) => Promise<unknown>;
+    // oxlint-disable-next-line typescript/no-misused-promises -- the spy is typed by the last overload, which takes a callback
     const spy = vi.spyOn(pg.Client.prototype, "query").mockImplementation(async function (
       this: pg.Client,
       config,
