@@ -1,8 +1,8 @@
 /** One change to all the mail that fits, a stretch at a time, so that delivery goes on meanwhile. */
 
 import { type ChannelConfig, channelNamed, type Config } from "../config/model.ts";
-import type { QueuedMessage, QueuedRecipient } from "../queue/queue.ts";
-import { selectedMessages } from "../queue/views.ts";
+import { changeableBy } from "../queue/changes.ts";
+import { type Chosen, stretches } from "../queue/views.ts";
 import { CommandError, errorText, Exit } from "../system/errors.ts";
 import { didYouMean, oneLine } from "../system/words.ts";
 import { actorOf, type Asker, confined, type Office, requireOperator } from "./office.ts";
@@ -32,13 +32,6 @@ export function checkRight(change: Change["change"], asker: Asker): void {
   }
 }
 
-function isChangeable(change: Change["change"], { state }: QueuedRecipient): boolean {
-  if (change === "hold" || change === "retry") return state === "waiting";
-  return change === "release" ? state === "held" : change === "delete" || state !== "reporting";
-}
-
-const positionsOf = (recipients: QueuedRecipient[]): number[] => recipients.map(({ position }) => position);
-
 function forcedChannel(name: string | undefined, config: Config): ChannelConfig | undefined {
   const channel = name === undefined ? undefined : channelNamed(config, name);
   if (name === undefined || (channel && !["local", "delay"].includes(channel.program))) return channel;
@@ -60,6 +53,8 @@ export async function* changeMany(
   const actor = actorOf(asker);
   checkRight(change, asker);
   const channel = forcedChannel(toChannel, config);
+  const storedAs = changeableBy(change);
+  const wanted = { ...confined(selector, asker, config), storedAs };
   const totals: ChangeTotals = {
     messages: 0,
     recipients: 0,
@@ -71,38 +66,44 @@ export async function* changeMany(
   /** What a reroute has made, and must not meet again further on. */
   const made = new Set<string>();
 
-  async function apply(id: string, chosen: QueuedRecipient[]): Promise<void> {
-    if (change !== "reroute") {
-      if (!(await queue.act(id, change, actor, positionsOf(chosen)))) {
-        throw new CommandError(Exit.noInput, "it has left the queue");
-      }
-      return;
-    }
+  async function reroute(id: string, chosen: number[]): Promise<void> {
+    const left = new Set(chosen);
     // A new message is held whole or not at all, so those who are held get one of their own.
-    for (const state of new Set(chosen.map((each) => each.state))) {
-      const positions = positionsOf(chosen.filter((each) => each.state === state));
+    for (const state of storedAs) {
       const whole = await queue.views.message(id);
-      if (whole) made.add(await requeue(whole, { positions, channel }, actor, office));
+      const positions = (whole?.recipients ?? [])
+        .filter((each) => each.state === state && left.has(each.position))
+        .map(({ position }) => position);
+      if (!whole || positions.length === 0) continue;
+      made.add(await requeue(whole, { positions, channel }, actor, office));
+      for (const position of positions) left.delete(position);
+      if (left.size === 0) return;
     }
+    throw new CommandError(Exit.tempFail, "some of it is no longer waiting");
   }
 
-  async function changeOne({ id, arrivedAt, recipients }: QueuedMessage): Promise<void> {
-    const chosen = recipients.filter((each) => isChangeable(change, each));
+  async function apply(id: string, positions: number[]): Promise<void> {
+    if (change === "reroute") return reroute(id, positions);
+    const isQueued = await queue.act(id, change, actor, positions);
+    if (!isQueued) throw new CommandError(Exit.noInput, "it has left the queue");
+  }
+
+  async function changeOne({ id, arrivedAt, positions }: Chosen): Promise<void> {
     // What seems to come from the future was here before the clock was set back.
     const isNew = arrivedAt > asOf && arrivedAt <= Date.now();
-    if (chosen.length === 0 || isNew || made.has(id)) return;
+    if (isNew || made.has(id)) return;
     try {
-      if (!isDryRun) await apply(id, chosen);
+      if (!isDryRun) await apply(id, positions);
       else if (totals.sample.length < FEW) totals.sample.push(id);
       totals.messages++;
-      totals.recipients += chosen.length;
+      totals.recipients += positions.length;
     } catch (error) {
       if (totals.skipped++ < FEW) totals.causes.push(`${id}: ${errorText(error)}`);
     }
   }
 
   try {
-    for await (const messages of selectedMessages(queue.views, confined(selector, asker, config))) {
+    for await (const messages of stretches((after) => queue.views.select(wanted, after))) {
       // A reroute copies each text, so only a few are open at once.
       while (messages.length > 0) {
         await Promise.all(messages.splice(0, change === "reroute" ? 16 : Infinity).map(changeOne));

@@ -35,6 +35,10 @@ const ACTIONS: Record<OperatorAction, (now: number) => Move> = {
   return: () => ({ from: PENDING, state: "reporting", fate: "returned", orElse: { reason: RETURNED } }),
 };
 
+/** The states of the recipients that a change applies to. */
+export const changeableBy = (change: OperatorAction | "reroute"): readonly State[] =>
+  change === "reroute" ? PENDING : ACTIONS[change](0).from;
+
 /** What a message can be found by. */
 export function namesOf(
   { sender, messageId }: Pick<Arrival, "sender" | "messageId">,
@@ -175,9 +179,8 @@ export class Changes {
   }
 
   act(id: string, action: OperatorAction, actor: Actor, positions: number[] | undefined): boolean {
-    if (!this.#records.isQueued(id)) return false;
     const changed = this.#records.moveAll(id, positions, ACTIONS[action](this.now));
-    if (changed.length === 0) return true;
+    if (changed.length === 0) return this.#records.isQueued(id);
     this.#record(id, {
       at: this.now,
       kind: "operator",

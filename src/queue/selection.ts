@@ -98,6 +98,7 @@ export function conditionOf(selector: Selector, sql: Dialect): Condition {
     ...when(selector.recipient, (address) => isRecipient(address, selector, sql)),
     ...when(selector.domain, (name) => isInDomain(name, selector, sql)),
     ...when(selector.state, (wanted) => isInState(wanted, sql)),
+    ...when(selector.storedAs, (states) => [`${sql.state} IN (${states.map(() => "?").join()})`, ...states]),
     ...when(selector.arrivedAfter, (time) => [`${sql.arrivedAt} > CAST(? AS DOUBLE PRECISION)`, time]),
     ...when(selector.arrivedBefore, (time) => [`${sql.arrivedAt} < CAST(? AS DOUBLE PRECISION)`, time]),
     ...when(selector.largerThan, (size) => ["m.size > CAST(? AS DOUBLE PRECISION)", size]),

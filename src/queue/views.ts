@@ -2,6 +2,7 @@
 
 import type { NodeCensus } from "./cluster.ts";
 import type { Actor, DeadMark, Destination, History, QueuedMessage } from "./queue.ts";
+import type { State } from "./records.ts";
 
 export const STATES = ["incoming", "active", "deferred", "hold", "paused"] as const;
 
@@ -21,6 +22,8 @@ export interface Selector {
   /** A recipient with no domain counts as being at each of these. */
   ownDomains?: string[] | undefined;
   state?: (typeof STATES)[number] | undefined;
+  /** Its state as the store has it. Not for users to give. */
+  storedAs?: readonly State[] | undefined;
   arrivedAfter?: number | undefined;
   arrivedBefore?: number | undefined;
   largerThan?: number | undefined;
@@ -32,6 +35,7 @@ export interface Selector {
 
 export interface Chosen {
   id: string;
+  arrivedAt: number;
   positions: number[];
 }
 

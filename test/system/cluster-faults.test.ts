@@ -19,6 +19,7 @@ class Load {
   readonly cluster: Cluster;
   readonly acknowledged = new Set<number>();
   readonly ports = new Map<Site, number>();
+  readonly #messages: number;
   #left: number;
   #numbers = 0;
 
@@ -35,7 +36,7 @@ class Load {
 
   constructor(cluster: Cluster, messages: number) {
     this.cluster = cluster;
-    this.#left = messages;
+    this.#left = this.#messages = messages;
     for (const node of cluster.nodes) this.ports.set(node, node.port);
   }
 
@@ -69,8 +70,9 @@ class Load {
   /** What has had no 250 is sent again under a new number, so that every repeat is the cluster's own. */
   async #sender(node: Site) {
     let client;
-    while (this.#left > 0) {
-      if (this.acknowledged.size - this.cluster.peer.received.length > LEAD) {
+    // Each stays to the end, since a sender whose node is gone may yet hand a message back.
+    while (this.acknowledged.size < this.#messages) {
+      if (this.#left === 0 || this.acknowledged.size - this.cluster.peer.received.length > LEAD) {
         await sleep(20);
         continue;
       }

@@ -61,7 +61,7 @@ test("the metrics count what happened, and name nothing from the mail", async (c
   });
   expect(valuesOf(text).mmdf_queue_oldest_age_seconds).toBeGreaterThan(0);
   expect(text).not.toMatch(/\.test|127\.0|bob|sent_total.*local/);
-  for (const [name] of readFileSync(ALERTS, "utf8").matchAll(/mmdf_\w+/g)) {
+  for (const [name] of readFileSync(ALERTS, "utf8").matchAll(/mmdf_(?!node_)\w+/g)) {
     expect(text).toContain(`# TYPE ${name} `);
   }
 

@@ -153,9 +153,11 @@ export class PostgresViews implements QueueViews {
   async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
     const [where, ...values] = conditionOf(selector, this.#dialect);
     const [[within, ...bounds], end] = await this.#stretch(selector, after);
+    const columns =
+      'min(m.arrived_at) AS "arrivedAt", array_agg(r.position ORDER BY r.position) AS positions';
     const found = await this.#scans.all<Chosen>(
       numbered(
-        `SELECT t.message AS id, positions FROM ${pending("array_agg(r.position ORDER BY r.position) AS positions", where)}
+        `SELECT t.message AS id, found.* FROM ${pending(columns, where)}
          WHERE ${within} AND positions IS NOT NULL ORDER BY t.message LIMIT ${GIVEN}`,
         ...values,
         ...bounds,

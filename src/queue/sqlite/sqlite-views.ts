@@ -82,13 +82,17 @@ export class SqliteViews implements QueueViews {
   async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
     const [[where, ...values], end] = this.#stretch(selector, after);
     const most = after === "" ? FIRST_GIVEN : GIVEN;
-    const rows = this.#sql.all<{ id: string; positions: string }>(
-      `SELECT t.message AS id, json_group_array(r.position) AS positions FROM ${pending(where)}
+    const rows = this.#sql.tuples<[id: string, arrivedAt: number, positions: string]>(
+      `SELECT t.message, m.arrived_at, json_group_array(r.position) FROM ${pending(where)}
        WHERE ${where} GROUP BY t.message ORDER BY t.message LIMIT ${most}`,
       ...values,
     );
-    const found = rows.map(({ id, positions }) => ({ id, positions: JSON.parse(positions) as number[] }));
-    return { found, next: rows.length === most ? rows.at(-1)?.id : end };
+    const found = rows.map(([id, arrivedAt, positions]) => ({
+      id,
+      arrivedAt,
+      positions: JSON.parse(positions) as number[],
+    }));
+    return { found, next: found.length === most ? found.at(-1)?.id : end };
   }
 
   async fitting(id: string, selector: Selector): Promise<number[]> {
