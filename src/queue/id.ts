@@ -7,12 +7,11 @@ const HALF = 0x80_0000;
 
 const hex = (number: number, digits: number): string =>
   number.toString(16).toUpperCase().padStart(digits, "0");
-const anywhere = (): number => Math.floor(Math.random() * HALF);
 
 /** A cluster's nodes each count through a share of their own. */
 export const ID_SHARES = 256;
 
-let counter = anywhere();
+let counter = Math.floor(Math.random() * HALF);
 let [first, span] = [0, HALF];
 
 export function useIdShare(share: number): void {
@@ -28,7 +27,14 @@ export function newId(): string {
   return idPrefix(Date.now()) + hex(first + counter, 6);
 }
 
-/** Only a proposal: if it is taken by the time of pickup, the message gets another. */
-export const newDropId = (): string => idPrefix(Date.now()) + hex(HALF + anywhere(), 6);
+/**
+ * Only a proposal: if it is taken by the time of pickup, the message gets another.
+ * Each millisecond has its own range to draw from, so that mail is picked up in the order in which it was sent.
+ */
+export function newDropId(): string {
+  const now = Date.now();
+  const fraction = ((now % 1000) + Math.random()) / 1000;
+  return idPrefix(now) + hex(HALF + Math.min(Math.floor(fraction * HALF), HALF - 1), 6);
+}
 
 export const isDropId = (id: string): boolean => /^[\dA-F]{8}[89A-F][\dA-F]{5}$/.test(id);

@@ -39,10 +39,9 @@ test.for([false, true])("checkque and checkmail show what waits (daemon: %s)", a
     ),
   );
   const fresh = await site.says(["checkque", "-pfh"]);
-  // Messages of one second may come in either order.
-  const hop = ` +(elm|ash).test +: 1 msg, oldest ${TIME}\n`;
-  const [, ...hops] = new RegExp(`oldest message +: msg.${id}\n${hop}${hop}`).exec(fresh) ?? [];
-  expect(hops.toSorted(), fresh).toEqual(["ash", "elm"]);
+  expect(fresh).toMatch(
+    new RegExp(`oldest message +: msg.${id}\n +elm.test +: 1 msg, oldest ${TIME}\n +ash.test`),
+  );
   expect(fresh).not.toMatch(/\*\*|Local Delivery/);
   expect(await site.says(["checkque", "-zh", "-t0m"])).toMatch(
     /\* OVERDUE \*[^]*\* WAITING \*[^]*\* BLOCKING \*/,
