@@ -1,7 +1,6 @@
 /** The queue listing, in the layout that monitoring scripts expect of mailq. */
 
 import { shortDate } from "../message/dates.ts";
-import { WORTH_A_WRITE } from "../message/lines.ts";
 import type { Listed } from "../operator/listing.ts";
 import type { Selector } from "../queue/views.ts";
 import { plural } from "../system/words.ts";
@@ -38,22 +37,16 @@ export async function listQueue(
 ): Promise<void> {
   let count = 0;
   let bytes = 0;
-  let unwritten = "";
   let isCutShort = false;
-  try {
-    for await (const entry of ask(file, { op: "list", selector })) {
-      if ((isCutShort = count === limit)) break;
-      unwritten += json
-        ? formatJson(entry)
-        : formatLines([...(count === 0 ? [HEADING] : []), ...entryLines(entry)]);
-      count++;
-      bytes += entry.message_size;
-      if (unwritten.length < WORTH_A_WRITE) continue;
-      await write(unwritten);
-      unwritten = "";
-    }
-  } finally {
-    await write(unwritten);
+  for await (const page of ask(file, { op: "list", selector })) {
+    const entries = page.slice(0, limit - count);
+    const heading = count === 0 && entries.length > 0 ? [HEADING] : [];
+    await write(
+      json ? entries.map(formatJson).join("") : formatLines([...heading, ...entries.flatMap(entryLines)]),
+    );
+    count += entries.length;
+    for (const entry of entries) bytes += entry.message_size;
+    if ((isCutShort = entries.length < page.length)) break;
   }
   if (isCutShort) {
     process.stderr.write(`mmdf: there is more than --limit shows; "mmdf queue summary" counts it\n`);

@@ -2,7 +2,7 @@
 
 import { text as readAll } from "node:stream/consumers";
 import type { Command } from "commander";
-import type { Request } from "../operator/requests.ts";
+import type { OperatorAction } from "../queue/queue.ts";
 import { CommandError, errorText, Exit, exitStatusOf } from "../system/errors.ts";
 import { oneLine, plural } from "../system/words.ts";
 import { ask, askAll } from "./ask.ts";
@@ -17,7 +17,7 @@ interface Deed {
   /** How Postfix reports one, and the total. */
   each: string;
   total: string;
-  request(id: string): Request;
+  action: OperatorAction | "requeue";
   /** The queues that ALL covers unless others are named. */
   isCovered(queueName: string): boolean;
 }
@@ -29,7 +29,7 @@ const DEEDS: Deed[] = [
     help: "delete",
     each: "removed",
     total: "Deleted",
-    request: (id) => ({ op: "act", action: "delete", id }),
+    action: "delete",
     isCovered: anyQueue,
   },
   {
@@ -37,7 +37,7 @@ const DEEDS: Deed[] = [
     help: "hold",
     each: "placed on hold",
     total: "Placed on hold",
-    request: (id) => ({ op: "act", action: "hold", id }),
+    action: "hold",
     isCovered: (name) => name !== "hold",
   },
   {
@@ -45,7 +45,7 @@ const DEEDS: Deed[] = [
     help: "release",
     each: "released from hold",
     total: "Released from hold",
-    request: (id) => ({ op: "act", action: "release", id }),
+    action: "release",
     isCovered: (name) => name === "hold",
   },
   {
@@ -53,7 +53,7 @@ const DEEDS: Deed[] = [
     help: "queue again, under a new id and today's routing",
     each: "requeued",
     total: "Requeued",
-    request: (id) => ({ op: "requeue", id }),
+    action: "requeue",
     isCovered: (name) => name !== "maildrop",
   },
   {
@@ -61,11 +61,12 @@ const DEEDS: Deed[] = [
     help: "return to the sender",
     each: "expired",
     total: "Force-expired",
-    request: (id) => ({ op: "act", action: "return", id }),
+    action: "return",
     isCovered: anyQueue,
   },
 ];
 
+const AT_ONCE = 4000;
 const QUEUE_NAMES = ["maildrop", "incoming", "active", "deferred", "hold"];
 
 const say = (text: string): void => void process.stderr.write(`postsuper: ${oneLine(text)}\n`);
@@ -79,11 +80,28 @@ async function idsMeant(
   if (word === "-") return (await readAll(process.stdin)).split(/\s+/).filter((id) => id !== "");
   if (word !== "ALL" && queues.length === 0) return [word];
   const ids: string[] = [];
-  for await (const { queue_id, queue_name } of ask(file, { op: "list" })) {
-    const isInQueue = queues.length > 0 ? queues.includes(queue_name) : deed.isCovered(queue_name);
-    if (isInQueue && (word === "ALL" || word === queue_id)) ids.push(queue_id);
+  for await (const page of ask(file, { op: "list" })) {
+    for (const { queue_id, queue_name } of page) {
+      const isInQueue = queues.length > 0 ? queues.includes(queue_name) : deed.isCovered(queue_name);
+      if (isInQueue && (word === "ALL" || word === queue_id)) ids.push(queue_id);
+    }
   }
   return ids;
+}
+
+/** Says how many messages. Of several ids, those that have left meanwhile are passed over in silence. */
+async function carryOut(file: string | undefined, { action }: Deed, ids: string[]): Promise<number> {
+  if (action === "requeue" || ids.length === 1) {
+    for (const id of ids) {
+      await askAll(file, action === "requeue" ? { op: action, id } : { op: "act", action, id });
+    }
+    return ids.length;
+  }
+  const request = { op: "change", change: action, selector: { ids }, isDryRun: false } as const;
+  const { messages = 0, causes = [] } = (await askAll(file, request)).at(-1) ?? {};
+  if (messages === 0 && causes.length > 0) throw new CommandError(Exit.tempFail, causes.join("; "));
+  causes.forEach(say);
+  return messages;
 }
 
 async function postsuper(
@@ -102,11 +120,12 @@ async function postsuper(
   for (const deed of DEEDS) {
     let count = 0;
     for (const word of options[deed.flag] ?? []) {
-      for (const id of await idsMeant(word, deed, queues, file)) {
+      const ids = await idsMeant(word, deed, queues, file);
+      const step = word === "ALL" && deed.action !== "requeue" ? AT_ONCE : 1;
+      for (let at = 0; at < ids.length; at += step) {
         try {
-          await askAll(file, deed.request(id));
-          count++;
-          if (word !== "ALL") say(`${id}: ${deed.each}`);
+          count += await carryOut(file, deed, ids.slice(at, at + step));
+          if (word !== "ALL") say(`${ids[at]}: ${deed.each}`);
         } catch (error) {
           say(errorText(error));
           // Mail leaves between a script's listing and its command, and to Postfix that is no failure.

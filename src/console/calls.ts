@@ -17,7 +17,7 @@ const more =
 
 /** Says when enough has been gathered for the page to show its fill, and to know that there is more. */
 const IS_ENOUGH = {
-  list: more(PAGE_SIZE),
+  list: (pages: unknown[]) => more(PAGE_SIZE)(pages.flat()),
   why: more(MOST_STORIES),
   text: (parts: unknown[]) =>
     parts.reduce((size: number, part) => size + Buffer.byteLength(String(part), "base64"), 0) > MOST_TEXT,

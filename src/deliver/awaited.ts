@@ -18,15 +18,16 @@ export type Explain = <Message extends QueuedMessage>(message: Message) => Promi
 export function explainer(reasonFor: (destination: Destination) => Promise<Reason> | undefined): Explain {
   const known = new Map<string, Promise<Reason> | undefined>();
   return async (message) => {
-    const recipients = [...message.recipients];
-    for (const [index, recipient] of recipients.entries()) {
+    let recipients: QueuedMessage["recipients"] | undefined;
+    for (const [index, recipient] of message.recipients.entries()) {
       if (recipient.state !== "waiting" || recipient.active) continue;
       const destination = destinationOf(recipient);
       const reason = known.get(destinationKey(destination)) ?? reasonFor(destination);
       if (!reason) continue;
       known.set(destinationKey(destination), reason);
+      recipients ??= [...message.recipients];
       recipients[index] = { ...recipient, reason: await reason, reasonAt: Date.now(), dueAt: NEVER };
     }
-    return { ...message, recipients };
+    return recipients ? { ...message, recipients } : message;
   };
 }

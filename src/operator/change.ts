@@ -24,6 +24,10 @@ export interface ChangeTotals {
 type Change = Extract<Request, { op: "change" }>;
 
 const FEW = 10;
+/** A commit rewrites index pages for every destination that it touches, so a few large ones cost far less than many. */
+const CHANGED_AT_ONCE = 4000;
+/** Each has its text open. */
+const REROUTED_AT_ONCE = 16;
 
 /** Users may cancel their own mail, or hurry it. */
 export function checkRight(change: Change["change"], asker: Asker): void {
@@ -66,7 +70,7 @@ export async function* changeMany(
   /** What a reroute has made, and must not meet again further on. */
   const made = new Set<string>();
 
-  async function reroute(id: string, chosen: number[]): Promise<void> {
+  async function reroute({ id, positions: chosen }: Chosen): Promise<void> {
     const left = new Set(chosen);
     // A new message is held whole or not at all, so those who are held get one of their own.
     for (const state of storedAs) {
@@ -82,34 +86,42 @@ export async function* changeMany(
     throw new CommandError(Exit.tempFail, "some of it is no longer waiting");
   }
 
-  async function apply(id: string, positions: number[]): Promise<void> {
-    if (change === "reroute") return reroute(id, positions);
-    const isQueued = await queue.act(id, change, actor, positions);
-    if (!isQueued) throw new CommandError(Exit.noInput, "it has left the queue");
+  /** Gives, for each, why it could not be changed. */
+  async function apply(batch: Chosen[]): Promise<(string | undefined)[]> {
+    if (change === "reroute") {
+      return Promise.all(batch.map((each) => reroute(each).then(() => undefined, errorText)));
+    }
+    return queue.act(batch, change, actor).then(
+      (found) => found.map((isQueued) => (isQueued ? undefined : "it has left the queue")),
+      (error: unknown) => batch.map(() => errorText(error)),
+    );
   }
 
-  async function changeOne({ id, arrivedAt, positions }: Chosen): Promise<void> {
-    // What seems to come from the future was here before the clock was set back.
-    const isNew = arrivedAt > asOf && arrivedAt <= Date.now();
-    if (isNew || made.has(id)) return;
-    try {
-      if (!isDryRun) await apply(id, positions);
-      else if (totals.sample.length < FEW) totals.sample.push(id);
-      totals.messages++;
+  async function carryOut(batch: Chosen[]): Promise<void> {
+    const causes = isDryRun ? [] : await apply(batch);
+    for (const [index, { id, positions }] of batch.entries()) {
+      if (causes[index] !== undefined) {
+        if (totals.skipped++ < FEW) totals.causes.push(`${id}: ${causes[index]}`);
+        continue;
+      }
+      if (totals.messages++ < FEW && isDryRun) totals.sample.push(id);
       totals.recipients += positions.length;
-    } catch (error) {
-      if (totals.skipped++ < FEW) totals.causes.push(`${id}: ${errorText(error)}`);
     }
   }
+
+  // What seems to come from the future was here before the clock was set back.
+  const isNew = ({ id, arrivedAt }: Chosen): boolean =>
+    (arrivedAt > asOf && arrivedAt <= Date.now()) || made.has(id);
 
   try {
-    for await (const messages of stretches((after) => queue.views.select(wanted, after))) {
-      // A reroute copies each text, so only a few are open at once.
-      while (messages.length > 0) {
-        await Promise.all(messages.splice(0, change === "reroute" ? 16 : Infinity).map(changeOne));
-      }
+    const atOnce = change === "reroute" ? REROUTED_AT_ONCE : CHANGED_AT_ONCE;
+    const chosen: Chosen[] = [];
+    for await (const found of stretches((after) => queue.views.select(wanted, after))) {
+      chosen.push(...found.filter((each) => !isNew(each)));
+      while (chosen.length >= atOnce) await carryOut(chosen.splice(0, atOnce));
       yield { ...totals };
     }
+    await carryOut(chosen);
     yield totals;
   } finally {
     const { messages, recipients } = totals;

@@ -97,13 +97,13 @@ async function listedDrop(path: string, id: string, origin: string): Promise<Lis
   };
 }
 
-/** The drop directory comes first, so that a message on its way from there to the queue is not missed. */
+/** In pages. The drop directory comes first, so that a message on its way from there to the queue is not missed. */
 export async function* listQueue(
   site: Pick<Office, "config" | "tables">,
   queue: Queue | undefined,
   asker: Asker,
   { selector, after }: { selector?: Selector | undefined; after?: string | undefined },
-): AsyncGenerator<Listed> {
+): AsyncGenerator<Listed[]> {
   const { config } = site;
   const explain = explainerFor(site);
   const { drop } = statePaths(config.state);
@@ -114,11 +114,12 @@ export async function* listQueue(
     const entry = id === undefined ? undefined : await listedDrop(join(drop, name), id, config.origin);
     if (!entry) continue;
     seen.add(entry.queue_id);
-    yield entry;
+    yield [entry];
   }
   for await (const page of queue
     ? selectedMessages(queue.views, selector ? confined(selector, asker, config) : {}, after)
     : []) {
-    for (const message of page) if (!seen.has(message.id)) yield listed(await explain(message), asker);
+    const messages = await Promise.all(page.filter(({ id }) => !seen.has(id)).map(explain));
+    yield messages.map((message) => listed(message, asker));
   }
 }

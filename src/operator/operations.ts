@@ -109,7 +109,8 @@ async function* carryOut(
     case "act": {
       const { id } = await find(request.id, asker, office);
       checkRight(request.action, asker);
-      if (!(await queue.act(id, request.action, actor))) throw hasLeft(id);
+      const [isQueued] = await queue.act([{ id }], request.action, actor);
+      if (!isQueued) throw hasLeft(id);
       return log.notice({ id, ...actor }, request.action);
     }
     case "change":

@@ -82,7 +82,7 @@ export type Request = z.output<typeof requestSchema>;
 
 /** Each request is answered by a series of these. Bytes are in base64. */
 export interface Answers {
-  list: Listed;
+  list: Listed[];
   /** The id of an unfinished message that the caller submitted. */
   own: string;
   history: History;

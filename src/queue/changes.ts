@@ -17,6 +17,7 @@ import {
   type OperatorAction,
   type QueuedMessage,
   type Result,
+  type Target,
   type Watcher,
 } from "./queue.ts";
 import type { Arrival, Move, Records, State, Unfinished } from "./records.ts";
@@ -178,17 +179,19 @@ export class Changes {
     return true;
   }
 
-  act(id: string, action: OperatorAction, actor: Actor, positions: number[] | undefined): boolean {
+  act({ id, positions }: Target, action: OperatorAction, actor: Actor): boolean {
     const changed = this.#records.moveAll(id, positions, ACTIONS[action](this.now));
     if (changed.length === 0) return this.#records.isQueued(id);
     this.#record(id, {
       at: this.now,
       kind: "operator",
       action,
-      positions: positions && changed.map(({ position }) => position),
+      positions: positions && changed,
       ...actor,
     });
-    if (action === "release" || action === "retry") for (const each of changed) this.revive(each);
+    if (action === "release" || action === "retry") {
+      for (const position of changed) this.revive(this.#records.destinationOf(id, position));
+    }
     if (action === "release" || action === "return") this.#callForReview(id);
     if (action === "delete") this.#wrapUp(id);
     return true;

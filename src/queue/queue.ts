@@ -143,6 +143,11 @@ export type Result = { position: number; reason: Reason; checkpoint?: string | u
 
 export type Deferral = Extract<Result, { kind: "deferred" }>;
 
+export interface Target {
+  id: string;
+  positions?: number[] | undefined;
+}
+
 export type OperatorAction = "hold" | "release" | "retry" | "delete" | "return";
 
 /** Who made a change. Through the console, `uid` is the daemon's own. */
@@ -255,8 +260,8 @@ export interface Queue {
 
   /** Undefined once the message is finished. */
   text(id: string): Promise<Text | undefined>;
-  /** On all its recipients, or on these. False if the message is not in the queue. */
-  act(id: string, action: OperatorAction, actor: Actor, positions?: number[]): Promise<boolean>;
+  /** On all of each message's recipients, or on those at `positions`. Gives false for one that is not in the queue. */
+  act(targets: Target[], action: OperatorAction, actor: Actor): Promise<boolean[]>;
   /** Puts `message` in the place of these recipients. False, and it is discarded, if one has moved on or is in flight. */
   replace(id: string, positions: number[], message: NewMessage, actor: Actor): Promise<boolean>;
   /** Makes waiting mail due now: all of it, or that which fits all that is given. Says how many recipients. */

@@ -52,7 +52,7 @@ export interface Records {
   /** False if it was in another state. */
   move(id: string, position: number, move: Move): boolean;
   /** All of a message's recipients, or these. Gives those that it applied to. */
-  moveAll(id: string, positions: number[] | undefined, move: Move): (Destination & { position: number })[];
+  moveAll(id: string, positions: number[] | undefined, move: Move): number[];
   saveCheckpoint(id: string, position: number, checkpoint: string): void;
   /** Brings the review forward to `at`, and raises the revision. */
   callForReview(id: string, at: number): void;
@@ -63,6 +63,8 @@ export interface Records {
   setDeadMark(destination: Destination, mark: DeadMark | undefined, at: number): void;
 
   stateOf(id: string, position: number): State | undefined;
+  /** Of a recipient that exists. */
+  destinationOf(id: string, position: number): Destination;
   isQueued(id: string): boolean;
   isWarned(id: string): boolean;
   /** Quick, however many recipients there are. */

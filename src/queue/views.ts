@@ -122,6 +122,18 @@ export async function* stretches<T>(
   }
 }
 
+/** A page ends with the message that takes it to this many chosen recipients. */
+const RECIPIENTS_IN_A_PAGE = 5000;
+
+function* pagesOf(chosen: Chosen[]): Generator<Chosen[]> {
+  for (let start = 0, end = 0; start < chosen.length; start = end) {
+    for (let count = 0; end < chosen.length && count < RECIPIENTS_IN_A_PAGE; end++) {
+      count += chosen[end]?.positions.length ?? 0;
+    }
+    yield chosen.slice(start, end);
+  }
+}
+
 /** Each with only the chosen recipients. */
 export async function* selectedMessages(
   views: QueueViews,
@@ -129,14 +141,16 @@ export async function* selectedMessages(
   start = "",
 ): AsyncGenerator<QueuedMessage[]> {
   for await (const chosen of stretches((after) => views.select(selector, after), start)) {
-    const positions = new Map(chosen.map((each) => [each.id, each.positions]));
-    const messages = await views.messages([...positions.keys()]);
-    for (const message of messages) {
-      const { id, recipients } = message;
-      message.recipients = (positions.get(id) ?? [])
-        .map((at) => recipients[at])
-        .filter((each) => each !== undefined);
+    for (const page of pagesOf(chosen)) {
+      const positions = new Map(page.map((each) => [each.id, each.positions]));
+      const messages = await views.messages([...positions.keys()]);
+      for (const message of messages) {
+        const { id, recipients } = message;
+        message.recipients = (positions.get(id) ?? [])
+          .map((at) => recipients[at])
+          .filter((each) => each !== undefined);
+      }
+      yield messages;
     }
-    yield messages;
   }
 }

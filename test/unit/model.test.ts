@@ -160,7 +160,7 @@ class Model {
 
   async act(action, pick, mask) {
     const { id, debts, positions } = this.#chosen(pick, mask);
-    await this.world.queue.act(id, action, OPERATOR, positions);
+    await this.world.queue.act([{ id, positions }], action, OPERATOR);
     for (const debt of debts) {
       if (action === "hold" || action === "release") debt.isHeld = action === "hold";
       if (action === "delete" || action === "return") debt.end ??= action;

@@ -113,7 +113,7 @@ test("a finished message's text can be read to its end, and the sweep removes it
   const { queue, add } = await node(db, "oak", 3000);
   const [finished, waiting] = [await add(["a"], LARGE), await add(["a"], LARGE)];
   const text = await queue.text(finished);
-  await queue.act(finished, "delete", { uid: 0 });
+  await queue.act([{ id: finished }], "delete", { uid: 0 });
   expect(await collect(text!.read())).toBe(LARGE);
   await db.query("UPDATE bodies SET keep_until = now()");
   await expect

@@ -108,7 +108,7 @@ describe.each(STORES)("in %s", (name) => {
     const { queue, add, lease } = await open();
     const id = await add();
     const [held] = await lease();
-    await queue.act(id, action, { uid: 0 });
+    await queue.act([{ id }], action, { uid: 0 });
     await queue.settle(held, [result], []);
     expect((await queue.views.history(id))?.recipients).toMatchObject([{ state, fate }]);
   });
@@ -117,7 +117,7 @@ describe.each(STORES)("in %s", (name) => {
     const { queue, add } = await open();
     const id = await add(["a"], "\r\n", { reviewAt: 0 });
     const [message] = (await queue.dueReviews(5)).messages;
-    await queue.act(id, "return", { uid: 0 });
+    await queue.act([{ id }], "return", { uid: 0 });
     await queue.conclude(message, { expired: [], reported: [], notices: [], warned: false, reviewAt: 9e12 });
     expect((await queue.dueReviews(5)).messages).toHaveLength(1);
   });
@@ -158,7 +158,7 @@ describe.each(STORES)("in %s", (name) => {
   test("pruning forgets finished messages only", async () => {
     const { queue, add } = await open();
     const [finished, waiting] = [await add(), await add()];
-    await queue.act(finished, "delete", { uid: 0 });
+    await queue.act([{ id: finished }], "delete", { uid: 0 });
     await queue.prune(Date.now() - 60_000);
     expect(await queue.views.history(finished)).toBeDefined();
     await queue.prune(Date.now() + 60_000);
@@ -219,9 +219,9 @@ describe.each(STORES)("in %s", (name) => {
     expect(await waiting()).toEqual([5]);
     await queue.settle((await lease(1))[0], [delivered()], []);
     expect(await waiting()).toEqual([4]);
-    await queue.act(id, "hold", { uid: 0 }, [1, 2]);
+    await queue.act([{ id, positions: [1, 2] }], "hold", { uid: 0 });
     expect(await waiting()).toEqual([2]);
-    await queue.act(id, "release", { uid: 0 }, [1]);
+    await queue.act([{ id, positions: [1] }], "release", { uid: 0 });
     expect(await waiting()).toEqual([3]);
     const expiry = { expired: [{ position: 3, reason }], reported: [], notices: [], warned: false };
     await queue.conclude((await queue.views.message(id))!, { ...expiry, reviewAt: undefined });
@@ -268,7 +268,7 @@ describe.each(STORES)("in %s", (name) => {
 
   test("a recipient that is held before its first lease is left out of it", async () => {
     const { queue, add, lease } = await open();
-    await queue.act(await add(["a", "b"]), "hold", { uid: 0 }, [0]);
+    await queue.act([{ id: await add(["a", "b"]), positions: [0] }], "hold", { uid: 0 });
     expect(await lease()).toMatchObject([{ recipients: [{ address: "b", position: 1 }] }]);
   });
 

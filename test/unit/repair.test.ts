@@ -49,7 +49,9 @@ async function filledQueue() {
       steps,
       reviewAt: 9e12,
     });
-    if (number % 4 < 2) await queue.act(id, "delete", { uid: 0 }, number % 4 ? [0] : undefined);
+    if (number % 4 < 2) {
+      await queue.act([{ id, positions: number % 4 ? [0] : undefined }], "delete", { uid: 0 });
+    }
   }
   await queue.close();
   return state;

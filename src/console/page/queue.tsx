@@ -163,7 +163,7 @@ export function Queue({ settings }: { settings: Settings }): JSX.Element {
   const answer = useAnswer(async () => {
     const selector = selectorOf(filters);
     return Promise.all([
-      ask({ op: "list", selector, after }),
+      ask({ op: "list", selector, after }).then((pages) => pages.flat()),
       askOne({ op: "summary", selector, by: "channel", count: 1 }),
     ]);
   }, settings);

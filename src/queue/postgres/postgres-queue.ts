@@ -23,6 +23,7 @@ import type {
   Queue,
   QueuedMessage,
   Result,
+  Target,
   Watcher,
 } from "../queue.ts";
 import type { Pause } from "../views.ts";
@@ -235,8 +236,15 @@ export class PostgresQueue implements Queue {
     return row && this.#texts.load(row);
   }
 
-  act(id: string, action: OperatorAction, actor: Actor, positions?: number[]): Promise<boolean> {
-    return this.#commits.write((changes) => changes.act(id, action, actor, positions), { id, positions });
+  act(targets: Target[], action: OperatorAction, actor: Actor): Promise<boolean[]> {
+    return Promise.all(
+      targets.map((target) =>
+        this.#commits.write((changes) => changes.act(target, action, actor), {
+          id: target.id,
+          positions: target.positions,
+        }),
+      ),
+    );
   }
 
   replace(id: string, positions: number[], message: NewMessage, actor: Actor): Promise<boolean> {

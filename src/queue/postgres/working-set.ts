@@ -240,11 +240,9 @@ export class WorkingSet implements Records {
     return true;
   }
 
-  moveAll(id: string, positions: number[] | undefined, move: Move): (Destination & { position: number })[] {
-    const wanted = positions && new Set(positions);
-    return [...(this.#entries.get(id)?.recipients.values() ?? [])]
-      .filter(({ position }) => (wanted?.has(position) ?? true) && this.move(id, position, move))
-      .map(({ position, channel, destination }) => ({ position, channel, name: destination }));
+  moveAll(id: string, positions: number[] | undefined, move: Move): number[] {
+    const chosen = positions ?? [...(this.#entries.get(id)?.recipients.keys() ?? [])];
+    return chosen.filter((position) => this.move(id, position, move));
   }
 
   saveCheckpoint(id: string, position: number, checkpoint: string): void {
@@ -278,6 +276,12 @@ export class WorkingSet implements Records {
 
   stateOf(id: string, position: number): State | undefined {
     return this.#entries.get(id)?.recipients.get(position)?.state;
+  }
+
+  destinationOf(id: string, position: number): Destination {
+    const row = this.#entries.get(id)?.recipients.get(position);
+    if (!row) throw new Error(`${id} has no recipient ${position}`);
+    return { channel: row.channel, name: row.destination };
   }
 
   isQueued(id: string): boolean {

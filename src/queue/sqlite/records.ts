@@ -101,17 +101,13 @@ export class SqliteRecords implements Records {
     return this.#sql.run(update, ...values, id, position) > 0;
   }
 
-  moveAll(id: string, positions: number[] | undefined, move: Move): (Destination & { position: number })[] {
+  moveAll(id: string, positions: number[] | undefined, move: Move): number[] {
     // RETURNING would do it in one statement, and take three times as long.
-    const chosen = positions && new Set(positions);
-    const all = "SELECT position, channel, destination AS name FROM recipients WHERE message = ?";
+    const all = "SELECT position FROM recipients WHERE message = ?";
     const [update, values] = updateOf(move);
-    return this.#sql
-      .all<Destination & { position: number }>(all, id)
-      .filter(
-        ({ position }) =>
-          chosen?.has(position) !== false && this.#sql.run(update, ...values, id, position) > 0,
-      );
+    return (positions ?? this.#sql.tuples<[number]>(all, id).flat()).filter(
+      (position) => this.#sql.run(update, ...values, id, position) > 0,
+    );
   }
 
   saveCheckpoint(id: string, position: number, checkpoint: string): void {
@@ -156,6 +152,13 @@ export class SqliteRecords implements Records {
   stateOf(id: string, position: number): State | undefined {
     const select = "SELECT state FROM recipients WHERE message = ? AND position = ?";
     return this.#sql.one<{ state: State }>(select, id, position)?.state;
+  }
+
+  destinationOf(id: string, position: number): Destination {
+    const select = "SELECT channel, destination AS name FROM recipients WHERE message = ? AND position = ?";
+    const found = this.#sql.one<Destination>(select, id, position);
+    if (!found) throw new Error(`${id} has no recipient ${position}`);
+    return found;
   }
 
   isQueued(id: string): boolean {

@@ -26,6 +26,7 @@ import type {
   Queue,
   QueuedMessage,
   Result,
+  Target,
   Watcher,
 } from "../queue.ts";
 import { destinationKey } from "../queue.ts";
@@ -249,8 +250,8 @@ export class SqliteQueue implements Queue {
     return row && this.#toText(row);
   }
 
-  act(id: string, action: OperatorAction, actor: Actor, positions?: number[]): Promise<boolean> {
-    return this.#change((changes) => changes.act(id, action, actor, positions));
+  act(targets: Target[], action: OperatorAction, actor: Actor): Promise<boolean[]> {
+    return this.#change((changes) => targets.map((target) => changes.act(target, action, actor)));
   }
 
   async replace(id: string, positions: number[], message: NewMessage, actor: Actor): Promise<boolean> {

@@ -38,10 +38,9 @@ const pending = (mentioned: string): string => `texts t CROSS JOIN messages m ON
 const ITS_RECIPIENTS = `SELECT ${RECIPIENT} FROM recipients r ${DEAD_MARK} WHERE r.message = ? ORDER BY r.position`;
 const CHOSEN = "(SELECT value FROM json_each(?))";
 
-/** Messages that are looked at in one stretch. Fewer are given, and fewest in the first, which may be all that is read. */
+/** Messages that are looked at in one stretch. Only so many are given as fit into a socket's buffer, so that their reader can work meanwhile. */
 const LOOKED_AT = 5000;
-const GIVEN = 1000;
-const FIRST_GIVEN = 250;
+const GIVEN = 250;
 const MOST_DEAD = 100;
 
 /** An entry for each recipient, with those of one message together. */
@@ -81,10 +80,9 @@ export class SqliteViews implements QueueViews {
 
   async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
     const [[where, ...values], end] = this.#stretch(selector, after);
-    const most = after === "" ? FIRST_GIVEN : GIVEN;
     const rows = this.#sql.tuples<[id: string, arrivedAt: number, positions: string]>(
       `SELECT t.message, m.arrived_at, json_group_array(r.position) FROM ${pending(where)}
-       WHERE ${where} GROUP BY t.message ORDER BY t.message LIMIT ${most}`,
+       WHERE ${where} GROUP BY t.message ORDER BY t.message LIMIT ${GIVEN}`,
       ...values,
     );
     const found = rows.map(([id, arrivedAt, positions]) => ({
@@ -92,7 +90,7 @@ export class SqliteViews implements QueueViews {
       arrivedAt,
       positions: JSON.parse(positions) as number[],
     }));
-    return { found, next: found.length === most ? found.at(-1)?.id : end };
+    return { found, next: found.length === GIVEN ? found.at(-1)?.id : end };
   }
 
   async fitting(id: string, selector: Selector): Promise<number[]> {

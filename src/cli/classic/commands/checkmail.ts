@@ -61,7 +61,7 @@ export async function run({ args, file }: Invocation): Promise<void> {
   }
   if (!existsSync(config.state)) return;
   const ids = flags.has("m")
-    ? (await askAll(file, { op: "list" })).map(({ queue_id }) => queue_id)
+    ? (await askAll(file, { op: "list" })).flat().map(({ queue_id }) => queue_id)
     : await askAll(file, { op: "own" });
   for (const id of ids) {
     try {

@@ -74,10 +74,10 @@ function chosenChannels(written: string[], known: string[]): string[] {
 
 /** Mail has no channel until it has been taken in from the drop directory, which "own" sees to. */
 async function queuedMail(file: string | undefined): Promise<Listed[]> {
-  const listed = await askAll(file, { op: "list" });
+  const listed = (await askAll(file, { op: "list" })).flat();
   if (!listed.some(({ queue_name }) => queue_name === "maildrop")) return listed;
   await askAll(file, { op: "own" });
-  return askAll(file, { op: "list" });
+  return (await askAll(file, { op: "list" })).flat();
 }
 
 function timeLines({ activity }: Backlog, isOverdue: boolean): string[] {
