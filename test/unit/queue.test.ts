@@ -6,6 +6,7 @@ import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
 import { NEVER } from "../../src/queue/queue.ts";
 import { GroupCommit, openDatabase } from "../../src/queue/sqlite/database.ts";
 import { migrate } from "../../src/queue/sqlite/migrations.ts";
+import { selectedMessages } from "../../src/queue/views.ts";
 import { deferred, delivered, FAR, helpersFor, LARGE, reason } from "../support/queue.ts";
 import { collect, scratch } from "../support/scratch.ts";
 import { storeOf, STORES } from "../support/stores.ts";
@@ -243,6 +244,26 @@ describe.each(STORES)("in %s", (name) => {
     await add(["f@sub.elm.test", "elm.test@ash.test"]);
     expect((await queue.views.select({ domain: "elm.TEST" }, "")).found.map(({ id }) => id)).toEqual(
       ids.sort(),
+    );
+  });
+
+  test("long lists are read a few to a page, and changed together", async () => {
+    const { queue, add } = await open();
+    const members = Array.from({ length: 2600 }, (_, index) => `m${index}`);
+    const ids = [await add(members), await add(members), await add(members)].sort();
+    const pages: string[][] = [];
+    for await (const page of selectedMessages(queue.views, {})) pages.push(page.map(({ id }) => id));
+    expect(pages).toEqual([ids.slice(0, 2), ids.slice(2)]);
+
+    const targets = [
+      { id: ids[0], positions: [7] },
+      { id: "0".repeat(14) },
+      { id: ids[2], positions: [8, 9] },
+    ];
+    expect(await queue.act(targets, "hold", { uid: 0 })).toEqual([true, false, true]);
+    const { found } = await queue.views.select({ storedAs: ["held"] }, "");
+    expect(found).toEqual(
+      [targets[0], targets[2]].map((each) => ({ ...each, arrivedAt: expect.any(Number) })),
     );
   });
 
