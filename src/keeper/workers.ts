@@ -27,6 +27,7 @@ interface Plan {
 }
 
 const LAST_CHANCE = 2000;
+/** A question that follows an answer sooner than this has to wait. */
 const QUESTION_PAUSE = 1;
 
 /** In a session of its own, so that it has no hold on root's terminal. */
@@ -133,6 +134,7 @@ export class Workers {
       }
     };
     let unanswered = 0;
+    let answeredAt = -Infinity;
     const link: Link<ToWorker, FromWorker> = new Link(
       socket,
       100,
@@ -140,10 +142,13 @@ export class Workers {
       (question) => {
         // A worker waits for each answer. One that does not is trying to keep root busy.
         if (++unanswered > 100) return link.close();
-        setTimeout(() => {
+        const answer = (): void => {
           unanswered--;
           if (this.#living.has(ticket)) link.send(attempt(() => spool?.answer(question) ?? false));
-        }, QUESTION_PAUSE);
+          answeredAt = performance.now();
+        };
+        if (unanswered === 1 && performance.now() >= answeredAt + QUESTION_PAUSE) answer();
+        else setTimeout(answer, QUESTION_PAUSE);
       },
     );
 
