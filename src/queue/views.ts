@@ -40,8 +40,8 @@ export interface Chosen {
 }
 
 /** One stretch of the queue, short enough not to hold up mail. The next begins after `next`, if there is one. */
-export interface Stretch<T> {
-  found: T[];
+export interface Stretch<Found> {
+  found: Found;
   next: string | undefined;
 }
 
@@ -91,10 +91,14 @@ export interface Activity {
 
 export interface QueueViews {
   /** Pending recipients, in order of id. */
-  select(selector: Selector, after: string): Promise<Stretch<Chosen>>;
+  select(selector: Selector, after: string): Promise<Stretch<Chosen[]>>;
   /** The recipients of one message that fit, finished or not. */
   fitting(id: string, selector: Selector): Promise<number[]>;
-  count(selector: Selector, by: (typeof GROUPINGS)[number], after: string): Promise<Stretch<GroupCount>>;
+  count(
+    selector: Selector,
+    by: (typeof GROUPINGS)[number],
+    after: string,
+  ): Promise<Stretch<Iterable<GroupCount>>>;
   message(id: string): Promise<QueuedMessage | undefined>;
   /** Those that exist, in order of id. */
   messages(ids: string[]): Promise<QueuedMessage[]>;
@@ -114,10 +118,10 @@ export interface QueueViews {
 export async function* stretches<T>(
   ask: (after: string) => Promise<Stretch<T>>,
   start = "",
-): AsyncGenerator<T[]> {
+): AsyncGenerator<T> {
   for (let after: string | undefined = start; after !== undefined; await new Promise(setImmediate)) {
     const stretch: Stretch<T> = await ask(after);
-    if (stretch.found.length > 0) yield stretch.found;
+    yield stretch.found;
     after = stretch.next;
   }
 }

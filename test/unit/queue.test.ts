@@ -338,7 +338,7 @@ describe.each(STORES)("in %s", (name) => {
       expect(found.map(({ id }) => id).sort(), JSON.stringify(selector)).toEqual([...ids].sort());
     }
     expect(await views.fitting(stuck, { domain: "elm.test" })).toEqual([1]);
-    expect((await views.count({ sender: "<>" }, "reason", "")).found).toMatchObject([
+    expect([...(await views.count({ sender: "<>" }, "reason", "")).found]).toMatchObject([
       { key: "because", age: 1, messages: 1, recipients: 1, bytes: 2 },
     ]);
     expect(await views.find({ names: ["one@far"] }, 5)).toEqual([active]);

@@ -150,7 +150,7 @@ export class PostgresViews implements QueueViews {
     this.#scans = scans;
   }
 
-  async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
+  async select(selector: Selector, after: string): Promise<Stretch<Chosen[]>> {
     const [where, ...values] = conditionOf(selector, this.#dialect);
     const [[within, ...bounds], end] = await this.#stretch(selector, after);
     const columns =
@@ -178,7 +178,7 @@ export class PostgresViews implements QueueViews {
     selector: Selector,
     by: (typeof GROUPINGS)[number],
     after: string,
-  ): Promise<Stretch<GroupCount>> {
+  ): Promise<Stretch<Iterable<GroupCount>>> {
     const [where, ...values] = conditionOf(selector, this.#dialect);
     const [[within, ...bounds], next] = await this.#stretch(selector, after);
     const columns = `${groupKey(by, selector, this.#dialect)} AS key, count(*) AS recipients, m.size, m.arrived_at`;

@@ -44,25 +44,31 @@ const GIVEN = 250;
 const MOST_DEAD = 100;
 
 /** An entry for each recipient, with those of one message together. */
-type Columns = [keys: string[], ids: string[], sizes: number[], arrivals: number[]];
+type Columns = [keys: string[], messages: number[], sizes: number[], arrivals: number[]];
 
-/** One for each message and key. */
-function countsOf([keys, ids, sizes, arrivals]: Columns): GroupCount[] {
+/** Each is made when it is asked for: V8 takes a long array of them for lasting, and keeps a million as garbage. */
+function* countsOf([keys, messages, sizes, arrivals]: Columns): Generator<GroupCount> {
   const now = Date.now();
-  const counts: GroupCount[] = [];
-  let ofMessage: Map<string, GroupCount> | undefined;
-  for (const [at, key] of keys.entries()) {
-    if (ids[at] !== ids[at - 1]) ofMessage = ids[at] === ids[at + 1] ? new Map() : undefined;
-    let count = ofMessage?.get(key);
-    if (!count) {
-      const oldest = arrivals[at] ?? now;
-      const age = AGE_LIMITS.findLastIndex((limit) => now - oldest >= limit) + 1;
-      counts.push((count = { key, age, messages: 1, recipients: 0, bytes: sizes[at] ?? 0, oldest }));
-      ofMessage?.set(key, count);
+  let earlierKeys: Set<string> | undefined;
+  for (let at = 0; at < keys.length; at++) {
+    const key = keys[at] ?? "";
+    const oldest = arrivals[at] ?? now;
+    if (messages[at] !== messages[at - 1]) {
+      earlierKeys = messages[at] === messages[at + 1] ? new Set() : undefined;
     }
-    count.recipients++;
+    const isFirst = !earlierKeys?.has(key);
+    earlierKeys?.add(key);
+    let age = 0;
+    while (now - oldest >= (AGE_LIMITS[age] ?? Infinity)) age++;
+    yield {
+      key,
+      age,
+      messages: Number(isFirst),
+      recipients: 1,
+      bytes: isFirst ? (sizes[at] ?? 0) : 0,
+      oldest,
+    };
   }
-  return counts;
 }
 
 export class SqliteViews implements QueueViews {
@@ -78,7 +84,7 @@ export class SqliteViews implements QueueViews {
     this.#dialect = dialectOf(leases);
   }
 
-  async select(selector: Selector, after: string): Promise<Stretch<Chosen>> {
+  async select(selector: Selector, after: string): Promise<Stretch<Chosen[]>> {
     const [[where, ...values], end] = this.#stretch(selector, after);
     const rows = this.#sql.tuples<[id: string, arrivedAt: number, positions: string]>(
       `SELECT t.message, m.arrived_at, json_group_array(r.position) FROM ${pending(where)}
@@ -103,13 +109,13 @@ export class SqliteViews implements QueueViews {
     selector: Selector,
     by: (typeof GROUPINGS)[number],
     after: string,
-  ): Promise<Stretch<GroupCount>> {
+  ): Promise<Stretch<Iterable<GroupCount>>> {
     const [[where, ...values], next] = this.#stretch(selector, after);
     const key = groupKey(by, selector, this.#dialect);
     // As four columns: SQLite is slow to group rows, and slower to hand them over one by one.
     const { columns = "[]" } =
       this.#sql.one<{ columns: string }>(
-        `SELECT '[' || json_group_array(${key}) || ',' || json_group_array(t.message) || ',' ||
+        `SELECT '[' || json_group_array(${key}) || ',' || json_group_array(t.rowid) || ',' ||
          json_group_array(m.size) || ',' || json_group_array(m.arrived_at) || ']' AS columns
        FROM ${pending(key + where)} WHERE ${where}`,
         ...values,
