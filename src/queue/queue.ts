@@ -143,6 +143,7 @@ export type Result = { position: number; reason: Reason; checkpoint?: string | u
 
 export type Deferral = Extract<Result, { kind: "deferred" }>;
 
+/** A message's recipients: those at `positions`, or else all. */
 export interface Target {
   id: string;
   positions?: number[] | undefined;
@@ -260,7 +261,7 @@ export interface Queue {
 
   /** Undefined once the message is finished. */
   text(id: string): Promise<Text | undefined>;
-  /** On all of each message's recipients, or on those at `positions`. Gives false for one that is not in the queue. */
+  /** Gives false for each message that is not in the queue. */
   act(targets: Target[], action: OperatorAction, actor: Actor): Promise<boolean[]>;
   /** Puts `message` in the place of these recipients. False, and it is discarded, if one has moved on or is in flight. */
   replace(id: string, positions: number[], message: NewMessage, actor: Actor): Promise<boolean>;

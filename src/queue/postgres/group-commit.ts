@@ -3,16 +3,17 @@
 import pg from "pg";
 import { Chore } from "../../system/chore.ts";
 import { Changes } from "../changes.ts";
+import type { Target } from "../queue.ts";
 import type { Claim, Claimed } from "./claim.ts";
 import { type Connection, plain, type Session } from "./connection.ts";
-import { type Touched, WorkingSet } from "./working-set.ts";
+import { WorkingSet } from "./working-set.ts";
 
 /** It may be run more than once, so it must touch nothing but its arguments. */
 export type Change<T> = (changes: Changes, rows: WorkingSet) => T;
 
 /** Each of its parts gives what to call after the commit. */
 interface Write {
-  touched?: Touched | undefined;
+  touched?: Target | undefined;
   change?: Change<() => void>;
   claim?: { of: Claim; resolve: (claimed: Claimed) => void };
   reject: (error: unknown) => void;
@@ -40,7 +41,7 @@ export class GroupCommit {
     this.#committed = committed;
   }
 
-  write<T>(change: Change<T>, touched?: Touched): Promise<T> {
+  write<T>(change: Change<T>, touched?: Target): Promise<T> {
     return new Promise((resolve, reject) => {
       const run: Write["change"] = (changes, rows) => {
         const result = change(changes, rows);

@@ -238,12 +238,7 @@ export class PostgresQueue implements Queue {
 
   act(targets: Target[], action: OperatorAction, actor: Actor): Promise<boolean[]> {
     return Promise.all(
-      targets.map((target) =>
-        this.#commits.write((changes) => changes.act(target, action, actor), {
-          id: target.id,
-          positions: target.positions,
-        }),
-      ),
+      targets.map((target) => this.#commits.write((changes) => changes.act(target, action, actor), target)),
     );
   }
 

@@ -4,7 +4,14 @@
  */
 
 import { HOME } from "../cluster.ts";
-import { type DeadMark, type Destination, destinationKey, type Event, type Lease } from "../queue.ts";
+import {
+  type DeadMark,
+  type Destination,
+  destinationKey,
+  type Event,
+  type Lease,
+  type Target,
+} from "../queue.ts";
 import type { Arrival, Move, NewRecipient, Records, State, Unfinished } from "../records.ts";
 import { plain, type Query, type Session, sql } from "./connection.ts";
 import {
@@ -20,12 +27,6 @@ import {
   tally,
 } from "./rows.ts";
 import { removeTexts, textRow } from "./texts.ts";
-
-/** The recipients of a message that a change may look at: these, or else all. */
-export interface Touched {
-  id: string;
-  positions: number[] | undefined;
-}
 
 interface LeaseRow {
   message: string;
@@ -85,7 +86,7 @@ export class WorkingSet implements Records {
   }
 
   /** Each statement after the first sees all that the locks' last holders committed. */
-  async read(session: Session, touched: Touched[]): Promise<void> {
+  async read(session: Session, touched: Target[]): Promise<void> {
     const ids = touched.map(({ id }) => id);
     const whole = touched.flatMap(({ id, positions }) => (positions ? [] : id));
     const named = touched.flatMap(({ id, positions = [] }) => positions.map(() => id));
