@@ -6,17 +6,13 @@
  */
 
 import { availableParallelism } from "node:os";
-import { type EventLoopUtilization, performance } from "node:perf_hooks";
 import type { Job, JobCallbacks } from "./job.ts";
 import { JobThread } from "./job-thread.ts";
+import { isMainThreadBusy } from "./main-thread-load.ts";
 
 const CORES = availableParallelism();
 /** Each thread costs about 10 MB, and the main thread cannot feed more than this many. */
 const MAX_POOL_THREADS = 4;
-
-const LOAD_SAMPLE_MS = 200;
-/** The main thread is busy if its event loop waits for less than half of the time. */
-const BUSY_UTILIZATION = 0.5;
 
 export interface JobOptions<Callbacks> {
   /** This includes the time that the job waits for its callbacks and for other jobs on its thread. */
@@ -25,19 +21,6 @@ export interface JobOptions<Callbacks> {
 }
 
 let threads: JobThread[] = [];
-let loadSampleStart: EventLoopUtilization | undefined;
-let wasBusyInLastSample = false;
-
-/** The load is sampled only when a job is due, so an idle process sets no timer. */
-function isMainThreadBusy(): boolean {
-  loadSampleStart ??= performance.eventLoopUtilization();
-  const { idle, active, utilization } = performance.eventLoopUtilization(loadSampleStart);
-  if (idle + active >= LOAD_SAMPLE_MS) {
-    wasBusyInLastSample = utilization > BUSY_UTILIZATION;
-    loadSampleStart = performance.eventLoopUtilization();
-  }
-  return wasBusyInLastSample;
-}
 
 function chooseThread(): JobThread {
   threads = threads.filter((thread) => !thread.isRetired);
