@@ -2,8 +2,8 @@
  * The scheduler decides which mail is delivered when, as Postfix's qmgr does.
  *
  * It sleeps until the queue or a timer reports that mail is due. It then takes leases from the queue, within
- * the limits of each channel and destination, and runs one attempt for each (see attempt.ts). It keeps one
- * small record for each destination that has mail, and none for each message.
+ * the limits of each channel and destination (see lease-limits.ts), and runs one attempt for each (see attempt.ts).
+ * It keeps one small record for each destination that has mail (see destination-state.ts), and none for each message.
  *
  * A dead destination's mail waits, unless it may move to another channel (see fallback.ts). It is then leased all the
  * same, for a skipped attempt, which repeats the last failure without running the channel.
@@ -11,47 +11,32 @@
 
 import { setTimeout as sleep } from "node:timers/promises";
 import { statePaths } from "../config/locate.ts";
-import { fallbackChainOf, isFallbackTarget } from "../config/model/fallback.ts";
-import { pinnedNodeOf } from "../config/model/queue.ts";
+import { fallbackChainOf } from "../config/model/fallback.ts";
 import type { Reason } from "../mail/message/status.ts";
-import { QueueUnavailableError, type ClusterQuota } from "../queue/cluster.ts";
-import { type DeadMark, type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
+import { QueueUnavailableError } from "../queue/cluster.ts";
+import { type Destination, destinationKey, type Lease, type Queue } from "../queue/queue.ts";
 import { TimeSlice } from "../base/async/time-slice.ts";
 import { Timer } from "../base/async/timer.ts";
 import { BackgroundTask } from "../base/async/background-task.ts";
 import { watchClock } from "../base/async/clock.ts";
 import { errorText } from "../base/errors.ts";
 import { combineAbortSignals } from "../base/async/abort-signals.ts";
-import { attemptDelivery, type DestinationFailure, type DestinationFeedback } from "./attempt.ts";
-import { backoffDelayMs } from "./backoff.ts";
+import { attemptDelivery, type DestinationFailure } from "./attempt.ts";
 import { type Channel, isInterrupted, isPassive, type MailPuller } from "./channel.ts";
-import { ChannelSlots, type Slot, type SlotUser } from "./channel-slots.ts";
+import { ChannelSlots, type Slot } from "./channel-slots.ts";
 import { ChannelHealth } from "./channel-health.ts";
 import { recordCrash } from "./crashes.ts";
+import { BackoffPolicy, type DestinationState } from "./destination-state.ts";
+import { type ChannelState, clusterQuotaOf, freeSlotsForSkipping, freeSlotsOrWait } from "./lease-limits.ts";
 import { takesPartInFallback } from "./fallback.ts";
 import { describeDestinationLimit } from "./limit-description.ts";
 import { InFlightFile, readInFlightFile } from "./in-flight.ts";
 import { DestinationHealth } from "./health.ts";
 import type { DeliveryContext } from "./context.ts";
 
-interface DestinationState extends SlotUser {
-  destination: Destination;
-  health: DestinationHealth;
-  /** Fires when the destination's next message is due, or its back-off ends. */
-  timer: Timer;
-  /** The latest failure of the whole destination. */
-  failure?: DestinationFailure & { at: number };
-  /** The number of skipped attempts in progress, which `health` does not count. */
-  skipping: number;
-}
-
-type ChannelState = ChannelSlots<DestinationState>;
-
 const QUEUE_RETRY_MS = 5000;
 /** In a cluster each lease request needs a commit, so up to this many of a channel's destinations share one. */
 const MAX_CONCURRENT_LEASE_REQUESTS = 32;
-/** The most skipped attempts at once for one destination. They share a commit. */
-const MAX_SKIPPING = 20;
 /** At shutdown, deliveries get this long to finish before they are aborted. */
 const SHUTDOWN_GRACE_MS = 2000;
 /** A delivery that cannot stop without risking a duplicate gets this much longer. */
@@ -62,6 +47,8 @@ export class Scheduler {
   readonly tracers = new Map<string, (line: string) => void>();
   readonly #queue: Queue;
   readonly #context: () => DeliveryContext;
+  readonly #backoff: BackoffPolicy;
+  readonly #wake = (destination: Destination): void => this.schedule(destination, 0);
   readonly #destinations = new Map<string, DestinationState>();
   readonly #channelHealth = new ChannelHealth((key) => this.#destinations.has(key));
   readonly #channels = new Map<string, ChannelState>();
@@ -92,6 +79,7 @@ export class Scheduler {
     this.#allowedIds = isOneShot ? new Map() : undefined;
     this.#queue = queue;
     this.#context = context;
+    this.#backoff = new BackoffPolicy(queue, context);
   }
 
   /** Records the deliveries that a crash interrupted, reads the queue's destinations, and starts delivering. */
@@ -146,7 +134,9 @@ export class Scheduler {
   schedule(destination: Destination, dueAt: number): void {
     if (this.#dispatchTask.stopped) return;
     const state = this.#destinationState(destination);
-    const earliest = this.#failureToRepeat(state) ? dueAt : Math.max(dueAt, state.health.backoffUntil);
+    const earliest = this.#backoff.failureToRepeat(state)
+      ? dueAt
+      : Math.max(dueAt, state.health.backoffUntil);
     if (earliest > Date.now()) {
       state.timer.fireBy(earliest);
       return;
@@ -193,7 +183,7 @@ export class Scheduler {
   backOffChannel(channel: string, reason: Reason, earlierBackoffs: number): void {
     for (const state of this.#destinations.values()) {
       if (state.destination.channel.toLowerCase() === channel.toLowerCase()) {
-        this.#backOff(state, reason, earlierBackoffs);
+        this.#backoff.backOff(state, reason, earlierBackoffs);
       }
     }
   }
@@ -225,7 +215,7 @@ export class Scheduler {
   #clearAllBackoffs(): void {
     for (const { destination, health } of this.#destinations.values()) {
       if (!health.isMarkedDead) continue;
-      this.#storeDeadMark(destination, undefined);
+      this.#backoff.storeDeadMark(destination, undefined);
       this.clearBackoff(destination);
     }
   }
@@ -305,21 +295,19 @@ export class Scheduler {
     channelState: ChannelState,
     channel: Channel,
   ): Promise<void> {
-    const knownFailure = this.#failureToRepeat(state);
+    const knownFailure = this.#backoff.failureToRepeat(state);
     const count = knownFailure
-      ? Math.min(
-          Math.max(channelState.sharedSlots(state), state.skipping === 0 ? 1 : 0),
-          MAX_SKIPPING - state.skipping,
-        )
-      : this.#freeSlotsOrWait(state, channelState, channel);
+      ? freeSlotsForSkipping(state, channelState)
+      : freeSlotsOrWait(state, channelState, channel, this.#wake);
     if (count === 0) return;
 
     const { destination, health, timer } = state;
     const { capacity, rateLimiter } = channel;
     const allowedIds = this.#allowedIds && (this.#allowedIds.get(destination.channel) ?? new Set<string>());
+    const { cluster } = this.#queue;
     const quota = knownFailure
       ? { key: `${destination.name} skipped`, concurrency: Infinity, ignoresDeadMark: true }
-      : this.#clusterQuota(state, channel);
+      : cluster && clusterQuotaOf(state, channel, cluster.node, this.#context());
     let granted: Awaited<ReturnType<Queue["lease"]>>;
     try {
       channelState.pendingLeases += count;
@@ -335,13 +323,15 @@ export class Scheduler {
       this.#startAttempt(lease, state, channelState, onEnd, { knownFailure });
     }
     // The rest of a dead destination's mail does not wait for the probe that has just started.
-    if (leases.length > 0 && !knownFailure && this.#failureToRepeat(state)) this.schedule(destination, 0);
+    if (leases.length > 0 && !knownFailure && this.#backoff.failureToRepeat(state)) {
+      this.schedule(destination, 0);
+    }
     if (nextDueAt !== undefined) {
       timer.fireBy(nextDueAt);
       return;
     }
     if (health.inFlight > 0 || state.skipping > 0 || channelState.isReady(state)) return;
-    const forgetAt = this.#remembersFailureUntil(state);
+    const forgetAt = this.#backoff.remembersFailureUntil(state);
     if (forgetAt > Date.now()) {
       timer.fireBy(forgetAt);
       return;
@@ -351,65 +341,6 @@ export class Scheduler {
     timer.cancel();
     this.#destinations.delete(destinationKey(destination));
     if (health.isMarkedDead && !allowedIds) await this.#queue.markDead(destination, undefined);
-  }
-
-  /** Returns the failure of a dead destination whose attempts are to be skipped, so that its mail can move. */
-  #failureToRepeat({ destination, health, failure }: DestinationState): DestinationFailure | undefined {
-    if (!failure || !health.isMarkedDead || health.availableSlots(1, Date.now()) > 0) return undefined;
-    const context = this.#context();
-    const mayFallBack =
-      failure.isUnreachable && context.channel(destination.channel).settings?.fallbackChannel;
-    return mayFallBack || isFallbackTarget(context.config, destination.channel) ? failure : undefined;
-  }
-
-  /** Fallback leaves a failing destination with no mail. If it were forgotten, each new message would wait for it. */
-  #remembersFailureUntil({ destination, health, failure }: DestinationState): number {
-    const context = this.#context();
-    if (!failure || !health.hasFailed || !takesPartInFallback(context, destination.channel)) return 0;
-    return Math.max(failure.at, health.backoffUntil) + context.channel(destination.channel).retry.max;
-  }
-
-  /** Says how many deliveries to a destination may start now. If none may, it arranges for a later try. */
-  #freeSlotsOrWait(state: DestinationState, channelState: ChannelState, channel: Channel): number {
-    const { destination, health, timer } = state;
-    const { capacity, rateLimiter } = channel;
-    const reservedSlots = health.inFlight === 0 ? 1 : 0;
-    const channelSlots = Math.max(channelState.sharedSlots(state), reservedSlots);
-    if (channelSlots === 0 && channelState.pendingLeases > 0) {
-      // The pending requests may get fewer leases than they asked for.
-      channelState.addReady(state);
-      return 0;
-    }
-
-    const slots = Math.min(
-      health.availableSlots(health.concurrencyLimit(capacity), Date.now()),
-      channelSlots,
-    );
-    if (slots === 0) {
-      if (health.inFlight === 0) timer.fireBy(health.backoffUntil);
-      return 0;
-    }
-    if (!rateLimiter) return slots;
-    // Mail that waits for the rate limiter is not leased, so it takes no slot and counts as no attempt.
-    const wake = (): void => this.schedule(destination, 0);
-    return Math.min(slots, rateLimiter.availableSlots(destination.name, wake));
-  }
-
-  /** Gives the limits that all nodes share. If a channel's mail is pinned to a node, each node has its own. */
-  #clusterQuota(
-    { destination: { channel, name }, health }: DestinationState,
-    { capacity, rateLimiter }: Channel,
-  ): ClusterQuota | undefined {
-    const { cluster } = this.#queue;
-    if (!cluster) return undefined;
-    const limits = rateLimiter?.quota?.(name) ?? {
-      key: name,
-      concurrency: health.concurrencyLimit(capacity),
-    };
-    // Another node's mark does not say whether the destination is unreachable, so each node finds that out itself.
-    const quota = { ...limits, ignoresDeadMark: takesPartInFallback(this.#context(), channel) };
-    const isPinned = pinnedNodeOf(this.#context().config.queue, channel) !== undefined;
-    return isPinned ? { ...quota, key: `${quota.key} ${cluster.node}` } : quota;
   }
 
   #logReadError(error: unknown): void {
@@ -445,62 +376,10 @@ export class Scheduler {
       onEnd?.();
       this.#attempts.delete(slot);
       recordFeedback(isInterrupted(signal) ? { kind: "untried" } : feedback);
-      if (!isInterrupted(signal)) this.#updateHealth(state, feedback);
+      if (!isInterrupted(signal)) this.#backoff.updateHealth(state, feedback);
       this.schedule(state.destination, 0);
       this.#dispatchTask.request();
     });
     this.#attempts.set(slot, attempt);
-  }
-
-  /** Adjusts a destination's concurrency after an attempt, and backs off if it keeps failing. */
-  #updateHealth(state: DestinationState, feedback: DestinationFeedback): void {
-    const { destination, health } = state;
-    if (feedback.kind === "untried") return;
-    health.takesBatches = feedback.kind === "reachable" && feedback.invitesBatch === true;
-    if (feedback.kind === "destination-failure" && feedback.retryAfterMs !== undefined) {
-      state.failure = { ...feedback, at: Date.now() };
-      health.backOffAsRequested(Date.now() + feedback.retryAfterMs);
-      this.#recordBackoff(state, feedback.reason);
-      return;
-    }
-    // A delivery that started before the server asked for a pause does not end that pause.
-    if (health.isBackingOffAsRequested(Date.now())) return;
-    if (feedback.kind === "destination-failure") {
-      state.failure = { ...feedback, at: Date.now() };
-      const shouldBackOff = health.recordDestinationFailure();
-      if (shouldBackOff) this.#backOff(state, feedback.reason, health.consecutiveBackoffs);
-      return;
-    }
-
-    if (health.isMarkedDead) this.#storeDeadMark(destination, undefined);
-    if (feedback.kind === "session-failure") {
-      health.recordSessionFailure();
-    } else {
-      const { channel } = this.#context().channel(destination.channel);
-      health.recordSuccess(isPassive(channel) ? 1 : health.concurrencyLimit(channel.capacity));
-    }
-  }
-
-  /** Marks a destination dead, for a time that grows with `earlierBackoffs`. */
-  #backOff(state: DestinationState, reason: Reason, earlierBackoffs: number): void {
-    const { destination, health } = state;
-    const { retry, maxBackoffMs = Infinity } = this.#context().channel(destination.channel);
-    health.backOff(Date.now() + Math.min(backoffDelayMs(retry, earlierBackoffs), maxBackoffMs));
-    this.#recordBackoff(state, reason);
-  }
-
-  #recordBackoff({ destination, health }: DestinationState, reason: Reason): void {
-    const { log } = this.#context().channel(destination.channel);
-    this.#storeDeadMark(destination, { until: health.backoffUntil, reason });
-    const until = new Date(health.backoffUntil).toISOString();
-    log.warn(
-      { channel: destination.channel, destination: destination.name, until, reason: reason.text },
-      "resting",
-    );
-  }
-
-  /** A failure is ignored, because this scheduler goes by its memory. The stored mark is for listings and restarts. */
-  #storeDeadMark(destination: Destination, mark: DeadMark | undefined): void {
-    this.#queue.markDead(destination, mark).catch(() => {});
   }
 }
