@@ -24,19 +24,20 @@ import { list, tables } from "./parts/tables.ts";
 import { threads } from "./parts/threads.ts";
 import { THROUGHPUT } from "./parts/throughput.ts";
 import { formatCells, HEADINGS, type BenchResults } from "./report/measurement.ts";
-import { publishResults } from "./report/publish.ts";
+import { mergeResultFiles, publishResults } from "./report/publish.ts";
 import { formatConditions, formatTerminalRow } from "./report/tables.ts";
 import { runForOutput } from "./rig/programs.ts";
 import { runAllCleanups, withCleanupScope } from "./rig/scope.ts";
 import { readPostfixDefault } from "./servers/postfix.ts";
 
 /** These parts run only when they are named. Their figures are in docs/internals/speed.md. */
-const WITH_POSTGRES = { cluster, database, hosted };
+const WITH_POSTGRES = new Set(["hosted", "cluster", "database"]);
 
 const PARTS = new Map<string, Benchmark>(
   Object.entries({
     ...THROUGHPUT,
     http,
+    hosted,
     threads,
     commands,
     idle,
@@ -51,12 +52,13 @@ const PARTS = new Map<string, Benchmark>(
     flush,
     crowd,
     "checked-crowd": checkedCrowd,
-    ...WITH_POSTGRES,
+    cluster,
+    database,
   }),
 );
 
 const USAGE = `usage: npm run bench -- [--rounds N] [--scale F] [--json FILE] [NAME...]
-       npm run bench -- --publish FILE
+       npm run bench -- --publish FILE...
 names: ${[...PARTS.keys()].join(" ")}`;
 
 const OPTIONS = {
@@ -90,11 +92,11 @@ async function runParts(names: string[], results: BenchResults, save: () => void
   let status = 0;
   console.log(`${formatConditions(results)}\n\n${formatTerminalRow(HEADINGS)}`);
   for (const [name, part] of PARTS) {
-    const isSelected = names.length > 0 ? names.includes(name) : !(name in WITH_POSTGRES);
+    const isSelected = names.length > 0 ? names.includes(name) : !WITH_POSTGRES.has(name);
     if (!isSelected) continue;
     await withCleanupScope(async () => {
       for await (const figure of part(plan)) {
-        figures.push(figure);
+        figures.push({ part: name, ...figure });
         console.log(formatTerminalRow(formatCells(figure)));
         save();
       }
@@ -107,9 +109,10 @@ async function runParts(names: string[], results: BenchResults, save: () => void
 }
 
 async function runCommandLine(args: string[], callerDirectory: string): Promise<number> {
-  const { values, positionals: names } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
+  const { values, positionals } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
   if (values.publish !== undefined) {
-    publishResults(resolve(callerDirectory, values.publish));
+    const toPath = (file: string): string => resolve(callerDirectory, file);
+    publishResults(mergeResultFiles([toPath(values.publish), ...positionals.map(toPath)], [...PARTS.keys()]));
     return 0;
   }
   if (values.help) {
@@ -120,7 +123,7 @@ async function runCommandLine(args: string[], callerDirectory: string): Promise<
   const scale = Number(values.scale);
   if (!Number.isInteger(rounds) || rounds < 1) throw new Error("--rounds takes a whole number, 1 or more");
   if (!(scale > 0 && scale <= 1)) throw new Error("--scale takes a number above 0, up to 1");
-  const unknown = names.find((name) => !PARTS.has(name));
+  const unknown = positionals.find((name) => !PARTS.has(name));
   if (unknown !== undefined) throw new Error(`there is no part "${unknown}"\n${USAGE}`);
 
   const results: BenchResults = { machine: await describeMachine(), rounds, scale, figures: [] };
@@ -130,7 +133,7 @@ async function runCommandLine(args: string[], callerDirectory: string): Promise<
     }
   };
   save();
-  return runParts(names, results, save);
+  return runParts(positionals, results, save);
 }
 
 /** Paths in `args` are relative to `callerDirectory`. */

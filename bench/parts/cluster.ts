@@ -8,9 +8,10 @@ import { awaitArrivals, confirmArrivals } from "../rig/arrivals.ts";
 import { BenchSmtpClient } from "../rig/client.ts";
 import { measureThroughput, smtpSource } from "../rig/load.ts";
 import { runForOutput } from "../rig/programs.ts";
+import { interleave, type Series } from "../rig/rounds.ts";
 import { addCleanup, withCleanupScope } from "../rig/scope.ts";
-import { interleavedMedians, measureMs } from "../rig/timing.ts";
-import { cpuTimeMs } from "../rig/usage.ts";
+import { measureMs } from "../rig/timing.ts";
+import { cpuTimeMs, sum } from "../rig/usage.ts";
 import { Mmdf, type MmdfSetup } from "../servers/mmdf.ts";
 import { REMOTE_RECIPIENT } from "../servers/mta.ts";
 import { startPeer } from "../servers/peer.ts";
@@ -127,11 +128,14 @@ async function measureFullSpeedRelay(count: number, costs?: Cost[]): Promise<num
 }
 
 function costFigures(when: string, costs: Cost[]): Measurement[] {
-  const mean = (kind: keyof Cost): number => costs.reduce((sum, cost) => sum + cost[kind], 0) / costs.length;
+  const mean = (kind: keyof Cost): Series => {
+    const rounds = costs.map((cost) => cost[kind]);
+    return { value: sum(rounds) / rounds.length, rounds };
+  };
   return [
-    { label: `Database CPU for 1,000, ${when}`, unit: "ms", value: mean("time") },
-    { label: `Database log for 1,000, ${when}`, unit: "MB", value: mean("log") },
-    { label: `History of 1,000, ${when}`, unit: "MB", value: mean("history") },
+    { label: `Database CPU for 1,000, ${when}`, unit: "ms", ...mean("time") },
+    { label: `Database log for 1,000, ${when}`, unit: "MB", ...mean("log") },
+    { label: `History of 1,000, ${when}`, unit: "MB", ...mean("history") },
   ];
 }
 
@@ -139,15 +143,15 @@ export const cluster: Benchmark = async function* ({ rounds, scaled }) {
   const costs: Cost[] = [];
   const round = (size: number) => () =>
     withCleanupScope(() => measureSlowPeers(size, scaled(6000), size === 3 ? costs : []));
-  const { one, two, three } = await interleavedMedians(rounds, {
+  const { one, two, three } = await interleave(rounds, {
     one: round(1),
     two: round(2),
     three: round(3),
   });
-  const beside = { name: "1 node", value: one };
-  yield { label: "Slow peers, 1 node", unit: "/s", value: one };
-  yield { label: "Slow peers, 2 nodes", unit: "/s", value: two, beside };
-  yield { label: "Slow peers, 3 nodes", unit: "/s", value: three, beside };
+  const beside = { name: "1 node", ...one };
+  yield { label: "Slow peers, 1 node", unit: "/s", ...one };
+  yield { label: "Slow peers, 2 nodes", unit: "/s", ...two, beside };
+  yield { label: "Slow peers, 3 nodes", unit: "/s", ...three, beside };
   yield* costFigures("3 nodes", costs);
 };
 
@@ -155,12 +159,12 @@ export const database: Benchmark = async function* ({ rounds, scaled }) {
   const costs: Cost[] = [];
   const round = (recordedCosts?: Cost[]) => () =>
     withCleanupScope(() => measureFullSpeedRelay(scaled(10_000), recordedCosts));
-  const { postgres, sqlite } = await interleavedMedians(rounds, { postgres: round(costs), sqlite: round() });
+  const { postgres, sqlite } = await interleave(rounds, { postgres: round(costs), sqlite: round() });
   yield {
     label: "Relay, 1 node on PostgreSQL",
     unit: "/s",
-    value: postgres,
-    beside: { name: "SQLite", value: sqlite },
+    ...postgres,
+    beside: { name: "SQLite", ...sqlite },
   };
   yield* costFigures("flat out", costs);
 };

@@ -4,7 +4,8 @@ import { watch } from "node:fs";
 import { type Measurement, POSTFIX } from "../report/measurement.ts";
 import { awaitArrivals, confirmArrivals, maildirCounter } from "../rig/arrivals.ts";
 import { runForOutput } from "../rig/programs.ts";
-import { interleavedMedians, measureMs } from "../rig/timing.ts";
+import { interleave, type Series } from "../rig/rounds.ts";
+import { measureMs } from "../rig/timing.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import { LOCAL_RECIPIENT, type Mta } from "../servers/mta.ts";
 import { startPostfix } from "../servers/postfix.ts";
@@ -48,11 +49,15 @@ export async function* commands({ rounds, scaled }: BenchPlan): AsyncIterable<Me
   const relay = (await startSink()).port;
   const mmdf = await Mmdf.start({ relay });
   const postfix = await startPostfix({ relay });
-  const runs = rounds * scaled(RUNS_IN_A_ROUND);
+  const runsInRound = scaled(RUNS_IN_A_ROUND);
   const compare = (
     time: (mta: Mta) => Promise<number>,
-  ): Promise<Record<"node" | "mmdf" | "postfix", number>> =>
-    interleavedMedians(runs, { node: timeBareNode, mmdf: () => time(mmdf), postfix: () => time(postfix) });
+  ): Promise<Record<"node" | "mmdf" | "postfix", Series>> =>
+    interleave(
+      rounds,
+      { node: timeBareNode, mmdf: () => time(mmdf), postfix: () => time(postfix) },
+      { runsInRound },
+    );
   for (const mta of [mmdf, postfix]) await sendmail(mta); // makes the Maildir
 
   const timeMailq = (mta: Mta): Promise<number> => measureMs(() => runForOutput(mta.command("mailq")));
@@ -61,21 +66,26 @@ export async function* commands({ rounds, scaled }: BenchPlan): AsyncIterable<Me
     ["mailq", timeMailq, 2],
   ] as const) {
     const times = await compare(time);
-    const figure = { label, unit: "ms", value: times.mmdf } as const;
-    yield { ...figure, beside: { name: "node -e 0", value: times.node }, target: { ratio } };
-    yield { ...figure, beside: { name: POSTFIX, value: times.postfix } };
+    const figure = { label, unit: "ms", ...times.mmdf } as const;
+    yield { ...figure, beside: { name: "node -e 0", ...times.node }, target: { ratio } };
+    yield { ...figure, beside: { name: POSTFIX, ...times.postfix } };
   }
 
-  const delays = await interleavedMedians(runs, {
-    mmdf: () => timeToMaildir(mmdf),
-    postfix: () => timeToMaildir(postfix),
-  });
-  for (const mta of [mmdf, postfix]) await confirmArrivals(mta, maildirCounter(mta.maildir), 1 + 2 * runs);
+  const delays = await interleave(
+    rounds,
+    {
+      mmdf: () => timeToMaildir(mmdf),
+      postfix: () => timeToMaildir(postfix),
+    },
+    { runsInRound },
+  );
+  const sent = 1 + 2 * rounds * runsInRound;
+  for (const mta of [mmdf, postfix]) await confirmArrivals(mta, maildirCounter(mta.maildir), sent);
   yield {
     label: "From sendmail's exit to the Maildir",
     unit: "ms",
-    value: delays.mmdf,
-    beside: { name: POSTFIX, value: delays.postfix },
+    ...delays.mmdf,
+    beside: { name: POSTFIX, ...delays.postfix },
     target: { value: 20 },
   };
 }

@@ -4,8 +4,8 @@ import type { Measurement } from "../report/measurement.ts";
 import { writeSampleMessage } from "../rig/sample-message.ts";
 import { probeDuring } from "../rig/probe.ts";
 import { runForOutput } from "../rig/programs.ts";
+import { repeatRound } from "../rig/rounds.ts";
 import { withCleanupScope } from "../rig/scope.ts";
-import { interleavedMedians } from "../rig/timing.ts";
 import { peakRssMb } from "../rig/usage.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import { CLIENT_HOSTNAME, LOCAL_RECIPIENT, REMOTE_RECIPIENT, SENDER } from "../servers/mta.ts";
@@ -25,8 +25,7 @@ interface Crowd {
 function measureCrowd({ description, recipient, settings, writeMessage }: Crowd): Benchmark {
   return async function* ({ rounds, scaled }): AsyncIterable<Measurement> {
     const clients = scaled(1000);
-    let peakMb = 0;
-    async function round(): Promise<number> {
+    async function round(): Promise<{ worstMs: number; peakMb: number }> {
       const limits = { connections: clients + 100, clientConnections: clients + 100 };
       const mmdf = await Mmdf.start({ relay: (await startSink()).port, settings: { ...settings, limits } });
       const sendCrowd = [
@@ -39,13 +38,12 @@ function measureCrowd({ description, recipient, settings, writeMessage }: Crowd)
         writeMessage(),
       ];
       const { worstMs } = await probeDuring(mmdf.port, () => runForOutput(sendCrowd), recipient);
-      peakMb = Math.max(peakMb, peakRssMb(mmdf.pid));
-      return worstMs;
+      return { worstMs, peakMb: peakRssMb(mmdf.pid) };
     }
-    const { worst } = await interleavedMedians(rounds, { worst: () => withCleanupScope(round) });
+    const { worstMs, peakMb } = await repeatRound(rounds, () => withCleanupScope(round));
     const event = `${formatWithCommas(clients)} clients sending ${description}`;
-    yield { label: `Worst wait: ${event}`, unit: "ms", value: worst, target: { value: 1000 } };
-    yield { label: `Peak memory: ${event}`, unit: "MB", value: peakMb };
+    yield { label: `Worst wait: ${event}`, unit: "ms", ...worstMs, target: { value: 1000 } };
+    yield { label: `Peak memory: ${event}`, unit: "MB", ...peakMb };
   };
 }
 

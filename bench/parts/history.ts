@@ -6,7 +6,8 @@ import type { Measurement } from "../report/measurement.ts";
 import { expectCount } from "../rig/arrivals.ts";
 import { fillMmdfHistory } from "../rig/backlog.ts";
 import { countLines } from "../rig/programs.ts";
-import { interleavedMedians, measureMs } from "../rig/timing.ts";
+import { interleave, measuredOnce } from "../rig/rounds.ts";
+import { measureMs } from "../rig/timing.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import { startSink } from "../servers/sink.ts";
 import { type BenchPlan, formatWithCommas } from "./benchmark.ts";
@@ -17,7 +18,11 @@ export async function* history({ rounds, scaled }: BenchPlan): AsyncIterable<Mea
   await fillMmdfHistory(mmdf, { messages, destinations: 1, size: 300 });
   await mmdf.resume();
   const labelled = (what: string): string => `${formatWithCommas(messages)} delivered: ${what}`;
-  yield { label: labelled("size of the database"), unit: "MB", value: statSync(mmdf.database).size / 1e6 };
+  yield {
+    label: labelled("size of the database"),
+    unit: "MB",
+    ...measuredOnce(statSync(mmdf.database).size / 1e6),
+  };
 
   // Each search finds at most one message, and so reads the whole history.
   const searches: [flag: string, value: string, matches: number][] = [
@@ -32,9 +37,9 @@ export async function* history({ rounds, scaled }: BenchPlan): AsyncIterable<Mea
   ];
   for (const [flag, value, matches] of searches) {
     const argv = mmdf.command("search", "--json", flag, value);
-    const { time } = await interleavedMedians(rounds, {
+    const { time } = await interleave(rounds, {
       time: () => measureMs(async () => expectCount("messages found", await countLines(argv), matches)),
     });
-    yield { label: labelled(`search ${flag}`), unit: "ms", value: time, target: { value: 1000 } };
+    yield { label: labelled(`search ${flag}`), unit: "ms", ...time, target: { value: 1000 } };
   }
 }

@@ -5,7 +5,8 @@ import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Measurement, POSTFIX } from "../report/measurement.ts";
 import { runForOutput } from "../rig/programs.ts";
-import { createTempDirectory } from "../rig/scope.ts";
+import { repeatRound } from "../rig/rounds.ts";
+import { createTempDirectory, withCleanupScope } from "../rig/scope.ts";
 import { cpuTimeMs, pssMb } from "../rig/usage.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import { startPostfix } from "../servers/postfix.ts";
@@ -16,7 +17,9 @@ import type { BenchPlan } from "./benchmark.ts";
 const SETTLE_TIME_MS = 25_000;
 const SAMPLE_PERIOD_MS = 10_000;
 
-export async function* idle({ scaled }: BenchPlan): AsyncIterable<Measurement> {
+type IdleCost = Record<"mmdfMb" | "postfixMb" | "mmdfCpuPercent" | "postfixCpuPercent", number>;
+
+async function measureIdleCost({ scaled }: BenchPlan): Promise<IdleCost> {
   // The daemon gets its own copy of Node. PSS divides shared pages among processes, so sharing the
   // benchmark's copy would make the daemon look smaller.
   const node = join(createTempDirectory(), "node");
@@ -38,18 +41,23 @@ export async function* idle({ scaled }: BenchPlan): AsyncIterable<Measurement> {
       return ((cpuTimeMs(pid) - before) / periodMs) * 100;
     }),
   );
+  return { mmdfMb: pssMb(mmdf.pid), postfixMb: pssMb(postfix.pid), mmdfCpuPercent, postfixCpuPercent };
+}
+
+export async function* idle(plan: BenchPlan): AsyncIterable<Measurement> {
+  const cost = await repeatRound(plan.rounds, () => withCleanupScope(() => measureIdleCost(plan)));
   yield {
     label: "Idle: memory (PSS)",
     unit: "MB",
-    value: pssMb(mmdf.pid),
-    beside: { name: POSTFIX, value: pssMb(postfix.pid) },
+    ...cost.mmdfMb,
+    beside: { name: POSTFIX, ...cost.postfixMb },
     target: { value: 70 },
   };
   yield {
     label: "Idle: processor",
     unit: "% CPU",
-    value: mmdfCpuPercent,
-    beside: { name: POSTFIX, value: postfixCpuPercent },
+    ...cost.mmdfCpuPercent,
+    beside: { name: POSTFIX, ...cost.postfixCpuPercent },
     target: { value: 0.1 }, // the smallest value that top shows
   };
 }

@@ -9,7 +9,8 @@ import { deadAddress, deadDomain, fillMmdfQueue } from "../rig/backlog.ts";
 import { BenchSmtpClient } from "../rig/client.ts";
 import { measureThroughput, smtpSource } from "../rig/load.ts";
 import { countLines, runForOutput } from "../rig/programs.ts";
-import { interleavedMedians, measureMs } from "../rig/timing.ts";
+import { interleave, measuredOnce, seriesOf } from "../rig/rounds.ts";
+import { measureMs } from "../rig/timing.ts";
 import { peakRssMb } from "../rig/usage.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import { REMOTE_RECIPIENT } from "../servers/mta.ts";
@@ -57,26 +58,26 @@ export async function* million({ rounds, scaled }: BenchPlan): AsyncIterable<Mea
   const empty = await Mmdf.start({ relay });
   const id = await fillMmdfQueue(mmdf, { messages, destinations, size: 300 });
 
-  const { start } = await interleavedMedians(rounds, { start: () => timeStart(mmdf) });
-  yield { label: labelled("ready"), unit: "ms", value: start, target: { value: 2000 } };
+  const { start } = await interleave(rounds, { start: () => timeStart(mmdf) });
+  yield { label: labelled("ready"), unit: "ms", ...start, target: { value: 2000 } };
 
   const source = smtpSource(REMOTE_RECIPIENT);
   const freshCount = scaled(4000);
-  const rates = await interleavedMedians(rounds, {
+  const rates = await interleave(rounds, {
     empty: () => measureThroughput({ mta: empty, source, arrived }, freshCount),
     full: () => measureThroughput({ mta: mmdf, source, arrived, backlog: messages }, freshCount),
   });
   yield {
     label: labelled("fresh mail"),
     unit: "/s",
-    value: rates.full,
-    beside: { name: "empty queue", value: rates.empty },
+    ...rates.full,
+    beside: { name: "empty queue", ...rates.empty },
     target: { ratio: 0.9 },
   };
 
   const address = deadAddress(messages / 2, destinations);
   const filter = ["--domain", deadDomain(destinations - 1), "--limit", String(PAGE_SIZE)];
-  const { node, summary, ...queryTimes } = await interleavedMedians(rounds, {
+  const { node, summary, ...queryTimes } = await interleave(rounds, {
     node: timeBareNode,
     "why ID": () => timeAnswer(mmdf.command("why", id), deadDomain(0)),
     "why ADDRESS": () => timeAnswer(mmdf.command("why", address), address),
@@ -88,25 +89,29 @@ export async function* million({ rounds, scaled }: BenchPlan): AsyncIterable<Mea
     yield {
       label: labelled(`${what}, beyond Node`),
       unit: "ms",
-      value: time - node,
+      ...seriesOf(time.rounds.map((ms, round) => ms - (node.rounds[round] ?? NaN))),
       target: { value: 300 },
     };
   }
-  yield { label: labelled("summary"), unit: "ms", value: summary, target: { value: 2000 } };
+  yield { label: labelled("summary"), unit: "ms", ...summary, target: { value: 2000 } };
 
   const many = messages / 4;
   const few = messages / 20;
+  const memory = await interleave(rounds, {
+    many: () => memoryToList(mmdf, many),
+    few: () => memoryToList(mmdf, few),
+  });
   yield {
     label: labelled(`memory to list ${formatWithCommas(many)}`),
     unit: "MB",
-    value: await memoryToList(mmdf, many),
-    beside: { name: formatWithCommas(few), value: await memoryToList(mmdf, few) },
+    ...memory.many,
+    beside: { name: formatWithCommas(few), ...memory.few },
     target: { ratio: 1.25 },
   };
   yield {
     label: labelled("the daemon's peak memory"),
     unit: "MB",
-    value: peakRssMb(mmdf.pid),
+    ...measuredOnce(peakRssMb(mmdf.pid)),
     target: { value: 250 },
   };
 }

@@ -7,9 +7,11 @@ import { statSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Measurement, POSTFIX } from "../report/measurement.ts";
 import { awaitArrivals, confirmArrivals, expectCount } from "../rig/arrivals.ts";
-import { fillMmdfQueue, fillPostfixQueue, SEED_MESSAGE_COUNT } from "../rig/backlog.ts";
+import { type BacklogSpec, fillMmdfQueue, fillPostfixQueue, SEED_MESSAGE_COUNT } from "../rig/backlog.ts";
 import { countLines, runForOutput } from "../rig/programs.ts";
-import { interleavedMedians, measureMs, waitUntil } from "../rig/timing.ts";
+import { repeatRound, type Series } from "../rig/rounds.ts";
+import { withCleanupScope } from "../rig/scope.ts";
+import { measureMs, waitUntil } from "../rig/timing.ts";
 import { cpuTimeMs, sum } from "../rig/usage.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import { REMOTE_RECIPIENT } from "../servers/mta.ts";
@@ -23,37 +25,41 @@ const MESSAGES = 50_000;
 export const timeListing = (argv: string[], lines: number): Promise<number> =>
   measureMs(async () => expectCount(`lines from "${argv.join(" ")}"`, await countLines(argv), lines));
 
-export async function* queued({ rounds, scaled }: BenchPlan): AsyncIterable<Measurement> {
-  const messages = scaled(MESSAGES, SEED_MESSAGE_COUNT);
-  const backlog = { messages, destinations: scaled(500), size: 1024 };
+type QueueTimes = Record<"postfixList" | "mmdfList" | "postfixHold" | "mmdfHold", number>;
+
+/** Each round needs new queues, because releasing the held messages would start their delivery. */
+async function timeQueueCommands(backlog: BacklogSpec): Promise<QueueTimes> {
+  const { messages } = backlog;
   const relay = (await startSink()).port;
   const mmdf = await Mmdf.start({ relay });
   await fillMmdfQueue(mmdf, backlog);
   await mmdf.resume();
   const postfix = await startPostfix({ relay, settings: { defer_transports: "smtp" } });
   await fillPostfixQueue(postfix, backlog);
-  const figure = (what: string, times: Record<"mmdf" | "postfix", number>): Measurement => ({
-    label: `${formatWithCommas(messages)} queued: ${what}`,
-    unit: "ms",
-    value: times.mmdf,
-    beside: { name: POSTFIX, value: times.postfix },
-    target: { ratio: 1 },
-  });
-
-  const listings = await interleavedMedians(rounds, {
-    postfix: () => timeListing(postfix.command("postqueue", "-j"), messages),
-    mmdf: () => timeListing(mmdf.command("queue", "list", "--json"), messages),
-  });
-  yield figure("list as JSON", listings);
-
-  // This is measured only once, because releasing the messages would start a round of deliveries.
-  const holds = await interleavedMedians(1, {
-    postfix: () => measureMs(() => runForOutput(postfix.command("postsuper", "-h", "ALL"))),
-    mmdf: () => measureMs(() => runForOutput(mmdf.command("queue", "hold", "--all", "--yes"))),
-  });
+  const times = {
+    postfixList: await timeListing(postfix.command("postqueue", "-j"), messages),
+    mmdfList: await timeListing(mmdf.command("queue", "list", "--json"), messages),
+    postfixHold: await measureMs(() => runForOutput(postfix.command("postsuper", "-h", "ALL"))),
+    mmdfHold: await measureMs(() => runForOutput(mmdf.command("queue", "hold", "--all", "--yes"))),
+  };
   expectCount("held by Postfix", await countLines(["find", `${postfix.spool}/hold`, "-type", "f"]), messages);
   expectCount("held by mmdf", sum((await mmdf.status()).channels.map(({ held }) => held)), messages);
-  yield figure("hold them all", holds);
+  return times;
+}
+
+export async function* queued({ rounds, scaled }: BenchPlan): AsyncIterable<Measurement> {
+  const messages = scaled(MESSAGES, SEED_MESSAGE_COUNT);
+  const backlog = { messages, destinations: scaled(500), size: 1024 };
+  const times = await repeatRound(rounds, () => withCleanupScope(() => timeQueueCommands(backlog)));
+  const figure = (what: string, mmdf: Series, postfix: Series): Measurement => ({
+    label: `${formatWithCommas(messages)} queued: ${what}`,
+    unit: "ms",
+    ...mmdf,
+    beside: { name: POSTFIX, ...postfix },
+    target: { ratio: 1 },
+  });
+  yield figure("list as JSON", times.mmdfList, times.postfixList);
+  yield figure("hold them all", times.mmdfHold, times.postfixHold);
 }
 
 async function isIdle({ pid }: Mmdf): Promise<boolean> {
@@ -62,8 +68,8 @@ async function isIdle({ pid }: Mmdf): Promise<boolean> {
   return cpuTimeMs(pid) - before < 5;
 }
 
-export async function* space({ scaled }: BenchPlan): AsyncIterable<Measurement> {
-  const messages = scaled(MESSAGES, SEED_MESSAGE_COUNT);
+/** Returns the size of the database in MB, before and after the messages are delivered. */
+async function measureDatabaseSize(messages: number): Promise<{ full: number; emptied: number }> {
   let isDown = true;
   const { port: relay, arrived } = await startPeer({ isDown: () => isDown });
   const mmdf = await Mmdf.start({ relay, settings: { history: { age: "1ms" } } });
@@ -81,11 +87,19 @@ export async function* space({ scaled }: BenchPlan): AsyncIterable<Measurement> 
   await mmdf.resume();
   await waitUntil("mmdf has done its housekeeping", () => isIdle(mmdf));
   await mmdf.stop();
+  return { full, emptied: size() };
+}
+
+export async function* space({ rounds, scaled }: BenchPlan): AsyncIterable<Measurement> {
+  const messages = scaled(MESSAGES, SEED_MESSAGE_COUNT);
+  const { full, emptied } = await repeatRound(rounds, () =>
+    withCleanupScope(() => measureDatabaseSize(messages)),
+  );
   yield {
     label: `${formatWithCommas(messages)} delivered: size of the database`,
     unit: "MB",
-    value: size(),
-    beside: { name: "when full", value: full },
+    ...emptied,
+    beside: { name: "when full", ...full },
     target: { ratio: 0.1 },
   };
 }

@@ -9,8 +9,8 @@ import { fillMmdfQueue, SEED_MESSAGE_COUNT } from "../rig/backlog.ts";
 import { BenchSmtpClient } from "../rig/client.ts";
 import { probeDuring } from "../rig/probe.ts";
 import { runForOutput } from "../rig/programs.ts";
+import { interleave, measuredOnce, type Series } from "../rig/rounds.ts";
 import { createTempDirectory, withCleanupScope } from "../rig/scope.ts";
-import { interleavedMedians } from "../rig/timing.ts";
 import { peakRssMb } from "../rig/usage.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import { HOST, REMOTE_RECIPIENT } from "../servers/mta.ts";
@@ -31,10 +31,10 @@ async function worstDuring(mmdf: Mmdf, event: () => Promise<unknown>, recipient?
   return (await probeDuring(mmdf.port, eventAndAftermath, recipient)).worstMs;
 }
 
-const stallFigure = (event: string, value: number): Measurement => ({
+const stallFigure = (event: string, worst: Series): Measurement => ({
   label: `Worst wait: ${event}`,
   unit: "ms",
-  value,
+  ...worst,
   target: { value: 250 },
 });
 
@@ -55,7 +55,7 @@ export async function* reload({ rounds, scaled }: BenchPlan): AsyncIterable<Meas
     appendFileSync(aliases, `${name}: ${REMOTE_RECIPIENT}\n`);
     await (await BenchSmtpClient.open(mmdf.port)).send(`${name}@${HOST}`);
   }
-  const worst = await interleavedMedians(rounds, {
+  const worst = await interleave(rounds, {
     reload: () => worstDuring(mmdf, () => runForOutput(mmdf.command("reload")), recipient),
     append: () => worstDuring(mmdf, addAlias, recipient),
   });
@@ -64,7 +64,7 @@ export async function* reload({ rounds, scaled }: BenchPlan): AsyncIterable<Meas
   yield {
     label: "Peak memory with those tables",
     unit: "MB",
-    value: peakRssMb(mmdf.pid),
+    ...measuredOnce(peakRssMb(mmdf.pid)),
     target: { value: 300 },
   };
 }
@@ -78,7 +78,7 @@ async function worstDuringLongList(members: number): Promise<number> {
 
 export async function* recipients({ rounds, scaled }: BenchPlan): AsyncIterable<Measurement> {
   const members = scaled(50_000);
-  const { worst } = await interleavedMedians(rounds, {
+  const { worst } = await interleave(rounds, {
     worst: () => withCleanupScope(() => worstDuringLongList(members)),
   });
   yield stallFigure(`accepting ${formatWithCommas(members)} recipients`, worst);
@@ -94,7 +94,7 @@ async function worstDuringFlush(messages: number, destinations: number): Promise
 
 export async function* flush({ rounds, scaled }: BenchPlan): AsyncIterable<Measurement> {
   const messages = scaled(200_000, SEED_MESSAGE_COUNT + 1);
-  const { worst } = await interleavedMedians(rounds, {
+  const { worst } = await interleave(rounds, {
     worst: () => withCleanupScope(() => worstDuringFlush(messages, scaled(2000, 2))),
   });
   yield stallFigure(`queue flush, ${formatWithCommas(messages)} queued`, worst);

@@ -3,8 +3,9 @@
 import type { Measurement } from "../report/measurement.ts";
 import { awaitArrivals, confirmArrivals } from "../rig/arrivals.ts";
 import { BenchSmtpClient } from "../rig/client.ts";
+import { interleave } from "../rig/rounds.ts";
 import { createTempDirectory, withCleanupScope } from "../rig/scope.ts";
-import { interleavedMedians, measureMs } from "../rig/timing.ts";
+import { measureMs } from "../rig/timing.ts";
 import { peakRssMb } from "../rig/usage.ts";
 import { Mmdf, type MmdfSetup } from "../servers/mmdf.ts";
 import { ACCOUNT, HOST } from "../servers/mta.ts";
@@ -77,16 +78,20 @@ export async function* tables({ rounds, scaled }: BenchPlan): AsyncIterable<Meas
   const batches = scaled(50);
   for (const [name, lookup] of Object.entries(LOOKUPS)) {
     const { long, short } = await withCleanupScope(async () =>
-      interleavedMedians(rounds * 3, {
-        long: await prepareLookups(lookup, entries, batches),
-        short: await prepareLookups(lookup, SHORT_TABLE_ENTRIES, batches),
-      }),
+      interleave(
+        rounds,
+        {
+          long: await prepareLookups(lookup, entries, batches),
+          short: await prepareLookups(lookup, SHORT_TABLE_ENTRIES, batches),
+        },
+        { runsInRound: 3 },
+      ),
     );
     yield {
       label: `Addresses routed, with ${formatWithCommas(entries)} ${name}`,
       unit: "/s",
-      value: long,
-      beside: { name: `with ${SHORT_TABLE_ENTRIES}`, value: short },
+      ...long,
+      beside: { name: `with ${SHORT_TABLE_ENTRIES}`, ...short },
       target: { ratio: 0.9 },
     };
   }
@@ -123,25 +128,27 @@ async function measureManagedListMemory(members: number): Promise<number> {
 
 export async function* list({ rounds, scaled }: BenchPlan): AsyncIterable<Measurement> {
   const shortListSize = scaled(5000);
-  const { long, short } = await interleavedMedians(rounds, {
+  const { long, short } = await interleave(rounds, {
     long: () => withCleanupScope(() => measureListRate(shortListSize * 10)),
     short: () => withCleanupScope(() => measureListRate(shortListSize)),
   });
   yield {
     label: `Members reached, of a list of ${formatWithCommas(shortListSize * 10)}`,
     unit: "/s",
-    value: long,
-    beside: { name: `of ${formatWithCommas(shortListSize)}`, value: short },
+    ...long,
+    beside: { name: `of ${formatWithCommas(shortListSize)}`, ...short },
     target: { ratio: 0.8 },
   };
 
-  const memoryFor = (members: number): Promise<number> =>
-    withCleanupScope(() => measureManagedListMemory(members));
+  const memory = await interleave(rounds, {
+    long: () => withCleanupScope(() => measureManagedListMemory(shortListSize * 10)),
+    short: () => withCleanupScope(() => measureManagedListMemory(shortListSize * 2)),
+  });
   yield {
     label: `Peak memory, for a managed list of ${formatWithCommas(shortListSize * 10)}`,
     unit: "MB",
-    value: await memoryFor(shortListSize * 10),
-    beside: { name: `of ${formatWithCommas(shortListSize * 2)}`, value: await memoryFor(shortListSize * 2) },
+    ...memory.long,
+    beside: { name: `of ${formatWithCommas(shortListSize * 2)}`, ...memory.short },
     target: { ratio: 1.25 },
   };
 }

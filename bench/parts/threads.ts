@@ -5,8 +5,8 @@
 
 import type { Measurement } from "../report/measurement.ts";
 import { measureThroughput } from "../rig/load.ts";
+import { seriesOf } from "../rig/rounds.ts";
 import { withCleanupScope } from "../rig/scope.ts";
-import { median } from "../rig/timing.ts";
 import { cpuTimeMs, mainThreadCpuTimeMs } from "../rig/usage.ts";
 import type { BenchPlan } from "./benchmark.ts";
 import { THREAD_WORKLOADS, type Workload } from "./throughput.ts";
@@ -46,15 +46,19 @@ export async function* threads({ rounds, scaled }: BenchPlan): AsyncIterable<Mea
     for (let round = 0; round < rounds; round++) {
       costs.push(await withCleanupScope(() => measureCost(workload, scaled(count))));
     }
-    const cost = {
-      main: median(costs.map(({ main }) => main)),
-      other: median(costs.map(({ other }) => other)),
+    yield {
+      label: `${label}: CPU a message, main thread`,
+      unit: "µs",
+      ...seriesOf(costs.map(({ main }) => main)),
     };
-    yield { label: `${label}: CPU a message, main thread`, unit: "µs", value: cost.main };
-    yield { label: `${label}: CPU a message, other threads`, unit: "µs", value: cost.other };
+    yield {
+      label: `${label}: CPU a message, other threads`,
+      unit: "µs",
+      ...seriesOf(costs.map(({ other }) => other)),
+    };
     for (const cores of CORE_COUNTS) {
-      const value = estimateCeiling(cost, cores);
-      yield { label: `${label}: estimated ceiling, ${cores} cores`, unit: "/s", value };
+      const ceiling = seriesOf(costs.map((cost) => estimateCeiling(cost, cores)));
+      yield { label: `${label}: estimated ceiling, ${cores} cores`, unit: "/s", ...ceiling };
     }
   }
 }

@@ -12,9 +12,9 @@ import {
   tlsSource,
 } from "../rig/load.ts";
 import { DAEMON_ACCOUNT, makeNamespace } from "../rig/namespace.ts";
+import { interleave } from "../rig/rounds.ts";
 import { writeSampleMessage } from "../rig/sample-message.ts";
 import { withCleanupScope } from "../rig/scope.ts";
-import { interleavedMedians } from "../rig/timing.ts";
 import { Mmdf } from "../servers/mmdf.ts";
 import {
   ACCOUNT,
@@ -43,12 +43,12 @@ export function compareThroughput(
   return async function* ({ rounds, scaled }) {
     const round = (system: "mmdf" | "postfix") => () =>
       withCleanupScope(async () => measureThroughput(await workload(system), scaled(count)));
-    const { mmdf, postfix } = await interleavedMedians(rounds, {
+    const { mmdf, postfix } = await interleave(rounds, {
       postfix: round("postfix"),
       mmdf: round("mmdf"),
     });
     const target = ratio === undefined ? undefined : { ratio };
-    yield { label, unit: "/s", value: mmdf, beside: { name: POSTFIX, value: postfix }, target };
+    yield { label, unit: "/s", ...mmdf, beside: { name: POSTFIX, ...postfix }, target };
   };
 }
 

@@ -1,12 +1,13 @@
-/** One measured result, and whether it meets its target. */
+/** One measured result, its range over the rounds, and whether it meets its target. */
 
-export interface Measurement {
+import type { Series } from "../rig/rounds.ts";
+
+export interface Measurement extends Series {
   label: string;
   /** Higher is better for "/s", and lower is better for the other units. */
   unit: "/s" | "ms" | "µs" | "MB" | "% CPU";
-  value: number;
-  /** The value to compare with, in the same unit. */
-  beside?: { name: string; value: number };
+  /** The figure to compare with, in the same unit and from the same rounds. */
+  beside?: Series & { name: string };
   /** A bound on the value, or on its ratio to `beside`. */
   target?: { value: number } | { ratio: number };
 }
@@ -16,16 +17,28 @@ export interface BenchResults {
   machine: string;
   rounds: number;
   scale: number;
-  figures: Measurement[];
+  figures: (Measurement & { part: string })[];
 }
 
 export const POSTFIX = "Postfix";
 
-export const HEADINGS = ["Measurement", "mmdf", "Beside", "Ratio", "Target", "Met"];
+export const HEADINGS = ["Measurement", "mmdf", "Beside", "Ratio", "Range", "Target", "Met"];
 
 export const isRate = ({ unit }: Measurement): boolean => unit === "/s";
 
 export const ratioOf = ({ value, beside }: Measurement): number => value / (beside?.value ?? NaN);
+
+/** Gives the ratio within each round. Gives none if one of them is undefined, as when Postfix's figure is 0. */
+export function roundRatiosOf({ rounds, beside }: Measurement): number[] {
+  const ratios = rounds.map((value, round) => value / (beside?.rounds[round] ?? NaN));
+  return ratios.every(Number.isFinite) ? ratios : [];
+}
+
+export const formatRatio = (ratio: number): string => `${ratio.toFixed(2)}×`;
+
+/** Gives the lowest and the highest value, or nothing if there are fewer than two. */
+export const formatRange = (values: number[], format: (value: number) => string): string =>
+  values.length < 2 ? "" : `${format(Math.min(...values))} to ${format(Math.max(...values))}`;
 
 function isMet(figure: Measurement, target: NonNullable<Measurement["target"]>): boolean {
   const found = "ratio" in target ? ratioOf(figure) : figure.value;
@@ -43,8 +56,11 @@ function formatAmount(value: number, unit: Measurement["unit"]): string {
 
 /** Returns the cells of one table row, in the order of HEADINGS. */
 export function formatCells(figure: Measurement): string[] {
-  const { label, unit, value, beside, target } = figure;
+  const { label, unit, value, rounds, beside, target } = figure;
   const ratio = ratioOf(figure);
+  const range =
+    formatRange(roundRatiosOf(figure), formatRatio) ||
+    formatRange(rounds, (amount) => formatAmount(amount, unit));
   const bound = target && ("ratio" in target ? `${target.ratio}×` : formatAmount(target.value, unit));
   let verdict = "";
   if (target) verdict = isMet(figure, target) ? "yes" : "NO";
@@ -52,7 +68,8 @@ export function formatCells(figure: Measurement): string[] {
     label,
     formatAmount(value, unit),
     beside ? `${beside.name}: ${formatAmount(beside.value, unit)}` : "",
-    Number.isFinite(ratio) ? `${ratio.toFixed(2)}×` : "",
+    Number.isFinite(ratio) ? formatRatio(ratio) : "",
+    range,
     bound ? `${isRate(figure) ? "≥" : "≤"} ${bound}` : "",
     verdict,
   ];

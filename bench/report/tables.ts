@@ -2,7 +2,7 @@
 
 import { formatCells, HEADINGS, type BenchResults } from "./measurement.ts";
 
-const COLUMN_WIDTHS = [56, 11, 28, 7, 11];
+const COLUMN_WIDTHS = [58, 11, 24, 7, 22, 11];
 
 export const formatTerminalRow = (cells: string[]): string =>
   cells

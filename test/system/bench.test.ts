@@ -4,6 +4,8 @@ import { expect, test } from "vitest";
 import { estimateCeiling } from "../../bench/parts/threads.ts";
 import { renderChart } from "../../bench/report/chart.ts";
 import { formatCells } from "../../bench/report/measurement.ts";
+import { mergeResultFiles } from "../../bench/report/publish.ts";
+import { interleave, seriesOf } from "../../bench/rig/rounds.ts";
 import { needs, needsRoot, PATH } from "../support/needs.ts";
 import { scratch } from "../support/scratch.ts";
 import { ROOT, run } from "../support/site.ts";
@@ -23,16 +25,17 @@ function bench(context, args, path = PATH) {
   return run(argv, { env: { PATH: path } });
 }
 
-test("the benchmark measures both systems, and saves the figures", async (context) => {
+test("the benchmark measures both systems, and saves every round", async (context) => {
   const file = join(scratch(), "figures.json");
-  const { stdout, ...ending } = await bench(context, ["--json", file, "relay", "queued"]);
+  const { stdout, ...ending } = await bench(context, ["--rounds", "2", "--json", file, "relay", "queued"]);
   expect(ending).toEqual({ status: 0, stderr: "" });
-  expect(stdout).toMatch(/^Relay, 20 sessions .*\/s +Postfix: .* (yes|NO)$/m);
+  expect(stdout).toMatch(/^Relay, 20 sessions .*\/s +Postfix: .* [\d.]+\S+ to [\d.]+\S+ .* (yes|NO)$/m);
   const { figures } = JSON.parse(readFileSync(file, "utf8"));
-  expect(figures.map(({ label, value, beside }) => [label, value > 0, beside.value > 0])).toEqual([
-    ["Relay, 20 sessions", true, true],
-    ["100 queued: list as JSON", true, true],
-    ["100 queued: hold them all", true, true],
+  const twoRounds = [expect.toSatisfy((value) => value > 0), expect.toSatisfy((value) => value > 0)];
+  expect(figures.map(({ part, label, rounds, beside }) => [part, label, rounds, beside.rounds])).toEqual([
+    ["relay", "Relay, 20 sessions", twoRounds, twoRounds],
+    ["queued", "100 queued: list as JSON", twoRounds, twoRounds],
+    ["queued", "100 queued: hold them all", twoRounds, twoRounds],
   ]);
 });
 
@@ -61,13 +64,74 @@ test("the benchmark fails when a message goes missing", async (context) => {
 test("the benchmark's report counts a higher rate and a lower time as better", () => {
   const figure = {
     label: "a < b",
-    value: 300,
-    beside: { name: "Postfix", value: 150 },
+    ...seriesOf([300, 100, 800]),
+    beside: { name: "Postfix", ...seriesOf([100, 150, 200]) },
     target: { ratio: 1 },
   };
   const rate = { ...figure, unit: "/s" } as const;
   const time = { ...figure, unit: "ms" } as const;
-  expect(formatCells(rate)).toEqual(["a < b", "300/s", "Postfix: 150/s", "2.00×", "≥ 1×", "yes"]);
-  expect(formatCells(time)).toEqual(["a < b", "300 ms", "Postfix: 150 ms", "2.00×", "≤ 1×", "NO"]);
-  expect(renderChart([rate, time])).toMatch(/>a &#60; b<[^]*>2\.00×<[^]*>0\.50×</);
+  expect(formatCells(rate)).toEqual([
+    "a < b",
+    "300/s",
+    "Postfix: 150/s",
+    "2.00×",
+    "0.67× to 4.00×",
+    "≥ 1×",
+    "yes",
+  ]);
+  expect(formatCells(time)).toEqual([
+    "a < b",
+    "300 ms",
+    "Postfix: 150 ms",
+    "2.00×",
+    "0.67× to 4.00×",
+    "≤ 1×",
+    "NO",
+  ]);
+  expect(renderChart([rate, time])).toMatch(
+    />a &#60; b<[^]*>2\.00× \(0\.67× to 4\.00×\)<[^]*>0\.50× \(0\.25× to 1\.50×\)</,
+  );
+});
+
+test.for([
+  ["no ratio", [5, 3, 9], undefined, "3 ms to 9 ms"],
+  ["a round with no ratio", [5, 3, 9], [1, 0, 1], "3 ms to 9 ms"],
+  ["one round", [5], [1], ""],
+] as const)("the range of a figure with %s", ([, rounds, others, range]) => {
+  const beside = others && { name: "Postfix", ...seriesOf([...others]) };
+  const figure = { label: "wait", unit: "ms", ...seriesOf([...rounds]), beside } as const;
+  expect(formatCells(figure)[4]).toBe(range);
+  expect(renderChart([figure])).not.toMatch(/NaN|Infinity/);
+});
+
+test("measurements take turns, and a round's value is the median of its runs", async () => {
+  let calls = 0;
+  const count = async () => ++calls;
+  expect(await interleave(2, { first: count, second: count }, { runsInRound: 3 })).toEqual({
+    first: { value: 6, rounds: [3, 9] },
+    second: { value: 7, rounds: [4, 10] },
+  });
+});
+
+test("publishing merges runs by part, and refuses too few rounds or another machine", () => {
+  const saved = (value, parts, conditions = {}) => {
+    const figures = parts.map((part) => ({ part, label: part, unit: "/s", ...seriesOf([value]) }));
+    return JSON.stringify({ machine: "oak", rounds: 3, scale: 1, figures, ...conditions });
+  };
+  const folder = scratch({
+    all: saved(1, ["relay", "idle", "queued"]),
+    more: saved(2, ["hosted", "idle"]),
+    short: saved(3, ["relay"], { rounds: 2 }),
+    elsewhere: saved(4, ["relay"], { machine: "elm" }),
+  });
+  const mergeWith = (name) =>
+    mergeResultFiles([join(folder, "all"), join(folder, name)], ["relay", "hosted", "idle", "queued"]);
+  expect(mergeWith("more").figures.map(({ label, value }) => `${label} ${value}`)).toEqual([
+    "relay 1",
+    "hosted 2",
+    "idle 2",
+    "queued 1",
+  ]);
+  expect(() => mergeWith("short")).toThrow("short was measured with --rounds 2, but a range needs 3 or more");
+  expect(() => mergeWith("elsewhere")).toThrow(/elsewhere has "elm.*all has "oak/);
 });
