@@ -6,7 +6,8 @@
 import { readFileSync } from "node:fs";
 import { channelDrivers } from "../channels/index.ts";
 import { type DocumentedNode, documentationOf, type ValueType } from "../src/config/yaml/key.ts";
-import { annotatedJsonSchema, COMMON_CHANNEL_KEYS, jsonSchema } from "../src/config/yaml/schema.ts";
+import { annotatedJsonSchema, jsonSchema } from "../src/config/yaml/schema.ts";
+import { COMMON_CHANNEL_KEYS } from "../src/config/yaml/channel-schema.ts";
 
 interface SchemaNode extends DocumentedNode {
   type?: string | string[];

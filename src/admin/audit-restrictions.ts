@@ -5,7 +5,7 @@ import { parseTableAction } from "../config/model/access-actions.ts";
 import type { Config, TableEntry } from "../config/model/config.ts";
 import { parseRestrictions, RestrictionSyntaxError } from "../config/model/restriction-syntax.ts";
 import type { Restriction, RestrictionSet } from "../config/model/restrictions.ts";
-import { forEachTableEntry } from "../tables/tables.ts";
+import { forEachTableEntry } from "../tables/static-table.ts";
 
 type Report = (severity: "error" | "warning", place: TableEntry["place"], text: string) => void;
 

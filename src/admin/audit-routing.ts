@@ -8,7 +8,8 @@ import type { RoutingSource } from "../routing/types.ts";
 import { currentLogin } from "../base/os/current-user.ts";
 import { findWritableByNonRoot } from "../base/os/ownership.ts";
 import { createDns, LookupError } from "../base/net/dns.ts";
-import { readTableWithDiagnostics, Tables } from "../tables/tables.ts";
+import { Tables } from "../tables/tables.ts";
+import { readTableWithDiagnostics } from "../tables/static-table.ts";
 
 /** An alias that only some senders may use is not a mistake. */
 const ANY_SENDER: RoutingSource = { ...localRoutingSource(""), skipsAuthorization: true };

@@ -9,7 +9,7 @@ import { parsePasswords, readPasswordFile } from "../smtpd/auth/password-file.ts
 import { errorText } from "../base/errors.ts";
 import { findNotWorldReadable } from "../base/os/ownership.ts";
 import { findUser } from "../base/os/posix.ts";
-import { forEachTableEntry } from "../tables/tables.ts";
+import { forEachTableEntry } from "../tables/static-table.ts";
 import { modeAllows } from "./accounts.ts";
 import { auditOldClients } from "./audit-old-clients.ts";
 import { auditRestrictions } from "./audit-restrictions.ts";

@@ -6,7 +6,7 @@ import type { Config, TableEntry, TableSpec } from "../config/model/config.ts";
 import { memberTables } from "../config/model/table-kinds.ts";
 import { checkGuardException, parseQuotaException } from "../config/yaml/quota-syntax.ts";
 import { parseSource } from "../policy/volume/source.ts";
-import { forEachTableEntry } from "../tables/tables.ts";
+import { forEachTableEntry } from "../tables/static-table.ts";
 
 export async function auditVolumeLimits(
   { quotas, floodGuard }: Config,

@@ -26,7 +26,7 @@ import type { Queue, QueuedMessage } from "../queue/queue.ts";
 import type { Selector } from "../queue/selector.ts";
 import type { QueueViews } from "../queue/views.ts";
 import { type Caller, isOperator, isoTime, isSubmitterOf } from "./context.ts";
-import { describeArrival, describeEvents, positionsNamedBy, type TimelineEvent } from "./history.ts";
+import { describeArrival, describeEvents, positionsNamedBy, type TimelineEvent } from "./timeline.ts";
 
 /** Scripts read this as JSON, so its member names must not change. */
 export interface MailEvent extends TimelineEvent {

@@ -6,7 +6,7 @@
 import { findChannelConfig } from "../config/model/config.ts";
 import { ContentLostError } from "../mail/message/content.ts";
 import { iterateRecipients } from "../queue/batches.ts";
-import { type QueuedMessageHistory, IMPORTED_SUBMISSION_PREFIX } from "../queue/queue.ts";
+import { IMPORTED_SUBMISSION_PREFIX } from "../queue/queue.ts";
 import type { Selector } from "../queue/selector.ts";
 import { iterateQueuePages } from "../queue/views.ts";
 import { CommandError, errorText, Exit, isDiskFault } from "../base/errors.ts";
@@ -15,10 +15,8 @@ import { addApiKey, listApiKeys, revokeApiKey } from "./api-keys.ts";
 import { answerCall, finishCalls, finishCallsSilently, makeCalls } from "./phone-calls.ts";
 import { createWaitExplainer } from "./peers.ts";
 import { currentCursor } from "./events.ts";
-import { applyActionWithCaveats, requireChangePermission } from "./bulk-change.ts";
-import type { ChangeCaveats } from "./change-caveats.ts";
 import { exportMessages } from "./export.ts";
-import { applyChangeAndInformGuard, informFloodGuard } from "./guard/decisions.ts";
+import { applyChangeAndInformGuard } from "./guard/decisions.ts";
 import { listHeldSources } from "./held.ts";
 import { listQueue } from "./listing.ts";
 import { buildReport } from "./report/report.ts";
@@ -31,14 +29,10 @@ import {
   actorOf,
   type Caller,
   restrictSelector,
-  notInQueueError,
-  isSubmitterOf,
   isOperator,
   unknownChannelError,
   type AdminContext,
-  normalizeQueueId,
   requireDaemon,
-  requireNotInDropDirectory,
   requireOperator,
 } from "./context.ts";
 import { readPastMail } from "./past-mail.ts";
@@ -46,13 +40,20 @@ import { pauseOrResume } from "./pause.ts";
 import { submitForProgram } from "./program-submission.ts";
 import type { AdminResponses, AdminRequest } from "./requests.ts";
 import { reloadForCaller, stopForCaller } from "./reload-stop.ts";
-import { requeue } from "./requeue.ts";
 import { createStateTableReader } from "./state-tables.ts";
 import { getSystemStatus } from "./status.ts";
-import { iterateRecipientStatuses, iterateTimeline } from "./history.ts";
+import { iterateRecipientStatuses } from "./recipient-status.ts";
+import { iterateTimeline } from "./timeline.ts";
 import { findMessageHistories } from "./history-search.ts";
 import { manageSuppressions } from "./suppressions.ts";
 import { summarizeQueue } from "./summary.ts";
+import {
+  changeOneMessage,
+  readMessageContent,
+  redactHistory,
+  requeueOneMessage,
+  requireMessage,
+} from "./message-operations.ts";
 
 type RequestOf<Op extends AdminRequest["op"]> = Extract<AdminRequest, { op: Op }>;
 
@@ -83,39 +84,6 @@ const REPORT_OPERATIONS = new Set<AdminRequest["op"]>([
   "state-table",
 ]);
 
-/** Throws unless the message exists, and the caller is an operator or submitted it. */
-async function requireMessage(
-  typedId: string,
-  caller: Caller,
-  context: AdminContext,
-): Promise<QueuedMessageHistory> {
-  const id = normalizeQueueId(typedId);
-  const { views } = context.queue;
-  let history = await views.history(id);
-  if (!history) {
-    // The message may still be in the drop directory.
-    await context.pickup.catchUpWith(id);
-    history = await views.history(id);
-  }
-  if (!history) {
-    requireNotInDropDirectory(id, caller, context);
-    throw new CommandError(Exit.noInput, `no message has the queue ID ${oneLine(typedId)}`);
-  }
-  if (isOperator(caller) || isSubmitterOf(caller, history)) return history;
-  throw new CommandError(Exit.noPermission, `message ${id} is not yours`);
-}
-
-/** Hides from an ordinary user the events, the checkpoints and whatever a recipient's command printed. */
-function redactHistory(history: QueuedMessageHistory, caller: Caller): QueuedMessageHistory {
-  if (isOperator(caller)) return history;
-  const recipients = history.recipients.map(({ reason, ...recipient }) => ({
-    ...recipient,
-    checkpoint: undefined,
-    reason: reason && { ...reason, text: reason.discreet ?? reason.text },
-  }));
-  return { ...history, recipients, events: [] };
-}
-
 /**
  * Rejects a misspelt channel, which would otherwise just appear to have no mail. A channel that has been removed
  * from the configuration is accepted while it still has mail.
@@ -126,12 +94,6 @@ async function requireKnownChannel({ channel }: Selector, { config, queue }: Adm
   if (!channels.some((counts) => counts.channel.toLowerCase() === channel.toLowerCase())) {
     throw unknownChannelError(channel, config);
   }
-}
-
-async function* readContent(id: string, { queue }: AdminContext): AsyncGenerator<string> {
-  const content = await queue.loadContent(id);
-  if (!content) throw notInQueueError(id);
-  for await (const chunk of content.read()) yield chunk.toString("base64");
 }
 
 /** A user may flush one of their own messages by its id. Any other flush is for an operator. */
@@ -153,32 +115,6 @@ async function* listOwnIds({ uid }: Caller, { queue }: AdminContext): AsyncGener
   for await (const page of iterateQueuePages((after) => queue.views.select({ uid }, after))) {
     for (const { id } of page) yield id;
   }
-}
-
-async function changeOneMessage(
-  request: RequestOf<"act">,
-  caller: Caller,
-  context: AdminContext,
-): Promise<ChangeCaveats> {
-  const { id } = await requireMessage(request.id, caller, context);
-  requireChangePermission(request.action, caller);
-  const actor = actorOf(caller);
-  const caveats: ChangeCaveats = {};
-  const targets = [{ id, isNext: isOperator(caller) }];
-  const options = { action: request.action, actor, caveats };
-  const [isQueued] = await applyActionWithCaveats(context.queue, targets, options);
-  if (!isQueued) throw notInQueueError(id);
-  context.log.notice({ id, ...actor }, request.action);
-  await informFloodGuard(context);
-  return caveats;
-}
-
-async function requeueOneMessage(typedId: string, caller: Caller, context: AdminContext): Promise<string> {
-  const message = await requireMessage(typedId, caller, context);
-  requireOperator(caller, "requeue mail");
-  if (message.finishedAt !== undefined) throw notInQueueError(message.id);
-  const [newId] = await requeue(message, { asNewMessage: true }, actorOf(caller), context);
-  return newId;
 }
 
 async function* runQueueAndPoll(
@@ -264,7 +200,7 @@ async function* dispatchRequest(
       return;
     case "text": {
       const { id } = await requireMessage(request.id, caller, context);
-      yield* readContent(id, context);
+      yield* readMessageContent(id, context);
       return;
     }
     case "why":

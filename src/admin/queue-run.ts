@@ -22,7 +22,7 @@ import {
   requireDaemon,
   visibleReasonText,
 } from "./context.ts";
-import { DSN_NAMES, positionsNamedBy } from "./history.ts";
+import { DSN_NAMES, positionsNamedBy } from "./timeline.ts";
 
 /** The result for one recipient, or a DSN that the run has queued. */
 export interface QueueRunProgress {

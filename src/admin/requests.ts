@@ -24,7 +24,9 @@ import type { SubmissionAnswer } from "./program-submission.ts";
 import type { StopProgress } from "./reload-stop.ts";
 import type { MailEvent } from "./events.ts";
 import type { SystemStatus } from "./status.ts";
-import type { TimelineEvent, MessageHistory, RecipientStatus } from "./history.ts";
+import type { MessageHistory } from "./history.ts";
+import type { RecipientStatus } from "./recipient-status.ts";
+import type { TimelineEvent } from "./timeline.ts";
 import type { SuppressedAddress } from "./suppressions.ts";
 import type { QueueSummary } from "./summary.ts";
 

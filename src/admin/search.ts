@@ -12,7 +12,8 @@ import {
   restrictSelector,
   visibleReasonText,
 } from "./context.ts";
-import { type MessageHistory, toMessageHistory, visibleAddress, wasRejected } from "./history.ts";
+import { type MessageHistory, toMessageHistory } from "./history.ts";
+import { visibleAddress, wasRejected } from "./timeline.ts";
 
 export interface SearchRequest {
   selector: Selector;

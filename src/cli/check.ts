@@ -9,7 +9,7 @@ import type { Config, TableSpec } from "../config/model/config.ts";
 import { loadAndAuditConfig } from "../admin/configure.ts";
 import { Exit } from "../base/errors.ts";
 import { plural } from "../base/text-format.ts";
-import { readTableWithDiagnostics } from "../tables/tables.ts";
+import { readTableWithDiagnostics } from "../tables/static-table.ts";
 import { printLines } from "../base/os/stdout.ts";
 import { addSubcommand, type CliContext } from "./subcommand.ts";
 

@@ -6,7 +6,8 @@
 import type { LoadedConfig } from "../admin/configure.ts";
 import { Exit } from "../base/errors.ts";
 import { HttpListeners } from "../console/http-listeners.ts";
-import { Daemon, type DaemonHost } from "../process/daemon/daemon.ts";
+import { Daemon } from "../process/daemon/daemon.ts";
+import type { DaemonHost } from "../process/daemon/host.ts";
 import { tuneRuntime } from "../process/daemon/runtime-tuning.ts";
 import { runSupervised } from "../process/daemon/supervised.ts";
 

@@ -1,7 +1,9 @@
 /** Formats a message's envelope and events, for `mmdf why`, `tail`, `send-test` and `queue show`. */
 
 import { formatShortDate } from "../base/dates.ts";
-import type { TimelineEvent, RecipientStatus, MessageHistory } from "../admin/history.ts";
+import type { MessageHistory } from "../admin/history.ts";
+import type { RecipientStatus } from "../admin/recipient-status.ts";
+import type { TimelineEvent } from "../admin/timeline.ts";
 import { plural, formatRoughDuration } from "../base/text-format.ts";
 import { formatChannelAndNextHop } from "./route.ts";
 import { type Colour, colourize, wrapParagraph } from "./terminal.ts";

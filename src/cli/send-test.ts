@@ -4,7 +4,8 @@
  */
 
 import type { Command } from "commander";
-import type { MessageHistory, RecipientStatus } from "../admin/history.ts";
+import type { MessageHistory } from "../admin/history.ts";
+import type { RecipientStatus } from "../admin/recipient-status.ts";
 import type { SendTestUpdate } from "../admin/send-test.ts";
 import { Exit } from "../base/errors.ts";
 import { printJson } from "../base/os/stdout.ts";

@@ -2,7 +2,7 @@
 
 import { type Command, InvalidArgumentError } from "commander";
 import { sendAdminRequest } from "../admin/admin-request.ts";
-import type { TimelineEvent } from "../admin/history.ts";
+import type { TimelineEvent } from "../admin/timeline.ts";
 import { formatShortDate } from "../base/dates.ts";
 import { printJson } from "../base/os/stdout.ts";
 import { CURSOR_SYNTAX } from "../queue/event-log.ts";

@@ -1,7 +1,8 @@
 /** `mmdf why` prints the state of each recipient of a message, its routing and its history. */
 
 import type { Command } from "commander";
-import type { TimelineEvent, MessageHistory } from "../admin/history.ts";
+import type { MessageHistory } from "../admin/history.ts";
+import type { TimelineEvent } from "../admin/timeline.ts";
 import { collectAdminResponses, sendAdminRequest } from "../admin/admin-request.ts";
 import { plural } from "../base/text-format.ts";
 import * as is from "../config/yaml/values.ts";

@@ -3,7 +3,7 @@
 import { setMaxListeners } from "node:events";
 import { Readable } from "node:stream";
 import { normalizeQueueId } from "../admin/context.ts";
-import type { RecipientStatus } from "../admin/history.ts";
+import type { RecipientStatus } from "../admin/recipient-status.ts";
 import { encodeProgramSubmission } from "../admin/program-submission.ts";
 import type { AdminRequest, AdminResponses } from "../admin/requests.ts";
 import { combineAbortSignals } from "../base/async/abort-signals.ts";

@@ -19,7 +19,8 @@ import { normalizeDomain } from "../mail/address/patterns.ts";
 import { StateNamespace, type StateStore } from "../queue/state.ts";
 import { parseSendmailMembers } from "../routing/alias-members.ts";
 import { stripTrailingComment } from "../tables/syntax.ts";
-import { isStaticTable, type Tables } from "../tables/tables.ts";
+import type { Tables } from "../tables/tables.ts";
+import { isStaticTable } from "../tables/static-table.ts";
 
 export interface MembersContext {
   config: Config;

@@ -19,7 +19,7 @@ import {
   type TableSpec,
 } from "../config/model/config.ts";
 import { splitTableValue } from "../config/tailor/lexer.ts";
-import { isStaticTable } from "../tables/tables.ts";
+import { isStaticTable } from "../tables/static-table.ts";
 import { splitLocalPart } from "./local-part.ts";
 import { type RoutingTrace, UnauthorizedError } from "./trace.ts";
 import type { AuthorizationDecision, Recipient, RoutingContext, RoutingSource } from "./types.ts";

@@ -8,7 +8,7 @@ import { EditedFile } from "../base/os/edited-file.ts";
 import { findNotWorldReadable } from "../base/os/ownership.ts";
 import { readRegularFile, requireMaxFileSize } from "../base/os/text-file.ts";
 import { stripTrailingComment } from "../tables/syntax.ts";
-import { readEditedFile } from "../tables/tables.ts";
+import { readEditedFile } from "../tables/read-errors.ts";
 import {
   checkMemberLimit,
   type AliasMember,

@@ -10,7 +10,7 @@ import { findClosestMatch } from "../base/text-format.ts";
 import { findChannelConfig, type TableSpec } from "../config/model/config.ts";
 import { type Address, formatAddress, tryParseAddress } from "../mail/address/address.ts";
 import { normalizeDomain } from "../mail/address/patterns.ts";
-import { isStaticTable } from "../tables/tables.ts";
+import { isStaticTable } from "../tables/static-table.ts";
 import { findListedRoute } from "./domain-classes.ts";
 import { isBareNameDomain, isDeliveredHere } from "./local-domains.ts";
 import { splitLocalPart } from "./local-part.ts";

@@ -3,54 +3,33 @@
  * A command with bad syntax may throw BadCommandError, which holds the reply.
  */
 
-import { LookupError } from "../base/net/dns.ts";
 import type { ForwardedClient } from "../mail/message/envelope.ts";
-import {
-  CLIENT_ATTRIBUTE_NAMES,
-  type ClientAttributeVerb,
-  parseXclient,
-  parseXforward,
-} from "./client-attributes.ts";
-import type { Config } from "../config/model/config.ts";
+import { type ClientAttributeVerb, parseXclient, parseXforward } from "./client-attributes.ts";
 import type { ListenerPolicy } from "../config/model/smtpd.ts";
 import { messageTooLargeError } from "../submit/size-limit.ts";
 import type { Chunks } from "../base/os/durable.ts";
 import { parseMail } from "./commands.ts";
-import { formatFutureReleaseOffer } from "./delivery-options.ts";
-import { assertNoDisabledExtension, withoutDisabled } from "./disabled-extensions.ts";
+import { assertNoDisabledExtension } from "./disabled-extensions.ts";
 import { PolicyChain } from "../policy/chain.ts";
-import {
-  type ClientCertificate,
-  describeClientCertificate,
-  isCertificateTrusted,
-} from "../policy/client-certificate.ts";
+import { describeClientCertificate } from "../policy/client-certificate.ts";
 import type { TlsHandshake } from "./smtp-server-adapter.ts";
 import { rejectOrDefer, type RejectVerdict, type SmtpRejection } from "../policy/verdict.ts";
 import { toVerdictSteps } from "../submit/recipients.ts";
 import { logAndReject } from "./rejections.ts";
-import {
-  type IncomingConnection,
-  identifyClient,
-  type ClientIdentity,
-  type ClientRights,
-  findClientRights,
-  NO_CLIENT_RIGHTS,
-  type SmtpdClient,
-} from "./client.ts";
+import type { IncomingConnection, SmtpdClient } from "./client.ts";
 import { handleEtrn, handleExpn, handleVrfy } from "./query-commands.ts";
 import type { SmtpdContext } from "./context.ts";
-import { type SaslChallenge, handleAuth, SASL_MECHANISMS } from "./auth/auth.ts";
-import { LOOKUP_FAILED, rejectionReply, reply, type SmtpReply } from "./reply.ts";
-import { clientRateKey, type ClientCounters } from "./rate-counters.ts";
+import { type SaslChallenge, handleAuth } from "./auth/auth.ts";
+import { rejectionReply, reply, type SmtpReply } from "./reply.ts";
+import type { ClientCounters } from "./rate-counters.ts";
 import { type SubmissionAdditions, type TransactionContext, MailTransaction } from "./transaction.ts";
-
-const COMMON_VERBS = ["MAIL", "RCPT", "DATA", "BDAT", "RSET", "NOOP", "VRFY", "EXPN", "HELP", "QUIT"];
+import { ClientLookups } from "./client-lookups.ts";
+import { checkMessageRate } from "./message-rate.ts";
+import { offeredExtensions, offeredVerbs } from "./offers.ts";
 
 const PROTOCOL_BY_HELLO_VERB: Record<string, string> = { HELO: "SMTP", EHLO: "ESMTP", LHLO: "LMTP" };
 
 const LAST_IN_GROUP_VERBS = new Set(["HELO", "EHLO", "LHLO", "DATA", "VRFY", "EXPN", "ETRN", "NOOP"]);
-
-const CLIENT_ATTRIBUTE_VERBS = ["XCLIENT", "XFORWARD"] as const;
 
 const MAX_HELO_LENGTH = 255;
 
@@ -68,26 +47,14 @@ const TLS_REQUIRED: SmtpRejection = {
 /** Finds the sender in a MAIL command that has not been parsed, and may be malformed. */
 const UNPARSED_SENDER = /<(\P{Cc}{0,256}?)>/u;
 
-/** This is temporary, as in Postfix, so that a client whose certificate has expired keeps its mail. */
-const CERTIFICATE_REQUIRED: SmtpRejection = {
-  replyCode: 421,
-  status: "4.7.1",
-  text: "a trusted client certificate is required",
-};
-
 export class SmtpdSession {
   readonly policy: ListenerPolicy;
   readonly client: SmtpdClient;
   readonly #smtpd: () => SmtpdContext;
-  /** XCLIENT replaces this. */
-  #connection: IncomingConnection;
   readonly #counters: ClientCounters;
+  readonly #lookups: ClientLookups;
   /** The chain is created once the client has been identified, just before the greeting. */
   #chain: PolicyChain | undefined;
-  #identity: ClientIdentity = {};
-  #rights: ClientRights = NO_CLIENT_RIGHTS;
-  /** The certificate of whoever is connected. After XCLIENT, that is a proxy and not the client. */
-  #peerCertificate: ClientCertificate | undefined;
   /** What XFORWARD has said about the next message. */
   #forwarded: ForwardedClient | undefined;
   #protocol = "SMTP";
@@ -98,7 +65,6 @@ export class SmtpdSession {
   constructor(smtpd: () => SmtpdContext, connection: IncomingConnection, counters: ClientCounters) {
     const { remoteAddress: address, remotePort: port, localAddress, policy } = connection;
     this.#smtpd = smtpd;
-    this.#connection = connection;
     this.#counters = counters;
     this.policy = policy;
     this.client = {
@@ -114,6 +80,7 @@ export class SmtpdSession {
       tls: undefined,
       login: undefined,
     };
+    this.#lookups = new ClientLookups(connection, this.client);
   }
 
   get isTrusted(): boolean {
@@ -122,13 +89,7 @@ export class SmtpdSession {
 
   /** The commands that this listener offers. */
   get verbs(): string[] {
-    const { protocol, tls, login, xclient, xforward } = this.policy;
-    const verbs = protocol === "lmtp" ? ["LHLO"] : ["HELO", "EHLO", "ETRN"]; // RFC 2033 §4.1
-    if (tls !== "none") verbs.push("STARTTLS");
-    if (login !== "off") verbs.push("AUTH");
-    if (xclient) verbs.push("XCLIENT");
-    if (xforward) verbs.push("XFORWARD");
-    return withoutDisabled([...verbs, ...COMMON_VERBS], this.policy);
+    return offeredVerbs(this.policy);
   }
 
   /** The number of replies at the end of a message. LMTP sends one for each recipient (RFC 2033 §4.2). */
@@ -139,12 +100,12 @@ export class SmtpdSession {
 
   async greeting(): Promise<SmtpReply> {
     const smtpd = this.#smtpd();
-    const deferral = await this.#updateRights(smtpd);
+    const deferral = await this.#lookups.updateRights(smtpd);
     if (deferral) {
       const verdict = rejectOrDefer({ ...deferral, replyCode: 421 });
       return this.#rejectClient("CONNECT", verdict);
     }
-    await this.#identify(smtpd);
+    await this.#lookups.identify(smtpd);
     if (!this.#isClosed) this.#chain = new PolicyChain(this.#kind, this.client, this.#smtpd());
     const verdict = await this.#chain?.checkConnect();
     if (verdict) {
@@ -169,9 +130,10 @@ export class SmtpdSession {
     const { clientCertificates } = this.policy;
     this.reset();
     this.client.tls = { version, cipher };
-    this.#peerCertificate = peer && clientCertificates && describeClientCertificate(peer, clientCertificates);
+    this.#lookups.peerCertificate =
+      peer && clientCertificates && describeClientCertificate(peer, clientCertificates);
     // After XCLIENT the certificate is a proxy's, and says nothing about the client.
-    if (!this.#isProxied) this.client.certificate = this.#peerCertificate;
+    if (!this.#isProxied) this.client.certificate = this.#lookups.peerCertificate;
     if (this.client.login?.mechanism !== "XCLIENT") this.client.login = undefined;
     this.client.helo = undefined;
     this.client.protocol = undefined;
@@ -200,7 +162,7 @@ export class SmtpdSession {
     if (this.client.login || this.#transaction) {
       return reply(503, "5.5.1", "already authenticated, or MAIL transaction in progress");
     }
-    const rejection = await this.#checkRequiredCertificate();
+    const rejection = await this.#lookups.checkRequiredCertificate(this.#smtpd());
     if (rejection) return rejectionReply(rejection);
     return handleAuth(line, challenge, this.client, this.#smtpd(), this.#counters);
   }
@@ -209,12 +171,12 @@ export class SmtpdSession {
   async xclient(line: string): Promise<SmtpReply> {
     const rejection = this.#checkAttributeCommand("XCLIENT");
     if (rejection) return rejection;
-    const { connection, helo, protocol, login } = parseXclient(line, this.#connection);
+    const { connection, helo, protocol, login } = parseXclient(line, this.#lookups.connection);
     const { client } = this;
     this.reset();
     this.#chain?.close();
     this.#chain = undefined;
-    this.#connection = connection;
+    this.#lookups.connection = connection;
     this.#protocol = protocol ?? "SMTP";
     client.address = connection.remoteAddress;
     client.port = connection.remotePort;
@@ -242,7 +204,7 @@ export class SmtpdSession {
     const chain = this.#chain;
     if (this.#transaction || !chain) return reply(503, "5.5.1", "nested MAIL command");
     const isExemptFromTls =
-      this.#rights.mayLogInWithoutTls && (client.login !== undefined || this.#mustAuthenticate);
+      this.#lookups.rights.mayLogInWithoutTls && (client.login !== undefined || this.#mustAuthenticate);
     if (policy.tls === "required" && !client.tls && !isExemptFromTls) {
       return this.#rejectMailCommand(line, TLS_REQUIRED);
     }
@@ -260,14 +222,14 @@ export class SmtpdSession {
     if (size > messageSize) return this.#rejectMailCommand(line, messageTooLargeError(messageSize).reason);
 
     // A reload may have changed `networks` since the client connected.
-    const lookupFailure = await this.#updateRights(smtpd);
+    const lookupFailure = await this.#lookups.updateRights(smtpd);
     if (chain.connectionRejection) return this.#rejectSender(sender, chain.connectionRejection);
     const deferral =
       lookupFailure ??
-      (await this.#checkRequiredCertificate()) ??
+      (await this.#lookups.checkRequiredCertificate(this.#smtpd())) ??
       smtpd.checkResources() ??
-      (await this.#checkIdentity(smtpd)) ??
-      this.#checkMessageRate(config);
+      (await this.#lookups.checkIdentity(smtpd)) ??
+      checkMessageRate(client, config.limits, this.#counters);
     if (deferral) return this.#rejectSender(sender, rejectOrDefer(deferral));
     if (mail.options.sendAt !== undefined) {
       if (!this.#isSubmission) return reply(555, "5.5.4", "FUTURERELEASE is not offered"); // RFC 5321 §4.1.1.11
@@ -323,7 +285,9 @@ export class SmtpdSession {
     const verdict = this.#chain?.connectionRejection;
     if (verdict) return rejectionReply(verdict.rejection);
     if (this.#mustAuthenticate) return rejectionReply(AUTH_REQUIRED);
-    const rejection = (await this.#updateRights(this.#smtpd())) ?? (await this.#checkRequiredCertificate());
+    const rejection =
+      (await this.#lookups.updateRights(this.#smtpd())) ??
+      (await this.#lookups.checkRequiredCertificate(this.#smtpd()));
     if (rejection) return rejectionReply(rejection);
     if (verb === "VRFY") return handleVrfy(line, this.isTrusted, this.#smtpd());
     if (verb === "EXPN") return handleExpn(line, this.isTrusted, this.#smtpd());
@@ -358,101 +322,21 @@ export class SmtpdSession {
   }
 
   get #mayLogIn(): boolean {
-    return this.client.tls !== undefined || this.#rights.mayLogInWithoutTls;
+    return this.client.tls !== undefined || this.#lookups.rights.mayLogInWithoutTls;
   }
 
-  async #checkRequiredCertificate(): Promise<SmtpRejection | undefined> {
-    if (!this.policy.clientCertificates?.isRequired) return undefined;
-    const { tables, log } = this.#smtpd();
-    try {
-      return (await isCertificateTrusted(this.#peerCertificate, tables)) ? undefined : CERTIFICATE_REQUIRED;
-    } catch (error) {
-      if (!(error instanceof LookupError)) throw error;
-      log.error({ client: this.client.address, reason: error.message }, "cannot look up a client");
-      return LOOKUP_FAILED;
-    }
-  }
-
-  /** The ESMTP extensions for the reply to EHLO. */
   #extensions(): string[] {
-    const { verbs, client } = this;
-    const { config } = this.#smtpd();
-    const extensions = [
-      "PIPELINING",
-      `SIZE ${config.limits.messageSize}`,
-      "8BITMIME",
-      "ENHANCEDSTATUSCODES",
-      "DSN",
-      "SMTPUTF8",
-      "CHUNKING",
-      "MT-PRIORITY",
-    ];
-    if (this.#isSubmission) extensions.push(formatFutureReleaseOffer());
-    if (verbs.includes("ETRN")) extensions.push("ETRN");
-    if (config.vrfy !== "nobody") extensions.push("VRFY");
-    if (config.expn !== "nobody") extensions.push("EXPN");
-    if (verbs.includes("STARTTLS") && !client.tls) extensions.push("STARTTLS");
-    if (client.tls) extensions.push("REQUIRETLS"); // RFC 8689 §4.1
-    if (verbs.includes("AUTH") && this.#mayLogIn && !client.login) extensions.push(`AUTH ${SASL_MECHANISMS}`);
-    for (const verb of CLIENT_ATTRIBUTE_VERBS) {
-      if (this.#rights[verb]) extensions.push([verb, ...CLIENT_ATTRIBUTE_NAMES[verb]].join(" "));
-    }
-    return withoutDisabled(extensions, this.policy);
+    return offeredExtensions(this.#smtpd().config, this.policy, {
+      client: this.client,
+      rights: this.#lookups.rights,
+      isSubmission: this.#isSubmission,
+      mayLogIn: this.#mayLogIn,
+    });
   }
 
   #checkAttributeCommand(verb: ClientAttributeVerb): SmtpReply | undefined {
     if (this.#transaction) return reply(503, "5.5.1", "MAIL transaction in progress");
-    return this.#rights[verb] ? undefined : reply(550, "5.7.0", "insufficient authorization");
-  }
-
-  /** Defers if a table fails, because a trusted client's mail would otherwise be rejected as relaying. */
-  async #updateRights(smtpd: SmtpdContext): Promise<SmtpRejection | undefined> {
-    try {
-      this.#rights = await findClientRights(this.#connection, smtpd, this.client.certificate);
-      this.client.inNetworks = this.#rights.inNetworks;
-      return undefined;
-    } catch (error) {
-      if (!(error instanceof LookupError)) throw error;
-      smtpd.log.error({ client: this.client.address, reason: error.message }, "cannot look up a client");
-      return LOOKUP_FAILED;
-    }
-  }
-
-  async #identify(smtpd: SmtpdContext): Promise<void> {
-    this.#identity = await identifyClient(this.#connection, smtpd);
-    this.client.name = this.#identity.name;
-    this.client.reverseName = this.#identity.reverseName;
-    this.client.hasNameLookupFailed = this.#identity.hasNameLookupFailed;
-  }
-
-  /** Repeats a failed lookup that the channels' policies need, and defers if it fails again. */
-  async #checkIdentity(smtpd: SmtpdContext): Promise<SmtpRejection | undefined> {
-    if (this.#identity.mustDefer) await this.#identify(smtpd);
-    if (!this.#identity.mustDefer) return undefined;
-    return { status: "4.4.3", text: "client host lookup failed; try again later" };
-  }
-
-  /** Defers if a rate limit has been reached, and otherwise counts the message. */
-  #checkMessageRate({ limits }: Config): SmtpRejection | undefined {
-    const rateLimits: { key: string; limit: number }[] = [];
-    if (limits.messageRate) rateLimits.push({ key: "all", limit: limits.messageRate });
-    if (limits.clientMessageRate) {
-      const key = this.#messageRateKey();
-      if (key !== undefined) rateLimits.push({ key, limit: limits.clientMessageRate });
-    }
-    const { messages } = this.#counters;
-    if (rateLimits.some(({ key, limit }) => messages.count(key) >= limit)) {
-      return { replyCode: 450, status: "4.7.1", text: "message rate limit exceeded; try again later" };
-    }
-    for (const { key } of rateLimits) messages.increment(key);
-    return undefined;
-  }
-
-  /** An authenticated user is counted by username, and an untrusted client by IP address. Others have no limit. */
-  #messageRateKey(): string | undefined {
-    const { address, login, inNetworks } = this.client;
-    if (login) return `login ${login.name}`;
-    return inNetworks ? undefined : `from ${clientRateKey(address)}`;
+    return this.#lookups.rights[verb] ? undefined : reply(550, "5.7.0", "insufficient authorization");
   }
 
   #origin(): TransactionContext["origin"] {
@@ -461,8 +345,8 @@ export class SmtpdSession {
       kind: "smtp",
       client: address,
       listener: this.policy.name,
-      name: this.#identity.name,
-      via: this.#identity.via,
+      name: this.#lookups.identity.name,
+      via: this.#lookups.identity.via,
       helo,
       protocol: { smtp: this.#protocol, lmtp: "LMTP", http: tls ? "HTTPS" : "HTTP" }[this.policy.protocol],
       trusted: this.isTrusted,

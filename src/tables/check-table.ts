@@ -5,7 +5,7 @@ import type { Dns } from "../base/net/dns.ts";
 import type { Diagnostics } from "../config/diagnostics.ts";
 import type { TableSpec } from "../config/model/config.ts";
 import { openTableBackend } from "./backends.ts";
-import { checkStaticTable } from "./tables.ts";
+import { checkStaticTable } from "./static-table.ts";
 
 /** The members of a combined table are not checked; `tablesWithin` lists them. */
 export async function checkTableSource(table: TableSpec, dns: Dns, diagnostics: Diagnostics): Promise<void> {

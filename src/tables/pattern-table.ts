@@ -8,7 +8,8 @@ import type { TableBackend } from "./backend.ts";
 import { cidrSyntax } from "./patterns/cidr-syntax.ts";
 import { compileRules, type RuleFinder } from "./patterns/rules.ts";
 import { readPostfixLines } from "./postfix-syntax.ts";
-import { readEditedFile, readTableFile } from "./tables.ts";
+import { readTableFile } from "./static-table.ts";
+import { readEditedFile } from "./read-errors.ts";
 
 type PatternTable = Extract<TableSpec, { kind: "patterns" | "inline-patterns" }>;
 

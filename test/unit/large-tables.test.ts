@@ -9,7 +9,8 @@ import { hashTableKey } from "../../src/tables/chunks.ts";
 import { TableFileIndex } from "../../src/tables/file-index.ts";
 import { TableFileSource } from "../../src/tables/file-source.ts";
 import { parseAliases } from "../../src/tables/syntax.ts";
-import { checkStaticTable, readTableEntries, Tables } from "../../src/tables/tables.ts";
+import { Tables } from "../../src/tables/tables.ts";
+import { checkStaticTable, readTableEntries } from "../../src/tables/static-table.ts";
 import { scratch, writeFiles } from "../support/scratch.ts";
 
 const ODD_LINES = [

@@ -13,7 +13,7 @@ import { duration, byteSize } from "../../src/config/yaml/values.ts";
 import { readIncludedMembers } from "../../src/routing/include-file.ts";
 import { parsePasswords, readPasswordFile } from "../../src/smtpd/auth/password-file.ts";
 import { readVerbatim } from "../../src/base/os/text-file.ts";
-import { readTableEntries } from "../../src/tables/tables.ts";
+import { readTableEntries } from "../../src/tables/static-table.ts";
 import { scratch } from "../support/scratch.ts";
 
 const utf16 = (text) => Buffer.from(text, "utf16le");

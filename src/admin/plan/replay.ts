@@ -7,19 +7,18 @@
  */
 
 import { errorText } from "../../base/errors.ts";
-import { type Dns, LookupError } from "../../base/net/dns.ts";
+import type { Dns } from "../../base/net/dns.ts";
 import { currentLogin } from "../../base/os/current-user.ts";
 import { findUser } from "../../base/os/posix.ts";
-import { Diagnostics, type FileLocation } from "../../config/diagnostics.ts";
+import { Diagnostics } from "../../config/diagnostics.ts";
 import { type Config, findChannelConfig } from "../../config/model/config.ts";
 import type { ListenerConfig } from "../../config/model/smtpd.ts";
 import type { Content } from "../../mail/message/content.ts";
 import type { Origin } from "../../mail/message/envelope.ts";
 import { toUtf8ByteString } from "../../mail/message/lines.ts";
-import { isTemporary, MailError, type Reason } from "../../mail/message/status.ts";
+import { isTemporary } from "../../mail/message/status.ts";
 import { IncomingMessage } from "../../policy/incoming-message.ts";
-import type { UnknownClientFact, UnreplayedCheck } from "../../policy/replay.ts";
-import { PolicyRejectionError } from "../../policy/verdict.ts";
+import type { UnknownClientFact } from "../../policy/replay.ts";
 import { describeRouting } from "../../routing/describe.ts";
 import type { Router } from "../../routing/router.ts";
 import type { Recipient, RoutingResult, RoutingSource } from "../../routing/types.ts";
@@ -29,7 +28,7 @@ import { BadCommandError } from "../../smtpd/parameters.ts";
 import { ClientCounters } from "../../smtpd/rate-counters.ts";
 import type { SmtpReply } from "../../smtpd/reply.ts";
 import { SmtpdSession } from "../../smtpd/session.ts";
-import { MessageDiscardedError, SubmissionPolicy } from "../../submit/apply-policy.ts";
+import { SubmissionPolicy } from "../../submit/apply-policy.ts";
 import { createFilterDiversion } from "../../submit/content-filter.ts";
 import type { RoutedRecipient } from "../../submit/recipients.ts";
 import { messageTooLargeError } from "../../submit/size-limit.ts";
@@ -44,31 +43,12 @@ import { UNKNOWN_RECIPIENT } from "../rejections.ts";
 import type { SmtpOrigin } from "./listeners.ts";
 import { RememberedDns } from "./remembered-dns.ts";
 import type { Treatment } from "./treatment.ts";
+import { type ReplayedAddress, ReplayRecorder, type ReplayResult } from "./replay-recorder.ts";
 
 export interface MailToReplay extends PastMail {
   /** Without these, the client's name is the origin's, or else is looked up if a rule needs it. */
   names?: ClientNames | undefined;
   unknownFacts?: readonly UnknownClientFact[] | undefined;
-}
-
-export interface ReplayedAddress {
-  treatment: Treatment;
-  /** The recipients that would be queued. */
-  queued: Recipient[];
-  /** If the mail goes to a content filter, the recipients that it would reach afterwards. */
-  afterFilter?: Recipient[] | undefined;
-  isBlindCopy?: true;
-}
-
-export interface SkippedCheck {
-  check: UnreplayedCheck;
-  place?: FileLocation | undefined;
-}
-
-export interface ReplayResult {
-  /** By submitted address. A client that named no recipient has the one entry UNKNOWN_RECIPIENT. */
-  addresses: Map<string, ReplayedAddress>;
-  skipped: SkippedCheck[];
 }
 
 /** The lookups of one configuration, which all its replays share. Call `close` at the end. */
@@ -114,20 +94,20 @@ function toLocalSubmission({ origin, sender = "" }: PastMail, recipients: Routed
 class MessageReplay {
   readonly #mail: MailToReplay;
   readonly #context: SmtpdContext;
-  readonly #result: ReplayResult = { addresses: new Map(), skipped: [] };
-  /** These two describe the current command. A client is not told why a lookup failed, but the operator is. */
-  #lookupFailure: string | undefined;
+  readonly #recorder: ReplayRecorder;
+  /** What the current command has rejected. */
   #rejected: RejectedMail | undefined;
 
   constructor({ config, router, tables, dns }: Replayer, mail: MailToReplay) {
     const noteFailure = (error: unknown): void => {
-      this.#lookupFailure = errorText(error);
+      this.#recorder.lookupFailure = errorText(error);
     };
     const noteLoggedFailure = (fields: unknown): void => {
       if (typeof fields === "object" && fields !== null && "reason" in fields) noteFailure(fields.reason);
     };
     const resolver: Dns = dns.resolver(noteFailure);
     this.#mail = mail;
+    this.#recorder = new ReplayRecorder(mail.recipients);
     this.#context = {
       config,
       router,
@@ -135,7 +115,7 @@ class MessageReplay {
       dns: resolver,
       replay: {
         unknownFacts: mail.unknownFacts ?? [],
-        skip: (check, place) => this.#result.skipped.push({ check, place }),
+        skip: (check, place) => this.#recorder.result.skipped.push({ check, place }),
       },
       log: { info: ignore, notice: ignore, warn: ignore, error: noteLoggedFailure },
       authorizationLog: { info: ignore },
@@ -156,9 +136,12 @@ class MessageReplay {
     if (origin.kind !== "smtp") await this.#replayLocalMail();
     else if (listener) await this.#replaySession(origin, listener);
     else {
-      this.#rejectRemaining({ status: "4.3.2", text: `nothing listens on ${origin.listener ?? "its port"}` });
+      this.#recorder.rejectRemaining({
+        status: "4.3.2",
+        text: `nothing listens on ${origin.listener ?? "its port"}`,
+      });
     }
-    return this.#result;
+    return this.#recorder.result;
   }
 
   get #daemonLogin(): string {
@@ -174,7 +157,7 @@ class MessageReplay {
     const { origin, sender = "", recipients, size } = this.#mail;
     const { router, config } = this.#context;
     if (origin.kind === "local" && size > config.limits.messageSize) {
-      this.#rejectRemaining(messageTooLargeError(config.limits.messageSize).reason);
+      this.#recorder.rejectRemaining(messageTooLargeError(config.limits.messageSize).reason);
       return;
     }
     const source = toRoutingSource(origin, sender, await this.#findLocalLogin(origin));
@@ -230,7 +213,7 @@ class MessageReplay {
       if (sender !== undefined && !(await this.#runCommand(() => session.mail(mailCommand)))) return;
       if (recipients.length === 0) {
         const reason = "the client is not rejected before it names a recipient";
-        this.#set({
+        this.#recorder.set({
           address: UNKNOWN_RECIPIENT,
           verdict: "OK",
           action: "accept",
@@ -243,7 +226,7 @@ class MessageReplay {
       for (const address of recipients) {
         await this.#runCommand(() => session.rcpt(toUtf8ByteString(`RCPT TO:<${address}>`)), address);
       }
-      if (this.#remaining.length === 0) return;
+      if (this.#recorder.remaining.length === 0) return;
       if (await this.#runCommand(() => session.checkReadyForData())) {
         await this.#runCommand(() => session.receiveContent([]));
       }
@@ -263,22 +246,22 @@ class MessageReplay {
     const replied = { status: reply.status ?? "5.0.0", text: reply.lines.join(" ") };
     const { reason = replied, steps = [], rule, origin, sender = "" } = this.#rejected ?? {};
     if (address === undefined) {
-      this.#rejectRemaining(reason, rule);
+      this.#recorder.rejectRemaining(reason, rule);
       return false;
     }
     // The router's own verdict, such as USER, is given if that is what the client was told.
     const routing = origin && (await this.#context.router.route(address, toRoutingSource(origin, sender)));
     if (routing && routing.verdict !== "OK" && routing.reason.status === reason.status) {
-      this.#set({ ...this.#describe(address, routing), rule });
+      this.#recorder.set({ ...this.#describe(address, routing), rule });
     } else {
-      this.#reject(address, reason, rule, steps);
+      this.#recorder.reject(address, reason, rule, steps);
     }
     return false;
   }
 
   #forgetRejection(): void {
     this.#rejected = undefined;
-    this.#lookupFailure = undefined;
+    this.#recorder.lookupFailure = undefined;
   }
 
   /** Runs the message stage with no headers and no body. That is where a table's HOLD or REDIRECT takes effect. */
@@ -291,12 +274,12 @@ class MessageReplay {
       routing ? { address, routing } : [],
     );
     // The session may have corrected the spelling of an address, but it has kept their order.
-    const submitted = this.#remaining;
+    const submitted = this.#recorder.remaining;
     const policy = new SubmissionPolicy(submission, this.#context);
     try {
       const { accepted, rejected, hold } = await policy.apply(message, routed);
       for (const { recipients, verdict } of rejected) {
-        for (const { address } of recipients) this.#reject(address, verdict.rejection, verdict.rule);
+        for (const { address } of recipients) this.#recorder.reject(address, verdict.rejection, verdict.rule);
       }
       if (accepted.length === 0) return;
       const divert = createFilterDiversion(submission, message.contentFilter, this.#context.config);
@@ -311,41 +294,25 @@ class MessageReplay {
       const byAddress = new Map(accepted.map((recipient) => [recipient.address, recipient]));
       const redirection = accepted.length === 1 && message.isRedirected ? accepted[0] : undefined;
       for (const [index, address] of submitted.entries()) {
-        if (this.#result.addresses.has(address)) continue;
+        if (this.#recorder.result.addresses.has(address)) continue;
         const recipient = redirection ?? byAddress.get(routed[index]?.address ?? "");
-        if (recipient) this.#result.addresses.set(address, await finish(address, recipient));
-        else this.#discard(address, "an access table discards this recipient's copy");
+        if (recipient) this.#recorder.result.addresses.set(address, await finish(address, recipient));
+        else this.#recorder.discard(address, "an access table discards this recipient's copy");
       }
       for (const address of message.copyTo) {
         const routing = await this.#context.router.route(
           address,
           toBlindCopySource(sender, this.#daemonLogin),
         );
-        this.#result.addresses.set(address, {
+        this.#recorder.result.addresses.set(address, {
           ...(await finish(address, { address, routing })),
           isBlindCopy: true,
         });
       }
     } catch (error) {
-      this.#recordFailure(error);
+      this.#recorder.recordFailure(error);
     } finally {
       policy.close();
-    }
-  }
-
-  #recordFailure(error: unknown): void {
-    if (error instanceof MessageDiscardedError) {
-      for (const address of this.#remaining) this.#discard(address, error.verdict.reason, error.verdict.rule);
-    } else if (error instanceof MailError) {
-      this.#rejectRemaining(
-        error.reason,
-        error instanceof PolicyRejectionError ? error.verdict.rule : undefined,
-      );
-    } else if (error instanceof LookupError) {
-      this.#lookupFailure = error.message;
-      this.#rejectRemaining({ status: "4.3.0", text: error.message });
-    } else {
-      throw error;
     }
   }
 
@@ -393,42 +360,5 @@ class MessageReplay {
     }
     const badMembers = routing.badMembers.map((member) => member.address);
     return { ...route, action: "accept", badMembers: badMembers.length > 0 ? badMembers : undefined };
-  }
-
-  /** The addresses whose fate is still open. */
-  get #remaining(): string[] {
-    const { recipients } = this.#mail;
-    const addresses = recipients.length > 0 ? recipients : [UNKNOWN_RECIPIENT];
-    return addresses.filter((address) => !this.#result.addresses.has(address));
-  }
-
-  #set(treatment: Treatment): void {
-    this.#result.addresses.set(treatment.address, { treatment, queued: [] });
-  }
-
-  #discard(address: string, reason: string, rule?: FileLocation): void {
-    this.#set({ address, verdict: "OK", action: "discard", reason, rule, recipients: [], steps: [] });
-  }
-
-  #reject(
-    address: string,
-    reason: Reason,
-    rule: FileLocation | undefined,
-    steps: Treatment["steps"] = [],
-  ): void {
-    const failure = isTemporary(reason) ? this.#lookupFailure : undefined;
-    this.#set({
-      address,
-      verdict: failure === undefined ? "NAUTH" : "NS",
-      action: isTemporary(reason) ? "defer" : "reject",
-      reason: failure ?? reason.text,
-      rule,
-      recipients: [],
-      steps,
-    });
-  }
-
-  #rejectRemaining(reason: Reason, rule?: FileLocation): void {
-    for (const address of this.#remaining) this.#reject(address, reason, rule);
   }
 }

@@ -8,7 +8,7 @@ import type { SentBy } from "../../mail/message/envelope.ts";
 import { sentByOf } from "../../mail/message/sent-by.ts";
 import type { UnreplayedCheck } from "../../policy/replay.ts";
 import type { PastMail } from "../past-mail.ts";
-import type { SkippedCheck } from "./replay.ts";
+import type { SkippedCheck } from "./replay-recorder.ts";
 import { findDecidingLine, type Treatment, treatmentKey } from "./treatment.ts";
 
 export interface PlanChange {

@@ -5,7 +5,7 @@ import { type ChannelTraits, DEFAULT_TRAITS } from "../model/channel-traits.ts";
 import { type ChannelConfig, type RetryConfig, type TableSpec } from "../model/config.ts";
 import type { TailorChannel } from "../tailor/tailor-config.ts";
 import { mergeLayers, type ConfigLayers, mergeLogSettings } from "./layers.ts";
-import { type YamlChannelEntry, COMMON_CHANNEL_KEYS } from "../yaml/schema.ts";
+import { type YamlChannelEntry, COMMON_CHANNEL_KEYS } from "../yaml/channel-schema.ts";
 import { buildAccessTable } from "./smtpd.ts";
 import { hasKnownTableType } from "./table-references.ts";
 import { LISTS_CHANNEL } from "../model/lists.ts";

@@ -7,7 +7,7 @@ import { MATCH_ANY } from "../../mail/address/patterns.ts";
 import { type Diagnostics, formatLocation } from "../diagnostics.ts";
 import { type TableEntry, type TableSpec, VIRTUAL_DOMAIN_ROUTE } from "../model/config.ts";
 import type { YamlPath } from "../yaml/document.ts";
-import type { YamlChannelEntry } from "../yaml/schema.ts";
+import type { YamlChannelEntry } from "../yaml/channel-schema.ts";
 import { isSameChannelName, listChannelEntries, localChannelName, traitsOfChannelEntry } from "./channels.ts";
 import { splitDomainList } from "./domain-lists.ts";
 import { type ConfigLayers, isOwnName } from "./layers.ts";

@@ -5,7 +5,6 @@
 
 import { z } from "zod";
 import type { ChannelTraits } from "../model/channel-traits.ts";
-import type { LogLevel } from "../../base/log/log.ts";
 import { httpProxySchema } from "./http-proxy-schema.ts";
 import { mailauthShape } from "./mailauth-schema.ts";
 import { bouncesSchema } from "./bounces-schema.ts";
@@ -14,21 +13,20 @@ import { volumeShape } from "./volume-schema.ts";
 import { alertsSchema, reportSchema } from "./alerts-schema.ts";
 import { listsSchema } from "./lists-schema.ts";
 import { webhooksSchema } from "./webhooks-schema.ts";
-import { rulesShape, senderPattern } from "./rules-schema.ts";
-import { channelRoutesShape, literalOrTable, routesShape } from "./routes-schema.ts";
+import { rulesShape } from "./rules-schema.ts";
+import { routesShape } from "./routes-schema.ts";
 import { smtpdLimitsShape, smtpdShape } from "./smtpd-schema.ts";
-import { aliasTable, channelTablesShape, tablesShape } from "./tables-schema.ts";
+import { aliasTable, tablesShape } from "./tables-schema.ts";
 import * as is from "./values.ts";
 import {
   CONFIG_DEFAULTS,
   DEFAULT_CONSOLE_ADDRESS,
-  DEFAULT_CALLOUT,
   DEFAULT_LIMITS,
-  DEFAULT_RETRY,
   DEFAULT_SYSTEM_STATE_DIRECTORY,
   TAILOR_DEFAULTS,
 } from "../model/defaults.ts";
 import { key, toStandardNode } from "./key.ts";
+import { commonChannelSchema, logSchema, retrySchema, type YamlChannelEntry } from "./channel-schema.ts";
 
 /** The part of each channel driver that the configuration reader needs, by program name. See deliver/driver.ts. */
 export type DriverDeclarations = Readonly<
@@ -41,138 +39,6 @@ export type DriverDeclarations = Readonly<
     }
   >
 >;
-
-const LOG_LEVELS = [
-  "fatal",
-  "error",
-  "warn",
-  "notice",
-  "basic",
-  "info",
-  "debug",
-  "trace",
-] satisfies LogLevel[];
-
-const retry = z
-  .strictObject({
-    first: key(
-      is.duration,
-      "The wait after the first temporary failure. It doubles after each further failure.",
-      { defaultValue: DEFAULT_RETRY.first, postfix: "minimal_backoff_time" },
-    ),
-    max: key(is.duration, "The longest wait between two delivery attempts.", {
-      defaultValue: DEFAULT_RETRY.max,
-      postfix: "maximal_backoff_time",
-    }),
-    warn: key(is.duration, "How long a message is queued before its sender gets the one delay warning.", {
-      defaultValue: DEFAULT_RETRY.warn,
-      tailorDefault: TAILOR_DEFAULTS.retry.warn,
-      postfix: "delay_warning_time",
-    }),
-    fail: key(is.duration, "How long a message is queued before it bounces.", {
-      defaultValue: DEFAULT_RETRY.fail,
-      tailorDefault: TAILOR_DEFAULTS.retry.fail,
-      postfix: "maximal_queue_lifetime",
-    }),
-  })
-  .partial();
-
-const log = z
-  .strictObject({
-    level: key(z.enum(LOG_LEVELS), "The least severe level that is logged.", {
-      defaultValue: CONFIG_DEFAULTS.log.level,
-    }),
-    file: key(is.path, "The file to log to. To rotate it, rename it and send SIGHUP.", {
-      postfix: "maillog_file",
-    }),
-    to: key(
-      z.enum(["stdout", "journald", "syslog"]),
-      "Where the log goes if there is no `file`. Syslog gets the facility mail.",
-      { defaultRule: "`stdout`; under systemd, `journald`" },
-    ),
-    format: key(
-      z.enum(["json", "text", "postfix"]),
-      "The format of log lines. `postfix` is for fail2ban, pflogsumm and similar tools.",
-      { defaultRule: "`json` in files and pipes, otherwise `text`" },
-    ),
-  })
-  .partial();
-
-const callout = z
-  .strictObject({
-    timeout: key(is.duration, "How long the server has to answer. After that the recipient is deferred.", {
-      defaultValue: DEFAULT_CALLOUT.timeout,
-    }),
-    positiveCache: key(is.duration, "How long an accepted recipient is remembered.", {
-      defaultValue: DEFAULT_CALLOUT.positiveCache,
-      postfix: "address_verify_positive_refresh_time",
-    }),
-    negativeCache: key(is.duration, "How long a rejected recipient is remembered.", {
-      defaultValue: DEFAULT_CALLOUT.negativeCache,
-      postfix: "address_verify_negative_refresh_time",
-    }),
-  })
-  .partial();
-
-const commonChannel = z.object({
-  program: z.string(),
-  domains: key(
-    is.matchListOf(is.domainPattern).optional(),
-    "The recipient domains that are routed to this channel, by name or from tables. `.example.org` means the subdomains, and `!` makes an exception. With an empty list, only routes lead to the channel. A channel with no `domains`, `senders` or `table` takes all remaining mail.",
-    { postfix: "transport_maps virtual_mailbox_domains relay_domains" },
-  ),
-  senders: key(
-    is.listOf(literalOrTable(senderPattern)).optional(),
-    "The envelope senders, by name or from tables, whose mail is routed to this channel, unless a channel lists the recipient's domain.",
-    { postfix: "sender_dependent_default_transport_maps" },
-  ),
-  inbound: key(
-    is.flag.optional(),
-    "Lets untrusted clients relay mail to the channel's `domains`, as for hosted domains, a gateway or a backup MX.",
-    { postfix: "relay_domains" },
-  ),
-  knownRecipients: key(
-    z.union([is.path, z.array(z.string())]).optional(),
-    "The recipients that exist in the channel's domains, as tables, a list of patterns, or a file with one on each line. The patterns are those of `access.recipients`. Other recipients are rejected, which prevents backscatter.",
-    {
-      typeText: "path, or list of patterns and tables",
-      defaultRule: "every recipient is accepted",
-      postfix: "relay_recipient_maps virtual_mailbox_maps",
-      secrecy: "public",
-    },
-  ),
-  verifyRecipients: key(
-    z.union([is.flag, callout]).optional(),
-    "Asks the channel's SMTP or LMTP server about each recipient at RCPT, and rejects those that it rejects.",
-  ),
-  onDemand: key(
-    is.flag.optional(),
-    "Keeps the channel's mail in the queue until `mmdf queue flush` or ETRN asks for it.",
-    {
-      postfix: "defer_transports",
-    },
-  ),
-  fallbackChannel: key(
-    is.named("channel name", z.string().min(1)).optional(),
-    "The channel that takes the mail whose destination cannot be reached, unless that would weaken its TLS. A channel that is named here does not take all remaining mail.",
-  ),
-  largeMail: key(
-    z
-      .strictObject({
-        over: key(is.byteSize, "The size above which a message counts as large."),
-        channel: key(
-          is.named("channel name", z.string().min(1)),
-          "The channel that takes large messages. A channel that is named here does not take all remaining mail.",
-        ),
-      })
-      .optional(),
-    "Routes this channel's large messages to another channel.",
-  ),
-  retry: key(retry.optional(), "The retry schedule for this channel's mail.", { inheritsFrom: "retry" }),
-  log: key(log.optional(), "The log of this channel's deliveries.", { inheritsFrom: "log.channel" }),
-  ...channelRoutesShape,
-  ...channelTablesShape,
-});
 
 const limits = z
   .strictObject({
@@ -330,7 +196,10 @@ const topLevel = z
     dns: key(dns, "How DNS lookups are made."),
     httpProxy: httpProxySchema,
     ...mailauthShape,
-    retry: key(retry, "When deferred mail is retried, and when it bounces. Each channel can override this."),
+    retry: key(
+      retrySchema,
+      "When deferred mail is retried, and when it bounces. Each channel can override this.",
+    ),
     limits: key(limits, "Limits on messages, SMTP clients and processes."),
     drainTimeout: key(
       is.duration,
@@ -356,10 +225,10 @@ const topLevel = z
       defaultRule: "off",
     }),
     log: key(
-      log.extend({
-        channel: key(log.optional(), "The log of each delivery's outcome.", { inheritsFrom: "log" }),
+      logSchema.extend({
+        channel: key(logSchema.optional(), "The log of each delivery's outcome.", { inheritsFrom: "log" }),
         authorization: key(
-          log.optional(),
+          logSchema.optional(),
           "The log of denied relaying, failed SMTP AUTH and the decisions of channel policies.",
           { inheritsFrom: "log" },
         ),
@@ -369,19 +238,15 @@ const topLevel = z
   })
   .partial();
 
-export type YamlChannelEntry = z.output<typeof commonChannel>;
-
 export type YamlSettings = z.output<typeof topLevel> & {
   channels?: Record<string, YamlChannelEntry> | undefined;
 };
-
-export const COMMON_CHANNEL_KEYS = Object.keys(commonChannel.shape);
 
 export function settingsSchema(drivers: DriverDeclarations): z.ZodType<YamlSettings> {
   const [firstProgram, ...otherPrograms] = Object.entries(drivers).map(([name, { settings }]) =>
     z
       .strictObject({
-        ...commonChannel.shape,
+        ...commonChannelSchema.shape,
         ...settings.shape,
         program: key(z.literal(name), settings.description ?? ""),
       })

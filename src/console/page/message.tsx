@@ -2,7 +2,8 @@
 
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { RecipientStatus, MessageHistory } from "../../admin/history.ts";
+import type { MessageHistory } from "../../admin/history.ts";
+import type { RecipientStatus } from "../../admin/recipient-status.ts";
 import { MAX_SEARCH_RESULTS, MAX_PREVIEW_BYTES } from "../limits.ts";
 import { fetchResponses } from "./api.ts";
 import { type ChangeAction, ChangeButtons } from "./change.tsx";

@@ -2,7 +2,7 @@
 
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { TimelineEvent } from "../../admin/history.ts";
+import type { TimelineEvent } from "../../admin/timeline.ts";
 import { capitalize, formatDateTime, formatCount, formatDuration } from "./format.ts";
 import { Card, toneOf } from "./components.tsx";
 import { linkToMessage } from "./navigation.ts";

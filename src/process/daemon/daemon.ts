@@ -1,26 +1,19 @@
 /**
  * The daemon: it connects the queue, the SMTP server, pickup, the scheduler and the bounce service, and
- * starts, reloads and stops them. A failed start rejects. A failed reload keeps the old configuration.
+ * starts and stops them. A failed start rejects. reloader.ts changes the configuration of a running daemon.
  * It leaves signals, the umask and the exit to its host, because it may run inside somebody else's program.
  */
 
-import type { Server, Socket } from "node:net";
 import type { PhoneContext } from "../../compat/mmdf/calls/context.ts";
 import { statePaths } from "../../config/locate.ts";
-import { type Config, logFilesOf } from "../../config/model/config.ts";
+import type { Config } from "../../config/model/config.ts";
 import { returnListenersOf } from "../../config/model/content-filter.ts";
-import { allListenersOf, defaultListenerPolicy, tlsFilesOf } from "../../config/model/smtpd.ts";
+import { allListenersOf, defaultListenerPolicy } from "../../config/model/smtpd.ts";
 import { recoverInterruptedDeliveries } from "../../deliver/recovery.ts";
 import { BounceService } from "../../bounce/bounce-service.ts";
 import { Scheduler } from "../../deliver/scheduler.ts";
 import { TrafficMeter } from "../../admin/traffic-meter.ts";
-import type {
-  AdminContext,
-  ConsoleLink,
-  DaemonControl,
-  ReloadResult,
-  StopResult,
-} from "../../admin/context.ts";
+import type { AdminContext, DaemonControl, StopResult } from "../../admin/context.ts";
 import { countQueuedMessages, drainQueue } from "../../admin/drain.ts";
 import { RejectionCounter } from "../../admin/rejection-counts.ts";
 import { createRejectionRecorder } from "../../admin/rejections.ts";
@@ -30,20 +23,12 @@ import { SqliteQueue } from "../../queue/sqlite/sqlite-queue.ts";
 import { SmtpServer } from "../../smtpd/server.ts";
 import { PickupService } from "../../submit/pickup.ts";
 import { CommandError, errorText, Exit } from "../../base/errors.ts";
-import {
-  clearProblem,
-  forgetProblems,
-  type ProblemName,
-  reportProblem,
-  UNTIL_CLEARED,
-  watchProblems,
-} from "../../base/health.ts";
-import type { TlsCredentials } from "../../base/net/key-pair.ts";
+import { watchProblems } from "../../base/health.ts";
 import type { ConnectionEndpoints } from "../../smtpd/proxy.ts";
 import type { SmtpdSession } from "../../smtpd/session.ts";
 import { LogFiles } from "../../base/log/log.ts";
 import { packageVersion } from "../../base/package.ts";
-import { channelTlsFilesOf, serverTlsMaterialOf } from "../../admin/certificates.ts";
+import { serverTlsMaterialOf } from "../../admin/certificates.ts";
 import type { SecretRenewal } from "../../admin/secret-watcher.ts";
 import type { LoadedConfig } from "../../admin/configure.ts";
 import { type ControlServer, serveControl } from "./control-server.ts";
@@ -59,48 +44,10 @@ import { DaemonFloodGuard } from "./flood-guard.ts";
 import { HistoryPruner } from "./history-pruner.ts";
 import { retryStuckChannels } from "./stuck-channels.ts";
 import { DaemonWebhooks } from "./webhooks.ts";
-import type { StartWorker } from "./worker-pool.ts";
+import type { CreateHttpServers, DaemonHost, HttpServers } from "./host.ts";
+import { Reloader } from "./reloader.ts";
 
 const SHUTDOWN_GRACE_MS = 5000;
-
-const SECRET_FILES_PROBLEM: ProblemName = { kind: "secret", subject: "files" };
-
-/**
- * What the daemon needs from the process that runs it. In system mode the master provides this, because the
- * daemon lacks the privileges.
- */
-export interface DaemonHost {
-  /** Descriptors of sockets that are listening already. */
-  passedSockets: number[];
-  openPort(address: { host: string; port: number }): Promise<Server>;
-  startWorker?: StartWorker;
-  /** Called once the state directory is locked, before the queue is opened. */
-  onLocked?(): Promise<void>;
-  /** Called whenever a configuration has taken effect. */
-  onConfigApplied(loaded: LoadedConfig): void;
-  /** What `mmdf reload` and `mmdf stop` need. A daemon for one queue run, or inside a program, has none. */
-  commands?: HostCommands | undefined;
-}
-
-export interface HostCommands {
-  /** Reads the configuration, and resolves once `Daemon.reload` has been called with it. */
-  reload(): Promise<void>;
-  /** Has `Daemon.stop` called, and the process ended afterwards. The drain may take `drainMs`. */
-  stop(drainMs: number): void;
-}
-
-/** The HTTP servers of the console, the metrics and the API. */
-export interface HttpServers {
-  /** Opens and closes ports to match the configuration. A failure is logged, and never stops mail. */
-  applyConfig(config: Config): Promise<void>;
-  consoleLink(hasNewToken: boolean): Promise<ConsoleLink>;
-  /** The API's port is opened with those of SMTP, so that it can be privileged, and a failure stops a reload. */
-  acceptApiClient(socket: Socket): void;
-  useCredentials(credentials: TlsCredentials[]): void;
-  close(): Promise<void>;
-}
-
-type CreateHttpServers = (adminContext: () => AdminContext) => HttpServers;
 
 async function openDaemonQueue({ state }: Config, options: PostgresOptions | undefined): Promise<Queue> {
   if (!options) return SqliteQueue.open(state, { checkPages: true });
@@ -121,7 +68,8 @@ export class Daemon {
   readonly #alerts: DaemonAlerts;
   readonly #dailyReport = new DailyReportTimer(() => this.adminContext);
   readonly #floodGuard = new DaemonFloodGuard();
-  readonly #smtp = new SmtpServer(() => this.#services);
+  readonly #smtp = new SmtpServer(() => this.services);
+  readonly #reloader: Reloader;
   readonly #httpServers: HttpServers;
   readonly #host: DaemonHost;
 
@@ -137,21 +85,16 @@ export class Daemon {
       }
       void this.#smtp.accept(
         socket,
-        listener ?? defaultListenerPolicy(socket.localPort, this.#services.config),
+        listener ?? defaultListenerPolicy(socket.localPort, this.services.config),
       );
     },
-    onError: (error) => this.#services.log.error({ reason: errorText(error) }, "a listener failed"),
+    onError: (error) => this.services.log.error({ reason: errorText(error) }, "a listener failed"),
   });
   readonly #startupSteps = new StartupSteps();
   readonly #unwatchProblems = watchProblems(({ kind, text }, change) => {
     const message = change === "reported" ? "a problem has begun" : "a problem has ended";
-    this.#services.log.notice({ kind, reason: text }, message);
+    this.services.log.notice({ kind, reason: text }, message);
   });
-  #services: Services;
-  #loaded: LoadedConfig;
-  /** Resolves when the latest reload or renewal has ended. They run one at a time. */
-  #reconfigured: Promise<unknown> = Promise.resolve();
-  #lastReload: ReloadResult = { kind: "reloaded", warnings: [] };
   #isStopping = false;
   /** The time for the drain that `mmdf stop` has asked for, in place of `drainTimeout`. */
   #requestedDrainMs: number | undefined;
@@ -229,8 +172,14 @@ export class Daemon {
   ) {
     const { isOneShot = false } = loaded;
     const { queue } = longLived;
-    this.#services = services;
-    this.#loaded = loaded;
+    this.#reloader = new Reloader(services, loaded, longLived, {
+      isStopping: () => this.#isStopping,
+      updateListeners: (config) => this.#listeners.update(allListenersOf(config)),
+      useCertificates: (next) => this.#useCertificates(next),
+      onCertificatesRenewed: () => this.#startNotifications(),
+      onConfigApplied: (next) => this.#onConfigApplied(next, "reloaded"),
+      onServicesReplaced: () => this.#resumeWithNewServices(),
+    });
     this.#host = host;
     this.#httpServers = createHttpServers(() => this.adminContext);
     this.queue = queue;
@@ -238,16 +187,16 @@ export class Daemon {
     this.#unlockInstance = unlockInstance;
     this.#isOneShot = isOneShot;
 
-    this.#scheduler = new Scheduler(queue, () => this.#services, isOneShot);
+    this.#scheduler = new Scheduler(queue, () => this.services, isOneShot);
     this.#webhooks = new DaemonWebhooks(queue);
     this.#alerts = new DaemonAlerts(() => this.adminContext, host.startWorker);
-    this.#bounceService = new BounceService(queue, () => this.#services, isOneShot);
-    this.#pickup = new PickupService(statePaths(services.config.state).drop, queue, () => this.#services);
-    this.#pruner = new HistoryPruner(queue, this.#pickup, () => this.#services);
+    this.#bounceService = new BounceService(queue, () => this.services, isOneShot);
+    this.#pickup = new PickupService(statePaths(services.config.state).drop, queue, () => this.services);
+    this.#pruner = new HistoryPruner(queue, this.#pickup, () => this.services);
   }
 
   get services(): Services {
-    return this.#services;
+    return this.#reloader.services;
   }
 
   get adminContext(): AdminContext {
@@ -270,7 +219,7 @@ export class Daemon {
   }
 
   #openApiSession(endpoints: ConnectionEndpoints): SmtpdSession | undefined {
-    const policy = this.#services.config.api;
+    const policy = this.services.config.api;
     return policy && !this.#isStopping ? this.#smtp.openSession({ ...endpoints, policy }) : undefined;
   }
 
@@ -286,9 +235,9 @@ export class Daemon {
     return {
       reload: async () => {
         if (!this.#isStopping) await commands.reload();
-        await this.#reconfigured;
+        await this.#reloader.whenIdle();
         if (this.#isStopping) throw new CommandError(Exit.tempFail, "the daemon is stopping");
-        return this.#lastReload;
+        return this.#reloader.lastResult;
       },
       stop: (drainMs) => {
         this.#requestedDrainMs ??= drainMs;
@@ -300,7 +249,7 @@ export class Daemon {
 
   get #drainMs(): number {
     if (this.#isOneShot) return 0;
-    return this.#requestedDrainMs ?? this.#services.config.drainTimeout ?? 0;
+    return this.#requestedDrainMs ?? this.services.config.drainTimeout ?? 0;
   }
 
   get #phoneContext(): PhoneContext {
@@ -308,7 +257,7 @@ export class Daemon {
     return {
       queue: this.queue,
       scheduler: this.#scheduler,
-      services: () => this.#services,
+      services: () => this.services,
       startWorker: startWorker && ((name) => startWorker({ kind: "channel", name })),
       onReceived: (id) => {
         if (this.#isOneShot) callManager.recordReceived(id);
@@ -322,110 +271,38 @@ export class Daemon {
 
   /** Returns false if the new configuration cannot be used. The old one then stays, and the log says why. */
   reload(load: () => Promise<LoadedConfig>): Promise<boolean> {
-    return this.#reconfigure(async () => {
-      // A reload during the drain would open the listeners again.
-      if (this.#isStopping) return false;
-      const { logFiles } = this.#longLived;
-      try {
-        logFiles.reopen();
-        const loaded = await load();
-        await this.#replaceServices(loaded, (services) => this.#applyConfig(services, loaded, "reloaded"));
-        this.#lastReload = { kind: "reloaded", warnings: loaded.warnings };
-        return true;
-      } catch (error) {
-        this.#lastReload = { kind: "failed", reason: errorText(error) };
-        this.#services.log.error({ reason: errorText(error) }, "not reloaded; the old configuration stays");
-        return false;
-      } finally {
-        logFiles.closeAllBut(logFilesOf(this.#services.config));
-      }
-    });
+    return this.#reloader.reload(load);
   }
 
   /** Applies the keys, certificates and passwords whose files have changed. No other setting changes. */
-  async renewSecrets({ secrets, errors, hasTlsError }: SecretRenewal): Promise<void> {
-    await this.#reconfigure(async () => {
-      if (this.#isStopping) return;
-      const failure = await this.#applySecrets(secrets).then(() => [], errorText);
-      const reason = errors.concat(failure).join("; ");
-      if (reason === "") {
-        clearProblem(SECRET_FILES_PROBLEM);
-        return;
-      }
-      const kept = hasTlsError ? "certificates" : "secrets";
-      this.#services.log.error({ reason }, `not renewed; the old ${kept} stay`);
-      reportProblem(SECRET_FILES_PROBLEM, `${reason}; what was read earlier stays in use`, UNTIL_CLEARED);
-    });
+  renewSecrets(renewal: SecretRenewal): Promise<void> {
+    return this.#reloader.renewSecrets(renewal);
   }
 
-  #reconfigure<Result>(change: () => Promise<Result>): Promise<Result> {
-    const result = this.#reconfigured.then(change);
-    this.#reconfigured = result.catch(() => {});
-    return result;
-  }
-
-  async #applySecrets(changed: SecretRenewal["secrets"]): Promise<void> {
-    const { config } = this.#loaded;
-    const loaded = { ...this.#loaded, secrets: { ...this.#loaded.secrets, ...changed } };
-    const names = Object.keys(changed);
-    const tlsFiles = tlsFilesOf(config);
-    if (names.some((name) => tlsFiles.includes(name))) {
-      this.#useCertificates(loaded);
-      this.#loaded = loaded;
-      await this.#startNotifications();
-      this.#services.log.notice("renewed the certificates");
-    }
-    // One certificate may serve both the server and a channel.
-    const channelFiles = channelTlsFilesOf(config);
-    const files = names.filter((name) => !tlsFiles.includes(name) || channelFiles.includes(name));
-    if (files.length === 0) return;
-    // Channels and signers take their secrets when they are opened.
-    await this.#replaceServices(loaded, async (services) => {
-      this.#services = services;
-    });
-    this.#services.log.notice({ files }, "renewed the secrets");
-  }
-
-  /** Builds new services, which `install` must put into use. Whichever set is then out of use is closed. */
-  async #replaceServices(
-    loaded: LoadedConfig,
-    install: (services: Services) => Promise<void>,
-  ): Promise<void> {
-    const old = this.#services;
-    const startedAt = performance.now();
-    const services = await createServices(loaded, this.#longLived);
-    try {
-      await install(services);
-    } catch (error) {
-      this.#services = old;
-      services.close();
-      throw error;
-    }
-    this.#loaded = loaded;
-    old.close();
-    // The queue shares this object, so its next connection uses the new password and certificate authorities.
-    const { postgresOptions } = this.#longLived;
-    if (postgresOptions) Object.assign(postgresOptions, toPostgresOptions(loaded.config, loaded.secrets));
-    retryStuckChannels(this.queue, this.#services, this.#loaded);
-    forgetProblems(startedAt);
+  async #resumeWithNewServices(): Promise<void> {
     this.#pickup.retry();
     this.#scheduler.onReload();
-    if (!this.#isOneShot) await this.#floodGuard.applyConfig(this.adminContext);
-    if (!this.#isOneShot) this.#longLived.callManager.startPolling();
+    await this.#startFloodGuardAndPolling();
     await this.#startWebhooks();
     await this.#startNotifications();
   }
 
+  async #startFloodGuardAndPolling(): Promise<void> {
+    if (this.#isOneShot) return;
+    await this.#floodGuard.applyConfig(this.adminContext);
+    this.#longLived.callManager.startPolling();
+  }
+
   async #startNotifications(): Promise<void> {
     if (this.#isOneShot) return;
-    await this.#alerts.applyConfig(this.#loaded);
+    await this.#alerts.applyConfig(this.#reloader.loaded);
     this.#dailyReport.start();
   }
 
   async #startWebhooks(): Promise<void> {
     if (this.#isOneShot) return;
-    const { config, dns } = this.#services;
-    await this.#webhooks.applyConfig({ config, dns, secrets: this.#loaded.secrets });
+    const { config, dns } = this.services;
+    await this.#webhooks.applyConfig({ config, dns, secrets: this.#reloader.loaded.secrets });
   }
 
   /** Drains the queue if that is asked for, and stops. A second call waits for the first. */
@@ -444,11 +321,11 @@ export class Daemon {
     this.#isStopping = true;
     if (this.#drainMs > 0) {
       await this.#drain(this.#drainMs).catch((error: unknown) => {
-        this.#services.log.error({ reason: errorText(error) }, "cannot drain the queue");
+        this.services.log.error({ reason: errorText(error) }, "cannot drain the queue");
       });
     }
     const result = await this.#shutDown();
-    this.#services.log.notice(result, "stopped");
+    this.services.log.notice(result, "stopped");
     for (const resolve of this.#stopWaiters) resolve(result);
     // The answers are written in this turn of the event loop, and the process may exit right afterwards.
     await new Promise(setImmediate);
@@ -457,8 +334,8 @@ export class Daemon {
   /** Takes no new mail over SMTP, apart from what comes back from a content filter, and delivers the queue. */
   async #drain(timeoutMs: number): Promise<void> {
     const deadline = performance.now() + timeoutMs;
-    await this.#reconfigured;
-    const { config, log } = this.#services;
+    await this.#reloader.whenIdle();
+    const { config, log } = this.services;
     log.notice({ seconds: timeoutMs / 1000 }, "draining");
     const returnListeners = returnListenersOf(config);
     if (returnListeners.length > 0) {
@@ -491,7 +368,7 @@ export class Daemon {
     await this.#webhooks.stop();
     const queued = this.#isOneShot ? undefined : await countQueuedMessages(this.adminContext);
     this.#control?.close();
-    this.#services.close();
+    this.services.close();
     await this.queue.close();
     this.#unlockInstance();
     return { queued };
@@ -499,15 +376,16 @@ export class Daemon {
 
   async #startUp(loaded: LoadedConfig): Promise<void> {
     const { queue } = this;
-    const { config } = this.#services;
+    const { config } = this.services;
     // A new webhook must have its cursor before the first event.
     await this.#startWebhooks();
-    await this.#startupSteps.add(() => recoverInterruptedDeliveries(queue, this.#services));
+    await this.#startupSteps.add(() => recoverInterruptedDeliveries(queue, this.services));
     // The control socket opens before any port, so that commands work as soon as a port answers.
     this.#control = await serveControl(config.state, () => this.adminContext);
     this.#useCertificates(loaded);
     await this.#listeners.inherit(this.#host.passedSockets);
-    await this.#applyConfig(this.#services, loaded, "started");
+    await this.#listeners.update(allListenersOf(config));
+    await this.#onConfigApplied(loaded, "started");
 
     queue.watch({
       due: (destination, at) => this.#scheduler.schedule(destination, at),
@@ -528,7 +406,7 @@ export class Daemon {
 
   /** `reason` says why the queue's database is unreachable, and is undefined when the outage ends. */
   #onQueueOutage(reason: string | undefined): void {
-    const { log } = this.#services;
+    const { log } = this.services;
     if (reason !== undefined) {
       log.error({ reason }, "the queue is away");
       return;
@@ -539,20 +417,15 @@ export class Daemon {
 
   async #startDelivery(): Promise<void> {
     await this.#scheduler.start();
-    if (!this.#isOneShot) retryStuckChannels(this.queue, this.#services, this.#loaded);
+    if (!this.#isOneShot) retryStuckChannels(this.queue, this.services, this.#reloader.loaded);
     this.#bounceService.schedule(0);
     this.#pickup.start();
-    if (!this.#isOneShot) await this.#floodGuard.applyConfig(this.adminContext);
-    if (!this.#isOneShot) this.#longLived.callManager.startPolling();
+    await this.#startFloodGuardAndPolling();
     this.#pruner.request();
   }
 
-  async #applyConfig(services: Services, loaded: LoadedConfig, logMessage: string): Promise<void> {
-    const { config, log } = services;
-
-    await this.#listeners.update(allListenersOf(config));
-    this.#useCertificates(loaded);
-    this.#services = services;
+  async #onConfigApplied(loaded: LoadedConfig, logMessage: string): Promise<void> {
+    const { config, log } = this.services;
     if (!this.#isOneShot) await this.#httpServers.applyConfig(config);
     this.#host.onConfigApplied(loaded);
     for (const warning of loaded.warnings) log.warn(warning);

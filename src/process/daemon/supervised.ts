@@ -10,7 +10,8 @@ import { CommandError, errorText, Exit, exitStatusOf } from "../../base/errors.t
 import { logToStandardError } from "../../base/log/sink.ts";
 import { setParentDeathSignal } from "../../base/os/posix.ts";
 import type { LoadedConfig } from "../../admin/configure.ts";
-import type { Daemon, DaemonHost } from "./daemon.ts";
+import type { Daemon } from "./daemon.ts";
+import type { DaemonHost } from "./host.ts";
 import { IoTimeout } from "../../base/async/timeout.ts";
 
 /** The master's reply to a request. `handle` is the server or socket that came with it. */

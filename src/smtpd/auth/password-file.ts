@@ -7,7 +7,7 @@ import { randomBytes, scrypt, timingSafeEqual } from "node:crypto";
 import { Diagnostics } from "../../config/diagnostics.ts";
 import { EditedFile } from "../../base/os/edited-file.ts";
 import { fileStamp, readRegularFile } from "../../base/os/text-file.ts";
-import { readConfiguredFile } from "../../tables/tables.ts";
+import { readConfiguredFile } from "../../tables/read-errors.ts";
 import type { AuthenticatedUser } from "../client.ts";
 
 interface PasswordHash {

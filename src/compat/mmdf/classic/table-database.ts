@@ -9,7 +9,7 @@ import { Diagnostics } from "../../../config/diagnostics.ts";
 import type { Config, TableEntry, TableSpec } from "../../../config/model/config.ts";
 import { CommandError, errorCause, errorCode, Exit } from "../../../base/errors.ts";
 import { databaseName, type TableEdits, writeTableEdits } from "../../../tables/edits.ts";
-import { readTableEntries } from "../../../tables/tables.ts";
+import { readTableEntries } from "../../../tables/static-table.ts";
 import { withFileLock } from "./file-lock.ts";
 
 export type EditableTable = Extract<TableSpec, { kind: "mmdf" }>;

@@ -16,7 +16,7 @@ import type { Recipient } from "../../../routing/types.ts";
 import type { DropEnvelope, ImportedMessageState } from "../../../submit/drop.ts";
 import type { ClaimedVia } from "../../../submit/source.ts";
 import { fileStamp, readRegularFile } from "../../../base/os/text-file.ts";
-import { isStaticTable, readTableEntries } from "../../../tables/tables.ts";
+import { isStaticTable, readTableEntries } from "../../../tables/static-table.ts";
 import { type LegacyRecipient, parseAddressFile } from "./address-file.ts";
 
 export interface LegacyMessage {

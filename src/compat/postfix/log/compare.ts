@@ -1,7 +1,8 @@
 /** Replays a message from a Postfix log, and compares the result with what Postfix did. It rejects only on a bug. */
 
 import { findNamedListener, guessListener } from "../../../admin/plan/listeners.ts";
-import type { MailToReplay, ReplayedAddress, Replayer, SkippedCheck } from "../../../admin/plan/replay.ts";
+import type { MailToReplay, Replayer } from "../../../admin/plan/replay.ts";
+import type { ReplayedAddress, SkippedCheck } from "../../../admin/plan/replay-recorder.ts";
 import type { MessageComparison } from "../../../admin/plan/tally.ts";
 import { toAbsentCopy, type Treatment } from "../../../admin/plan/treatment.ts";
 import { UNKNOWN_RECIPIENT } from "../../../admin/rejections.ts";

@@ -9,7 +9,7 @@ import { CommandError, Exit } from "../../../../base/errors.ts";
 import { currentLogin } from "../../../../base/os/current-user.ts";
 import { findUser } from "../../../../base/os/posix.ts";
 import { plural, formatRoughDuration } from "../../../../base/text-format.ts";
-import { readTableWithDiagnostics } from "../../../../tables/tables.ts";
+import { readTableWithDiagnostics } from "../../../../tables/static-table.ts";
 import { loadAndAuditConfig } from "../../../../admin/configure.ts";
 import {
   type Diagnostic,

@@ -11,7 +11,7 @@ import { loadConfigOrThrow } from "../../../../admin/configure.ts";
 import { CommandError, errorText, Exit } from "../../../../base/errors.ts";
 import { oneLine, plural } from "../../../../base/text-format.ts";
 import { databaseName, type TableEdits, readTableEdits } from "../../../../tables/edits.ts";
-import { isStaticTable, readTableEntries, type StaticTable } from "../../../../tables/tables.ts";
+import { isStaticTable, readTableEntries, type StaticTable } from "../../../../tables/static-table.ts";
 import { printLines } from "../../../../base/os/stdout.ts";
 import { ClassicError, type ClassicInvocation, parseClassicFlags } from "../command.ts";
 import { formatTableEntry, isOwnDatabase, replaceEdits, readUneditedEntries } from "../table-database.ts";

@@ -9,7 +9,7 @@ import { loadConfigOrThrow } from "../../../../admin/configure.ts";
 import { CommandError, Exit } from "../../../../base/errors.ts";
 import { didYouMean, oneLine } from "../../../../base/text-format.ts";
 import { databaseName, readTableEdits } from "../../../../tables/edits.ts";
-import { readTableEntries } from "../../../../tables/tables.ts";
+import { readTableEntries } from "../../../../tables/static-table.ts";
 import { printLines } from "../../../../base/os/stdout.ts";
 import { ClassicError, type ClassicInvocation, parseClassicFlags, withUsageStatus } from "../command.ts";
 import {
