@@ -2,7 +2,7 @@
 
 import { quoteLocalPart } from "../mail/address/address.ts";
 import { Diagnostics, type FileLocation } from "../config/diagnostics.ts";
-import type { Config } from "../config/model/config.ts";
+import { type ChannelConfig, type Config, findChannelConfig } from "../config/model/config.ts";
 import { localRoutingSource, Router } from "../routing/router.ts";
 import type { RoutingSource } from "../routing/types.ts";
 import { currentLogin } from "../base/os/current-user.ts";
@@ -25,6 +25,14 @@ async function isHostnameRoutedAway(config: Config): Promise<boolean> {
   }
 }
 
+/** Finds a channel that looks like the default route, but is not because `fallbackChannel` or `largeMail` names it. */
+function findStandbyChannel(config: Config, routedNames: string[]): ChannelConfig | undefined {
+  return config.channels
+    .flatMap(({ fallbackChannel, largeMail }) => [fallbackChannel?.name, largeMail?.channel])
+    .map((name) => (name === undefined ? undefined : findChannelConfig(config, name)))
+    .find((channel) => channel && !routedNames.includes(channel.name));
+}
+
 /** Checks that this host's own name is local, and that there is a default route. */
 export async function auditRoutes(
   config: Config,
@@ -42,10 +50,15 @@ export async function auditRoutes(
     );
   }
   if (routing.domainTables.length === 0 && !routes.some(({ key }) => key === "*")) {
-    diagnostics.note(
-      place,
-      "there is no default route, so mail to any domain that is not listed will bounce",
+    const problem = "there is no default route, so mail to any domain that is not listed will bounce";
+    const standby = findStandbyChannel(
+      config,
+      routes.map(({ value }) => value),
     );
+    const hint = standby
+      ? `; channel ${standby.name} takes only the mail that another channel passes to it, so add a channel for the rest`
+      : "";
+    diagnostics.note(place, problem + hint);
   }
 }
 

@@ -236,3 +236,17 @@ test.for([
   const { site } = await createSite(settings);
   expect(await site.run(["check"])).toMatchObject({ status: 78, stdout: expect.stringContaining(error) });
 });
+
+test("check explains why a fallback is not the default route, and its advice works", async () => {
+  const { site } = await createSite({ smtp: { domains: "partner.test" } });
+  const { stdout, stderr } = await site.run(["check"]);
+  expect(stdout + stderr).toMatch(/no default route.*channel backup takes only .* add a channel/);
+
+  const fixed = await createSite({
+    smtp: { domains: "partner.test" },
+    channels: { rest: { program: "smtp" } },
+  });
+  const check = await fixed.site.run(["check"]);
+  expect(check.stdout + check.stderr).not.toContain("no default route");
+  expect((await fixed.site.run(["route", "jo@far.test"])).stdout).toContain("jo@far.test: channel rest");
+});
