@@ -16,8 +16,11 @@ const ACTION_WORDS: Record<HeldCause["action"], string> = {
 };
 
 function formatHeldSource({ name, causes, messages, recipients, since, sample }: HeldSource): string[] {
+  // A quota that defers or rejects holds nothing.
+  const summary =
+    messages === 0 ? "stopped" : `${plural(messages, "message")} held (${plural(recipients, "recipient")}),`;
   const lines = [
-    `${name}: ${plural(messages, "message")} held (${plural(recipients, "recipient")}), since ${formatIsoTime(since)}`,
+    `${name}: ${summary} since ${formatIsoTime(since)}`,
     ...causes.map(({ action, reason }) => `  ${ACTION_WORDS[action]}: ${oneLine(reason)}`),
     ...sample.map(
       ({ id, sender, recipient, subject = "" }) =>

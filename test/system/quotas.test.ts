@@ -54,6 +54,7 @@ test("only accepted mail counts, and the recipients beyond a quota are deferred 
   expect(await client.say("RCPT TO:<b@far.test>")).toMatch(/^4.. 4\.7\.1 .*recipients=3\/h; try again/);
   expect(await (await site.client("127.0.0.9")).send(["bob"])).toMatch(/^250/);
   expect(await json(site, "held")).toMatchObject([{ messages: 0, causes: [{ action: "defer" }] }]);
+  expect(await text(site, "held")).toMatch(/^client:127\.0\.0\.1: stopped since .*\n {2}Deferred: /);
 });
 
 test("a sender's quota covers its tags, has exceptions, and cannot be used up by an outsider", async () => {

@@ -68,7 +68,9 @@ export async function exportQueue(
   }
   if (flags.json) await printJson({ messages });
   else {
-    await printLines([`Exported ${plural(messages, "message")} to ${output}. They are still in the queue.`]);
+    await printLines([
+      `Exported ${plural(messages, "message")} to ${output}. The mail is still in the queue.`,
+    ]);
   }
   return status;
 }
