@@ -67,6 +67,13 @@ smtp unix - - n - - smtp`,
   await expect.poll(() => site.peer.received.length).toBe(1);
 });
 
+test("key files that no listener uses are left out, without a mark", async () => {
+  const { settings, marks } = await importPostfix(
+    `${TLS}smtpd_tls_chain_files = /etc/postfix/key.pem\nsmtpd_tls_security_level = none`,
+  );
+  expect([settings.tls, marks]).toEqual([undefined, []]);
+});
+
 test("chain files, a second algorithm and an SNI map all give key pairs", async () => {
   const [elm, ash] = [certificate("elm.test"), certificate("ash.test")];
   const files = {

@@ -62,12 +62,20 @@ export function pairChainFiles(
   return pairs;
 }
 
+/** The prefixes of the parameters for RSA, ECDSA and DSA keys. */
+const ALGORITHM_PREFIXES = ["", "ec", "d"];
+
+const KEY_FILE_PARAMETERS = [
+  "smtpd_tls_chain_files",
+  ...ALGORITHM_PREFIXES.flatMap((prefix) => [`smtpd_tls_${prefix}key_file`, `smtpd_tls_${prefix}cert_file`]),
+];
+
 function readKeyPairs(mainCf: MainCf): TlsKeyPair[] {
   const toPath = (name: string): string | undefined => {
     const item = mainCf.getNonEmpty(name);
     return item && item.value !== "none" ? mainCf.source.toAbsolutePath(item).value : undefined;
   };
-  const byAlgorithm = ["", "ec", "d"].flatMap((prefix) => {
+  const byAlgorithm = ALGORITHM_PREFIXES.flatMap((prefix) => {
     const key = toPath(`smtpd_tls_${prefix}key_file`);
     const certificate = toPath(`smtpd_tls_${prefix}cert_file`);
     return key && certificate ? [{ key, certificate }] : [];
@@ -90,6 +98,8 @@ export function importPostfixServerTls(
   const { draft } = mainCf;
   // These count as imported even if every listener overrides them.
   readTlsMode(mainCf);
+  // So do the key files, since they have no effect in Postfix either if no listener uses TLS.
+  for (const name of KEY_FILE_PARAMETERS) mainCf.get(name);
   const modes = new Map<ImportedListener, ImportedTlsMode>();
   const pairs = new Map<string, TlsKeyPair>();
   let defaultCertificate: string | undefined;
