@@ -2,10 +2,13 @@
 
 import { spawnSync } from "node:child_process";
 import { readdirSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+
+const COMPILER_ADVICE = `Compiling SQLite needs python3, make, g++ and Node's headers, which npm downloads from nodejs.org.
+To use the headers that came with Node instead, set npm_config_nodedir=${dirname(dirname(process.execPath))}`;
 
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
@@ -14,7 +17,7 @@ function run(announcement, command, ...args) {
   const { status, error } = spawnSync(command, args, { stdio: ["ignore", 2, 2] });
   if (status === 0) return;
   console.error(`"${command} ${args.join(" ")}" failed${error ? `: ${error.message}` : ""}.`);
-  console.error("Compiling SQLite needs python3, make and g++.");
+  if (command === "npm") console.error(COMPILER_ADVICE);
   process.exit(1);
 }
 

@@ -47,6 +47,15 @@ test("every source file that the manual names exists", () => {
   expect(named.filter((path) => !existsSync(join(ROOT, path)))).toEqual([]);
 });
 
+test("every npm script that the manual names exists", () => {
+  const { scripts } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
+  const named = PAGES.flatMap((page) =>
+    [...readFileSync(join(ROOT, page), "utf8").matchAll(/npm run (\w[\w:-]*)/g)].map(([, name]) => name),
+  );
+  expect(named).toContain("deb");
+  expect(named.filter((name) => !(name in scripts))).toEqual([]);
+});
+
 test("every YAML example in the manual has valid keys and values", () => {
   const examples = PAGES.flatMap((page) => {
     const blocks = readFileSync(join(ROOT, page), "utf8").matchAll(/```yaml\n([^]*?)```/g);
