@@ -1,7 +1,7 @@
 # yaml-language-server: $schema={SCHEMA}
 #
 # A personal mmdf: it runs under your own account and changes nothing system-wide.
-# After an edit, "mmdf check" finds mistakes and SIGHUP makes the daemon reload.
+# After an edit, "mmdf check" finds mistakes, and "mmdf reload" applies the changes.
 
 # The name that this host uses in SMTP greetings and bounces. Default: the system's host name.
 # hostname: laptop.example.org

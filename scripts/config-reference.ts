@@ -46,7 +46,7 @@ const TOPICS: { title: string; keys: string; guide?: string }[] = [
   {
     title: "Host names and local domains",
     keys: "hostname domains origin ownNames machineName",
-    guide: "reference/configuration",
+    guide: "guides/routing",
   },
   {
     title: "Accounts and files",
@@ -62,6 +62,7 @@ const TOPICS: { title: string; keys: string; guide?: string }[] = [
     keys: "virtualDomains routes routeSubdomains senderRoutes propagateTags",
     guide: "guides/hosted-domains",
   },
+  { title: "Lookup tables", keys: "tables", guide: "guides/lookup-tables" },
   {
     title: "Address rewriting",
     keys: "canonical senders senderHeaders masquerade users rename addMessageId",
@@ -94,7 +95,7 @@ const TOPICS: { title: string; keys: string; guide?: string }[] = [
   { title: "DKIM, SPF, DMARC and SRS", keys: "dkim senderChecks srs", guide: "guides/dkim-spf-dmarc" },
   { title: "Size, rate and connection limits", keys: "limits", guide: "reference/limits" },
   { title: "Quotas and the flood guard", keys: "quotas floodGuard", guide: "guides/quotas" },
-  { title: "Retries and bounces", keys: "retry notices", guide: "guides/queue" },
+  { title: "Retries and bounces", keys: "retry notices", guide: "guides/sending-mail" },
   { title: "Late bounces and suppression", keys: "bounces", guide: "guides/bounces" },
   { title: "Mailing lists", keys: "lists", guide: "guides/mailing-lists" },
   { title: "Queue database and history", keys: "queue drainTimeout history", guide: "guides/cluster" },
@@ -103,27 +104,36 @@ const TOPICS: { title: string; keys: string; guide?: string }[] = [
   { title: "Alerts", keys: "alerts", guide: "guides/alerts" },
   { title: "The daily report", keys: "report", guide: "guides/reports" },
   { title: "Webhooks", keys: "webhooks", guide: "guides/events" },
-  { title: "DNS", keys: "dns", guide: "guides/sending-mail" },
+  { title: "DNS", keys: "dns", guide: "guides/dns" },
   { title: "Logging and monitoring", keys: "log console metrics", guide: "reference/logging" },
   {
     title: "MMDF tables and authorization",
-    keys: "tables tableEdits hostTables localChannel authorization",
+    keys: "tableEdits hostTables localChannel authorization",
     guide: "mmdf/tables",
   },
-  { title: "Channels", keys: "channels" },
+  { title: "Channels", keys: "channels", guide: "guides/routing" },
 ];
 
 /** The pages under docs/ that explain a channel program. */
 const GUIDES_BY_PROGRAM: Record<string, string> = {
   local: "guides/local-delivery",
   smtp: "guides/sending-mail",
+  lmtp: "guides/routing",
+  http: "guides/api-providers",
+  virtual: "guides/routing",
+  pipe: "guides/routing",
+  uucp: "guides/routing",
+  sendprog: "mmdf/tables",
+  pobox: "mmdf/offline-sites",
+  phone: "mmdf/offline-sites",
+  package: "reference/library",
 };
 
 const TYPE_EXPLANATIONS: Record<ValueType, string> = {
   boolean: "`true`, `yes` or `on`; `false`, `no` or `off`.",
   number: "A whole number above 0.",
   time: "A number with `ms`, `s`, `m`, `h`, `d` or `w`, or with words: `30s`, `1h30m`, `5 days`.",
-  size: "A number of bytes, or a number with `KB`, `MB`, `GB`, `TB` (powers of 1000) or `KiB`, `MiB`, `GiB`, `TiB`.",
+  size: "A number of bytes, or a number with `KB`, `MB`, `GB`, `TB` or just `K`, `M`, `G`, `T` (powers of 1000), or with `KiB`, `MiB`, `GiB`, `TiB` (powers of 1024).",
   rate: "An amount in a time: `100/m`, `1/5s`.",
   path: "A relative path starts at the directory of the configuration file. `~` is not expanded.",
   "octal mode": "File permissions: `0600`.",

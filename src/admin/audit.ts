@@ -6,7 +6,7 @@
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { driverOf } from "../../channels/index.ts";
-import type { Diagnostics, FileLocation } from "../config/diagnostics.ts";
+import { BUILT_IN_DEFAULTS, type Diagnostics, type FileLocation } from "../config/diagnostics.ts";
 import {
   type ChannelConfig,
   findChannelConfig,
@@ -293,7 +293,7 @@ function auditDirectories(config: Config, place: FileLocation, diagnostics: Diag
 
 /** Runs the checks that the daemon makes before it starts or reloads. */
 export async function auditConfig(config: Config, diagnostics: Diagnostics): Promise<void> {
-  const place = { file: config.file ?? "(defaults)" };
+  const place = { file: config.file ?? BUILT_IN_DEFAULTS };
   const tables = tablesInUse(config);
   await auditTableSyntax(config, tables, diagnostics);
   auditChannelReferences(config, place, diagnostics);

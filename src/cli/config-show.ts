@@ -15,10 +15,11 @@ import { printJson, printLines } from "../base/os/stdout.ts";
 import { readTextFile } from "../base/os/text-file.ts";
 import { didYouMean, oneLine } from "../base/text-format.ts";
 import { convertTailor } from "../compat/mmdf/import/convert.ts";
-import { Diagnostics, formatLocation } from "../config/diagnostics.ts";
+import { BUILT_IN_DEFAULTS, Diagnostics, formatLocation } from "../config/diagnostics.ts";
 import { isTailorFile } from "../config/load.ts";
 import { type Config, findChannelConfig, findTableSpec } from "../config/model/config.ts";
 import { parseYaml, type YamlDocument, type YamlPath } from "../config/yaml/document.ts";
+import { postfixNameHint } from "../config/yaml/postfix-names.ts";
 import { addSubcommand, type CliContext } from "./subcommand.ts";
 
 interface ShowFlags {
@@ -42,7 +43,7 @@ function hasPath(content: unknown, path: YamlPath): boolean {
 
 /** A tailor file's settings are shown under the keys that `mmdf config convert` would give them. */
 function readWrittenSettings(config: Config): WrittenSettings {
-  const { file = "(defaults)" } = config;
+  const { file = BUILT_IN_DEFAULTS } = config;
   const text = config.file === undefined ? "" : readTextFile(file);
   const isTailorOnly = isTailorFile(file, text);
   const document = parseOrThrow(file, isTailorOnly ? "" : text);
@@ -101,7 +102,8 @@ function selectSettings(all: EffectiveSetting[], keys: string[]): EffectiveSetti
   for (const key of keys) {
     if (all.some((setting) => isWithin(setting, key))) continue;
     const known = all.flatMap(({ path }) => [formatKey(path), formatKey(path.slice(0, 1))]);
-    throw new CommandError(Exit.usage, `no setting "${oneLine(key)}" has a value${didYouMean(key, known)}`);
+    const hint = postfixNameHint(key, channelDrivers) ?? didYouMean(key, known);
+    throw new CommandError(Exit.usage, `no setting "${oneLine(key)}" has a value${hint}`);
   }
   return keys.length === 0 ? all : all.filter((setting) => keys.some((key) => isWithin(setting, key)));
 }

@@ -1,7 +1,7 @@
 /** The `mmdf` command: its global options and the list of its subcommands. */
 
 import { Command, CommanderError, Help } from "commander";
-import { locateConfig } from "../config/locate.ts";
+import { locateConfig, takeConfigFlag } from "../config/locate.ts";
 import { loadConfigOrThrow } from "../admin/configure.ts";
 import { Exit } from "../base/errors.ts";
 import { packageVersion } from "../base/package.ts";
@@ -14,6 +14,7 @@ import { addConsoleCommand } from "./console.ts";
 import { addDkimCommand } from "./dkim.ts";
 import { addFilterCommand } from "./filter.ts";
 import { addHeldCommand } from "./held.ts";
+import { addHelpCommand, formatMainHelpFooter, rejectForeignCommand } from "./help.ts";
 import { addInitCommand } from "./init.ts";
 import { printQueueListing } from "./mailq.ts";
 import { addPacketCommands } from "./packets/commands.ts";
@@ -49,15 +50,12 @@ function addStartCommand(program: Command, context: CliContext): void {
 }
 
 function addServeCommand(program: Command, context: CliContext): void {
-  addSubcommand(
-    program,
-    "serve",
-    "run the daemon in the foreground (SIGHUP reloads it)",
-    "mmdf --config mmdf.yaml serve",
-  ).action(async () => {
-    const { serve } = await import("./serve.ts");
-    await serve(context.configFile());
-  });
+  addSubcommand(program, "serve", "run the daemon in the foreground", "mmdf --config mmdf.yaml serve").action(
+    async () => {
+      const { serve } = await import("./serve.ts");
+      await serve(context.configFile());
+    },
+  );
 }
 
 function addMailqCommand(program: Command, context: CliContext): void {
@@ -119,7 +117,7 @@ function addCommands(program: Command, context: CliContext): void {
   addPlanCommand(program, context);
   addSendTestCommand(program, context);
   listSendmailCommand(program);
-  program.helpCommand("help [command]", "show the help for a command");
+  addHelpCommand(program);
 
   program.commandsGroup("Setup commands:");
   addStartCommand(program, context);
@@ -160,9 +158,9 @@ function buildProgram(setExitStatus: (status: number) => void): Command {
   const program = new Command("mmdf")
     .description('A mail transport agent. Run "mmdf COMMAND --help" for help on a command.')
     .version(packageVersion())
-    .option("--config <file>", "mmdf.yaml or an MMDF tailor file (default: $MMDF_CONFIG)")
+    .option("--config <file>", "mmdf.yaml, or an MMDF tailor file")
     .configureHelp({ showGlobalOptions: true, subcommandTerm: formatCommandName })
-    .addHelpText("after", "\nExample:\n  mmdf route postmaster")
+    .addHelpText("after", formatMainHelpFooter)
     .exitOverride();
   const context: CliContext = {
     configFlag: () => program.opts<{ config?: string }>().config,
@@ -180,7 +178,9 @@ export async function runProgram(args: string[]): Promise<number> {
   const program = buildProgram((status) => {
     exitStatus = status;
   });
+  const [, [commandName = ""]] = takeConfigFlag(args);
   try {
+    rejectForeignCommand(program, commandName);
     await program.parseAsync(args, { from: "user" });
     return exitStatus;
   } catch (error) {

@@ -1,7 +1,7 @@
 /** `mmdf route` shows where mail would go, and which line of which file decides each step. */
 
 import type { Command } from "commander";
-import { formatLocation } from "../config/diagnostics.ts";
+import { BUILT_IN_DEFAULTS, formatLocation } from "../config/diagnostics.ts";
 import { type Config, findChannelConfig, leavesSite } from "../config/model/config.ts";
 import { createRouter } from "../admin/configure.ts";
 import { describeRouting } from "../routing/describe.ts";
@@ -31,8 +31,9 @@ const EXIT_STATUS_BY_VERDICT: Record<RoutingVerdict, number> = {
 
 export function formatRoutingStep({ text, depth, file, line }: RoutingStep): string {
   const indent = "  ".repeat(depth + 1);
-  const location = file === undefined ? "" : `  (${formatLocation({ file, line })})`;
-  return indent + text + location;
+  if (file === undefined) return indent + text;
+  const location = file === BUILT_IN_DEFAULTS ? file : `(${formatLocation({ file, line })})`;
+  return `${indent}${text}  ${location}`;
 }
 
 export function formatChannelAndNextHop({ channel, nextHop }: Recipient): string {

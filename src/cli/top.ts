@@ -1,12 +1,13 @@
 /** `mmdf top` shows delivery rates and destinations, and refreshes them until the user quits. */
 
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import { collectAdminResponses } from "../admin/admin-request.ts";
 import { daemonNotRunningError } from "../admin/context.ts";
 import type { SystemStatus } from "../admin/status.ts";
 import type { Counts } from "../admin/traffic-meter.ts";
 import { printJson, writeStdout } from "../base/os/stdout.ts";
+import { formatValue } from "../config/yaml/key.ts";
 import * as is from "../config/yaml/values.ts";
 import { flagParser } from "./queue/filters.ts";
 import {
@@ -112,7 +113,11 @@ async function runTop(
 export function addTopCommand(program: Command, context: CliContext): void {
   addSubcommand(program, "top", "watch delivery rates and destinations (q quits)", "mmdf top --interval 5s")
     .option("--json", JSON_LINES_HELP)
-    .option("--interval <time>", "the time between updates", flagParser(is.duration), DEFAULT_INTERVAL_MS)
+    .addOption(
+      new Option("--interval <time>", "the time between updates")
+        .argParser(flagParser(is.duration))
+        .default(DEFAULT_INTERVAL_MS, formatValue(DEFAULT_INTERVAL_MS, "time")),
+    )
     .option("--count <count>", "stop after this many updates", flagParser(is.count))
     .action((flags: TopFlags) => runTop(context.configFile(), flags));
 }

@@ -14,6 +14,9 @@ export interface Diagnostic extends FileLocation {
   text: string;
 }
 
+/** The `file` of a setting when there is no configuration file. */
+export const BUILT_IN_DEFAULTS = "(defaults)";
+
 export const formatLocation = ({ file, line }: FileLocation): string =>
   line === undefined ? file : `${file}:${line}`;
 

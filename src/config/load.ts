@@ -7,7 +7,7 @@ import { currentLogin, currentUid } from "../base/os/current-user.ts";
 import { fileStamp, readTextFile } from "../base/os/text-file.ts";
 import { assembleConfig } from "./compile/assemble.ts";
 import { checkSystemModeVariables, decidesState } from "./compile/environment.ts";
-import type { Diagnostics, FileLocation } from "./diagnostics.ts";
+import { BUILT_IN_DEFAULTS, type Diagnostics, type FileLocation } from "./diagnostics.ts";
 import type { Config } from "./model/config.ts";
 import { isServedByRoot } from "./summary.ts";
 import { parseTailor, type TailorConfig } from "./tailor/tailor-config.ts";
@@ -57,12 +57,20 @@ export function loadConfig(
     }
   }
 
-  const name = file ?? "(defaults)";
+  const name = file ?? BUILT_IN_DEFAULTS;
   const directory = file === undefined ? process.cwd() : dirname(file);
   const text = file === undefined ? "" : (unsavedYaml ?? readSource(file, { file }));
   if (text === undefined) return undefined;
 
   const isTailorOnly = unsavedYaml === undefined && isTailorFile(name, text);
+  // Postfix's parameters would pass as the unknown keywords of a tailor file, which are only warnings.
+  if (isTailorOnly && basename(name) === "main.cf") {
+    diagnostics.error(
+      { file: name },
+      `this is Postfix's configuration; convert it with "mmdf config import postfix ${directory}"`,
+    );
+    return undefined;
+  }
   const document = parseYaml(name, isTailorOnly ? "" : text, drivers, diagnostics);
   if (!document) return undefined;
   Object.assign(sources, document.fileStamps);

@@ -22,6 +22,11 @@ test.for([
   ["state: s\nrelayhost = smtp.far.test", 'write "key: value"'],
   ["relayhost: smtp.far.test", "that is Postfix's name for channels.NAME.relay\n"],
   ["limits: { message_size_limit: 1000 }", "that is Postfix's name for limits.messageSize\n"],
+  ["domains: oak.test, elm.test", '"oak.test, elm.test"; a list is written as [first, second]\n'],
+  ["networks: 127.0.0.0/8 10.0.0.0/8", "; a list is written as [first, second]\n"],
+  ["listen: 127.0.0.1:25, 127.0.0.1:587", "; a list is written as [first, second]\n"],
+  ["hostname: oak.test, elm.test", 'not "oak.test, elm.test"\n'],
+  ["smtp_header_checks: pcre:checks", "that is Postfix's name for channels.NAME.contentChecks.header\n"],
 ])("check explains %j", async ([text, message]) => {
   const site = new Site();
   site.write({ "mmdf.yaml": `${text}\n` });
@@ -39,6 +44,23 @@ test.for([
   const site = await Site.create({ listen: "0.0.0.0:25", ...settings });
   const { status, stdout } = await site.run(["check"]);
   expect([status, stdout.includes("is an open relay")]).toEqual([expected, expected !== 0]);
+});
+
+test("main.cf given as the configuration is an error that names the import", async () => {
+  const site = new Site();
+  site.write({ "main.cf": "myhostname = oak.test\n" });
+  expect(await site.run(["check", "--config", site.path("main.cf")])).toMatchObject({
+    status: 78,
+    stdout: expect.stringContaining('convert it with "mmdf config import postfix /'),
+  });
+});
+
+test("config show translates the name of a Postfix parameter", async () => {
+  const site = await Site.create({});
+  expect(await site.run(["config", "show", "relayhost"])).toMatchObject({
+    status: 64,
+    stderr: expect.stringContaining("that is Postfix's name for channels.NAME.relay\n"),
+  });
 });
 
 test("an open relay that fails check still starts", async () => {

@@ -64,6 +64,25 @@ test("the help of a command shows the arguments of its subcommands", async () =>
   expect((await mmdf("user", "--help")).stdout).toContain("\n  add <login>");
 });
 
+test("help reaches a subcommand, and rejects an unknown one", async () => {
+  expect((await mmdf("help")).stdout).toMatch(/^Usage: mmdf \[options\].*docs\/README\.md\n$/s);
+  expect(await mmdf("help", "queue", "hold")).toEqual(await mmdf("queue", "hold", "--help"));
+  expect(await mmdf("help", "queue", "hoard")).toMatchObject({ status: 64, stdout: "" });
+});
+
+test("a command's help lists its subcommands under one title, and gives a time with its unit", async () => {
+  expect([...parseGroups((await mmdf("user", "--help")).stdout).keys()]).toEqual(["Commands"]);
+  expect((await mmdf("top", "--help")).stdout).toContain("(default: 2s)");
+});
+
+test.for([
+  [["postconf", "-n"], "mmdf config show"],
+  [["--config", "mmdf.yaml", "flush"], "mmdf queue flush"],
+  [["help", "postmap"], "mmdf lookup"],
+] as const)("%j names the equivalent command", async ([args, equivalent]) => {
+  expect(await mmdf(...args)).toMatchObject({ status: 64, stderr: expect.stringContaining(equivalent) });
+});
+
 test("the man page and the shell completion cover the commands of every group", async () => {
   const root = scratch();
   expect((await mmdf("install", "--root", root, "--part", "packaged")).status).toBe(0);

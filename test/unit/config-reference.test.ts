@@ -109,7 +109,7 @@ describe("the reference of configuration keys", () => {
     for (const [, yaml] of examples) compile(yaml);
   });
 
-  test("the man page shows defaults", () => {
+  test("the man page shows defaults and Postfix names, and the keys of every channel once", () => {
     const program = {
       name: "mmdf",
       usage: "",
@@ -119,6 +119,9 @@ describe("the reference of configuration keys", () => {
       children: [],
     };
     const pages = manPages({ program, sendmailHelp: "", schema: jsonSchema(channelDrivers) });
-    expect(pages["man5/mmdf.yaml.5"]).toMatch(/limits\.messageSize\\fR\n.* Default: 25MB\.\n/);
+    const page = pages["man5/mmdf.yaml.5"] ?? "";
+    expect(page).toMatch(/limits\.messageSize\\fR\n.* Default: 25MB\. Postfix: message_size_limit\.\n/);
+    expect(page.match(/channels\.NAME.*\.onDemand(?=\\fR)/g)).toEqual(["channels.NAME.onDemand"]);
+    expect(page).toContain("channels.NAME (smtp).relay");
   });
 });

@@ -1,5 +1,7 @@
 /** Generates the man pages and the bash completion script, from the same descriptions as --help and the JSON Schema. */
 
+import { isDeepStrictEqual } from "node:util";
+
 export interface CommandInfo {
   /** The full name, such as "mmdf queue hold". */
   name: string;
@@ -81,13 +83,21 @@ function formatCommandSection({ name, usage, description, options, example }: Co
   return lines;
 }
 
-/** Yields every described key of a schema. `path` is the schema's own dotted key, or "" at the top. */
-function* describeKeys(schema: JsonSchema, path: string): Generator<KeyDescription> {
+/**
+ * Yields every described key of a schema. `path` is the schema's own dotted key, or "" at the top. `siblings` are
+ * the alternatives of which the schema is one.
+ */
+function* describeKeys(
+  schema: JsonSchema,
+  path: string,
+  siblings: JsonSchema[] = [],
+): Generator<KeyDescription> {
   const { properties = {}, additionalProperties, items, anyOf = [], oneOf = [] } = schema;
-  // Each channel program has its own schema, and its keys are listed as "channels.NAME (smtp).relay".
   const program = properties.program?.const;
-  const prefix = program === undefined ? path : `${path} (${program})`;
   for (const [name, property] of Object.entries(properties)) {
+    // Each channel program has its own schema. A key that not all of them have is listed as "channels.NAME (smtp).relay".
+    const isShared = siblings.every((sibling) => isDeepStrictEqual(sibling.properties?.[name], property));
+    const prefix = program === undefined || isShared ? path : `${path} (${program})`;
     const key = prefix === "" ? name : `${prefix}.${name}`;
     if (property.description) yield { key, description: property.description };
     // The members of a channel's `retry` and `log` are already listed under the top-level keys.
@@ -95,7 +105,8 @@ function* describeKeys(schema: JsonSchema, path: string): Generator<KeyDescripti
     if (!repeatsTopLevelKey) yield* describeKeys(property, key);
   }
   if (typeof additionalProperties === "object") yield* describeKeys(additionalProperties, `${path}.NAME`);
-  for (const alternative of [...anyOf, ...oneOf]) yield* describeKeys(alternative, path);
+  const alternatives = [...anyOf, ...oneOf];
+  for (const alternative of alternatives) yield* describeKeys(alternative, path, alternatives);
   if (items) yield* describeKeys(items, path);
 }
 

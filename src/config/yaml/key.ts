@@ -120,7 +120,7 @@ const NOTE_NAMES = [
   "valueType",
 ];
 
-/** A replacer for JSON.stringify. It moves each default into the description, and leaves only standard keywords. */
+/** A replacer for JSON.stringify. It moves defaults and Postfix names into the description, and drops the other notes. */
 export function toStandardNode(_name: string, value: unknown): unknown {
   if (!(value instanceof Object) || Array.isArray(value)) return value;
   const node: DocumentedNode = value;
@@ -128,6 +128,8 @@ export function toStandardNode(_name: string, value: unknown): unknown {
   // In a map of properties, `description` is the schema of a key with that name.
   if (typeof node.description !== "string") return standard;
   const { description, defaultText } = documentationOf(node);
-  const text = defaultText === "" ? description : `${description} Default: ${defaultText}.`;
-  return { ...standard, description: text.replaceAll("`", "") };
+  const sentences = [description];
+  if (defaultText !== "") sentences.push(`Default: ${defaultText}.`);
+  if (node.postfix !== undefined) sentences.push(`Postfix: ${node.postfix.replaceAll(" ", ", ")}.`);
+  return { ...standard, description: sentences.join(" ").replaceAll("`", "") };
 }

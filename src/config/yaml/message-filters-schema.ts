@@ -65,9 +65,16 @@ const contentChecks = z
 export type ContentCheckSettings = z.output<typeof contentChecks>;
 
 export const channelContentChecks = key(
-  contentChecks.omit({ milterHeader: true, received: true }).optional(),
+  contentChecks
+    .omit({ milterHeader: true, received: true })
+    .extend({
+      header: contentChecks.shape.header.meta({ postfix: "smtp_header_checks" }),
+      mimeHeader: contentChecks.shape.mimeHeader.meta({ postfix: "smtp_mime_header_checks" }),
+      nestedHeader: contentChecks.shape.nestedHeader.meta({ postfix: "smtp_nested_header_checks" }),
+      body: contentChecks.shape.body.meta({ postfix: "smtp_body_checks" }),
+    })
+    .optional(),
   "The header and body checks for the channel's outgoing mail, which run before DKIM signing. They can only change, remove and log lines.",
-  { postfix: "smtp_header_checks smtp_mime_header_checks smtp_nested_header_checks smtp_body_checks" },
 );
 
 const COPY_ADDRESS = /^[^\s|/][^\s|]*$/;

@@ -26,7 +26,11 @@ function* pathsWithNote(node: KeyNode, path: string[], parameter: string): Gener
   }
 }
 
-/** Gives paths such as `channels.NAME.relay`. It builds the whole JSON Schema, so it is only for error messages. */
-export function keysForPostfixParameter(parameter: string, drivers: DriverDeclarations): string[] {
-  return [...new Set(pathsWithNote(annotatedJsonSchema(drivers), [], parameter))];
+/**
+ * Gives the end of an error message, which names keys such as `channels.NAME.relay`, or undefined if `name` is no
+ * parameter of Postfix. It builds the whole JSON Schema, so it is too slow for anything but an error.
+ */
+export function postfixNameHint(name: string, drivers: DriverDeclarations): string | undefined {
+  const keys = [...new Set(pathsWithNote(annotatedJsonSchema(drivers), [], name))];
+  return keys.length === 0 ? undefined : `; that is Postfix's name for ${keys.join(" or ")}`;
 }

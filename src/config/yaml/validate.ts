@@ -5,7 +5,7 @@ import { didYouMean, findClosestMatch } from "../../base/text-format.ts";
 import type { Diagnostics } from "../diagnostics.ts";
 import { settingName, type YamlPath, type YamlDocument } from "./document.ts";
 import { formatOrigin } from "./external-text.ts";
-import { keysForPostfixParameter } from "./postfix-names.ts";
+import { postfixNameHint } from "./postfix-names.ts";
 import { type DriverDeclarations, type YamlSettings, settingsSchema } from "./schema.ts";
 
 type Issue = z.core.$ZodIssue;
@@ -24,10 +24,8 @@ function describeWrongChoice(written: unknown, choices: string[]): string {
 }
 
 function describeUnknownKey(key: string, validKeys: string[], drivers: DriverDeclarations): string {
-  const equivalents = keysForPostfixParameter(key, drivers);
-  if (equivalents.length > 0) {
-    return `unknown key "${key}"; that is Postfix's name for ${equivalents.join(" or ")}`;
-  }
+  const postfixHint = postfixNameHint(key, drivers);
+  if (postfixHint !== undefined) return `unknown key "${key}"${postfixHint}`;
   const hint = findClosestMatch(key, validKeys)
     ? didYouMean(key, validKeys)
     : `; valid keys are ${validKeys.join(", ")}`;
@@ -64,10 +62,22 @@ function isWrongShape(issues: Issue[]): boolean {
   });
 }
 
+/** Whether the issues of a union's alternative show that it takes a list. */
+function expectsList(issues: Issue[]): boolean {
+  return issues.some(
+    (issue) => issue.code === "invalid_type" && issue.expected === "array" && issue.path.length === 0,
+  );
+}
+
+/** Matches a list as main.cf writes it: words with commas or spaces between them. */
+const SEVERAL_WORDS = /[^\s,][\s,]+[^\s,]/;
+
 class IssueReporter {
   readonly #document: YamlDocument;
   readonly #drivers: DriverDeclarations;
   readonly #diagnostics: Diagnostics;
+  /** The names of the invalid settings that could have been given a list. */
+  readonly #listSettings = new Set<string>();
 
   constructor(document: YamlDocument, drivers: DriverDeclarations, diagnostics: Diagnostics) {
     this.#document = document;
@@ -95,6 +105,7 @@ class IssueReporter {
 
   /** Reports the issues of the alternative that was meant, or else what each alternative expects. */
   #reportUnion(path: YamlPath, issuesByAlternative: Issue[][]): void {
+    if (issuesByAlternative.some(expectsList)) this.#listSettings.add(settingName(path));
     const intended = issuesByAlternative.find((issues) => !isWrongShape(issues));
     if (intended) {
       for (const issue of intended) this.report(issue, path);
@@ -129,7 +140,11 @@ class IssueReporter {
     const isHidden = origin?.file !== undefined && typeof value === "string";
     const text = isHidden ? message.replaceAll(`"${value}"`, "what the file holds") : message;
     const source = origin ? ` (from ${formatOrigin(origin)})` : "";
-    this.#diagnostics.error(this.#document.locationOf(path), `${settingName(path)}${source}: ${text}`);
+    const name = settingName(path);
+    const lacksBrackets =
+      this.#listSettings.has(name) && typeof value === "string" && SEVERAL_WORDS.test(value);
+    const hint = lacksBrackets ? "; a list is written as [first, second]" : "";
+    this.#diagnostics.error(this.#document.locationOf(path), `${name}${source}: ${text}${hint}`);
   }
 }
 
