@@ -43,9 +43,17 @@ export async function preloadTableFiles(tables: readonly TableSpec[]): Promise<v
   await Promise.allSettled(tables.filter(isKeyedFile).map((table) => TableFileSource.of(table).read()));
 }
 
+/** The latest version of a file that was not being written, followed by any lines that have been appended since. */
+interface Baseline {
+  settled: TableFileIndex;
+  grown: TableFileIndex;
+  size: number;
+  /** When a lookup last examined the file, by `performance.now`. */
+  examinedAt: number;
+}
+
 export class TableFileSource {
-  /** The latest version that was not being written, followed by any lines that have been appended since. */
-  baseline: { settled: TableFileIndex; grown: TableFileIndex; size: number } | undefined;
+  baseline: Baseline | undefined;
   readonly #table: KeyedFile;
   readonly #format: TableFormat;
   #latest: TableFileIndex | undefined;

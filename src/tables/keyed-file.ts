@@ -3,11 +3,14 @@
  *
  * After an edit, lookups wait until the file has settled. But if text was only appended, a lookup whose answer is the
  * same with and without that text need not wait: the answer is right whether or not the writer has finished.
+ *
+ * A rewrite in place can pass for an append, if it has got past the text that we last saw. It may still lack lines that
+ * were added since. So this shortcut is taken only if the file was examined too recently for such lines to have settled.
  */
 
 import { statSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import { EditedFile, isBeingWritten } from "../base/os/edited-file.ts";
+import { EditedFile, isBeingWritten, SETTLE_TIME_MS } from "../base/os/edited-file.ts";
 import { fileStamp } from "../base/os/text-file.ts";
 import { withTableEdits } from "./edits.ts";
 import type { TableFileIndex } from "./file-index.ts";
@@ -36,7 +39,12 @@ export class KeyedTableFile {
 
   /** With `keys`, the version may be used to look up only those. */
   async read(keys?: readonly string[]): Promise<TableVersion> {
-    return this.#file.cached() ?? (keys && (await this.#readEarly(keys))) ?? this.#file.read();
+    const cached = this.#file.cached();
+    if (cached) {
+      if (this.#source.baseline) this.#source.baseline.examinedAt = performance.now();
+      return cached;
+    }
+    return (keys && (await this.#readEarly(keys))) ?? this.#file.read();
   }
 
   async #loadSettled(): Promise<TableVersion> {
@@ -46,7 +54,9 @@ export class KeyedTableFile {
     const index = await this.#source.read();
     if (fileStamp(file) === stamp) {
       // Any half-written file is an extension of an empty one.
-      this.#source.baseline = index.isEmpty ? undefined : { settled: index, grown: index, size };
+      this.#source.baseline = index.isEmpty
+        ? undefined
+        : { settled: index, grown: index, size, examinedAt: performance.now() };
       this.#appended = undefined;
     }
     return withEditsOf(this.#table, index);
@@ -54,8 +64,11 @@ export class KeyedTableFile {
 
   async #readEarly(keys: readonly string[]): Promise<TableVersion | undefined> {
     const { file } = this.#table;
-    const settled = this.#source.baseline?.settled;
-    if (!settled || !isBeingWritten(file)) return undefined;
+    const { baseline } = this.#source;
+    if (!baseline || !isBeingWritten(file)) return undefined;
+    if (performance.now() - baseline.examinedAt >= SETTLE_TIME_MS) return undefined;
+    baseline.examinedAt = performance.now();
+    const { settled } = baseline;
     const stamp = fileStamp(file);
     if (this.#appended?.stamp !== stamp) this.#appended = { stamp, index: this.#readAppended() };
     const grown = await this.#appended.index;

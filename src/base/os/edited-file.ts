@@ -9,7 +9,7 @@ import { statSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileStamp } from "./text-file.ts";
 
-const SETTLE_TIME_MS = 1000;
+export const SETTLE_TIME_MS = 1000;
 const SETTLE_TIMEOUT_MS = 10_000;
 
 /** `generate > file` empties the file at once, and may take this long to write its first line. */
