@@ -55,17 +55,26 @@ export function possibleFileOrPipeMembers({ members, syntax }: Redirection): Ali
 /** Parsed members are cached, because a long list may be reached many times through the lists that name it. */
 const memberCache = new WeakMap<TableEntry, AliasMember[]>();
 
+/** Matches a value that is one address in both syntaxes. Most aliases are, and need neither parsing nor caching. */
+const SINGLE_ADDRESS = /^[\w.+-]+(?:@[\w.-]+)?$/;
+
+function membersOf(entry: TableEntry, syntax: Redirection["syntax"]): AliasMember[] {
+  if (SINGLE_ADDRESS.test(entry.value)) return [{ kind: "address", text: entry.value }];
+  let members = memberCache.get(entry);
+  if (!members) {
+    members = syntax === "mmdf" ? parseMmdfMembers(entry.value) : parseSendmailMembers(entry.value);
+    memberCache.set(entry, members);
+  }
+  return members;
+}
+
 export function createAliasRedirection(
   { table, trusted }: AliasTable,
   entry: TableEntry,
   tag = "",
 ): Redirection {
   const syntax = isMmdfTable(table) ? "mmdf" : "sendmail";
-  let members = memberCache.get(entry);
-  if (!members) {
-    members = syntax === "mmdf" ? parseMmdfMembers(entry.value) : parseSendmailMembers(entry.value);
-    memberCache.set(entry, members);
-  }
+  const members = membersOf(entry, syntax);
   return { name: entry.key.toLowerCase(), kind: "alias", entry, members, syntax, trusted, tag };
 }
 

@@ -9,8 +9,11 @@ import type { TableEntry } from "../config/model/config.ts";
 import { type ChunkParser, hashTableKey, splitIntoChunks, type TableChunk } from "./chunks.ts";
 import { WHOLE_TABLE } from "./syntax.ts";
 
-/** The router keeps an alias's parsed members with its entry, so recent lookups must give the same objects. */
 const MAX_CACHED_KEYS = 1000;
+/** An entry this long is cached at once, because the router keeps a list's parsed members with its entry. */
+const LONG_VALUE_LENGTH = 200;
+/** This must be a power of two. */
+const RECENT_HASH_COUNT = 1024;
 
 export interface TableFormat {
   parse: ChunkParser;
@@ -35,6 +38,8 @@ export class TableFileIndex {
   readonly #buckets: Int32Array;
   readonly #next: Int32Array;
   readonly #cache = new Map<string, readonly TableEntry[]>();
+  /** The hashes of the keys that were found lately. Each replaces the one with the same low bits. */
+  readonly #recentHashes = new Int32Array(RECENT_HASH_COUNT);
 
   /** `bytes` is UTF-8 with LF line ends. What has not changed since `previous` is not parsed again. */
   static async build(bytes: Buffer, format: TableFormat, previous?: TableFileIndex): Promise<TableFileIndex> {
@@ -74,12 +79,14 @@ export class TableFileIndex {
   /** Gives the entries for a key, in the order of the file. Case is ignored. */
   find(written: string): readonly TableEntry[] {
     const key = written.toLowerCase();
-    let entries = this.#cache.get(key);
-    if (entries) return entries;
-    entries = this.#findBefore(key, this.#hashes.length);
-    if (entries.length === 0) return entries;
-    if (this.#cache.size >= MAX_CACHED_KEYS) this.#cache.clear();
-    this.#cache.set(key, entries);
+    const cached = this.#cache.get(key);
+    if (cached) return cached;
+    const hash = hashTableKey(key);
+    const entries = this.#findBefore(key, hash, this.#hashes.length);
+    if (this.#isWorthCaching(hash, entries)) {
+      if (this.#cache.size >= MAX_CACHED_KEYS) this.#cache.clear();
+      this.#cache.set(key, entries);
+    }
     return entries;
   }
 
@@ -119,6 +126,18 @@ export class TableFileIndex {
     return newRest.length > oldRest.length && oldRest.equals(newRest.subarray(0, oldRest.length));
   }
 
+  /**
+   * A short entry is cached only when it is asked for again. In a large table most are not, and the garbage collector
+   * would spend longer on copying them than it takes to parse them.
+   */
+  #isWorthCaching(hash: number, entries: TableEntry[]): boolean {
+    if (entries.length === 0) return false;
+    const slot = hash & (RECENT_HASH_COUNT - 1);
+    const isRepeated = this.#recentHashes[slot] === hash;
+    this.#recentHashes[slot] = hash;
+    return isRepeated || entries.some(({ value }) => value.length >= LONG_VALUE_LENGTH);
+  }
+
   #bucketOf(hash: number): number {
     // The low bits of an FNV hash depend only on the low bits of each character, so the high ones are mixed in.
     return (hash ^ (hash >>> 15)) & (this.#buckets.length - 1);
@@ -146,8 +165,7 @@ export class TableFileIndex {
   }
 
   /** Looks only at the entries whose number is below `limit`. */
-  #findBefore(key: string, limit: number): TableEntry[] {
-    const hash = hashTableKey(key);
+  #findBefore(key: string, hash: number, limit: number): TableEntry[] {
     const candidates: number[] = [];
     let candidate = this.#nextWithHash(this.#buckets[this.#bucketOf(hash)], hash);
     while (candidate >= 0) {
@@ -155,7 +173,7 @@ export class TableFileIndex {
       candidate = this.#nextWithHash(this.#next[candidate], hash);
     }
     const entries: TableEntry[] = [];
-    for (const number of candidates.toReversed()) {
+    for (const number of candidates.reverse()) {
       const entry = this.#parseEntry(number);
       if (entry?.key.toLowerCase() !== key) continue;
       entries.push(entry);
@@ -181,14 +199,14 @@ export class TableFileIndex {
     const { bytes, offsets, lines } = placed.chunk;
     const index = entry - placed.firstEntry;
     const text = bytes.toString("utf8", offsets[index], offsets[index + 1]);
-    const part = { ...WHOLE_TABLE, firstLine: placed.firstLine + (lines[index] ?? 0) };
+    const part = { firstLine: placed.firstLine + (lines[index] ?? 0), findEarlier: WHOLE_TABLE.findEarlier };
     return this.#format.parse(text, new Diagnostics(), part)[0];
   }
 
   #parseChunk(placed: PlacedChunk, diagnostics: Diagnostics): TableEntry[] {
     const { chunk, firstLine, firstEntry, mayHaveDuplicates } = placed;
     const findEarlier = (key: string): TableEntry | undefined =>
-      mayHaveDuplicates ? this.#findBefore(key, firstEntry)[0] : undefined;
+      mayHaveDuplicates ? this.#findBefore(key, hashTableKey(key), firstEntry)[0] : undefined;
     return this.#format.parse(chunk.bytes.toString(), diagnostics, { firstLine, findEarlier });
   }
 }

@@ -14,6 +14,8 @@ const CONTINUED_LINE = /(?<!\\)(\\\\)*\\$/;
 const MMDF_ENTRY = /^((?:[^\\: \t]+|\\.?)*)[: \t]?(.*)$/s;
 /** Captures a quoted name or an unquoted one, and the value. */
 const ALIAS_ENTRY = /^(?:"((?:[^"\\]|\\.)+)"|([^\s:"]+))\s*:\s*(.*)$/s;
+/** Captures the key and the value of a text that is one line such as `name: word`, with nothing to unquote or warn of. */
+const PLAIN_ENTRY = /^([\w.+-]+):[ \t]*([\w.+@-]+)\n?$/;
 /** Matches an indented line that looks like a new alias, and not like a group. */
 const INDENTED_ALIAS = /^\s+[\w.+-]+:[^;]*$/;
 /** Matches a word that looks like an email address, an IP address or a domain. */
@@ -30,6 +32,12 @@ export const WHOLE_TABLE: TablePart = { firstLine: 1, findEarlier: () => undefin
 
 const removeBackslashes = (text: string): string => text.replace(/\\(.?)/gs, "$1");
 
+/** A lookup parses a single entry, which is usually so plain that the general parsers' work can be skipped. */
+function parsePlainEntry(file: string, text: string, line: number): TableEntry | undefined {
+  const match = PLAIN_ENTRY.exec(text);
+  return match ? { key: match[1] ?? "", value: match[2] ?? "", place: { file, line } } : undefined;
+}
+
 /** An entry is `key value` or `key:value`. A backslash makes the next character literal, even a newline. */
 export function parseMmdfTable(
   file: string,
@@ -37,6 +45,8 @@ export function parseMmdfTable(
   diagnostics?: Diagnostics,
   { firstLine } = WHOLE_TABLE,
 ): TableEntry[] {
+  const plain = parsePlainEntry(file, text, firstLine);
+  if (plain) return [plain];
   const entries: TableEntry[] = [];
   const lines = text.split("\n");
   for (let index = 0; index < lines.length; index++) {
@@ -109,6 +119,8 @@ export function parseAliases(
   diagnostics: Diagnostics,
   { firstLine, findEarlier } = WHOLE_TABLE,
 ): TableEntry[] {
+  const plain = parsePlainEntry(file, text, firstLine);
+  if (plain && !findEarlier(plain.key.toLowerCase())) return [plain];
   const entries = new Map<string, TableEntry>();
   for (const { text: entry, line } of joinContinuationLines(file, text, diagnostics, firstLine)) {
     const place = { file, line };

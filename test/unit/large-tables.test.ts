@@ -2,7 +2,7 @@
 
 import { appendFileSync, readFileSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { createDns } from "../../src/base/net/dns.ts";
 import { Diagnostics } from "../../src/config/diagnostics.ts";
 import { hashTableKey } from "../../src/tables/chunks.ts";
@@ -181,3 +181,70 @@ test.each([
   writeFiles(folder, { table: whole });
   expect((await lookup)?.value).toBe("ann");
 });
+
+/** Returns a function that makes time pass for the tables, but not for timers or files. */
+function skippableTime() {
+  vi.useFakeTimers({ toFake: ["performance"] });
+  onTestFinished(() => void vi.useRealTimers());
+  return (ms) => vi.advanceTimersByTime(ms);
+}
+
+test("a rewrite that pauses among appended lines which no lookup has seen denies none of them", async () => {
+  const skip = skippableTime();
+  const { folder, table } = tableWith("aliases", "ops: bob\n");
+  const tables = openTables();
+  await tables.lookup(table, "ops");
+  const whole = "ops: bob\na: ann\nlast: ann\n";
+  writeFiles(folder, { table: whole });
+  skip(1500);
+
+  writeFileSync(table.file, "ops: bob\na: ann\n");
+  dateAhead(table.file);
+  const lookup = tables.lookupFirst(table, "last");
+  expect(await valueOrWaiting(lookup)).toBe("waiting");
+  writeFiles(folder, { table: whole });
+  expect((await lookup)?.value).toBe("ann");
+});
+
+test("a table that is in steady use answers at once through a long series of appends", async () => {
+  const skip = skippableTime();
+  const { table } = tableWith("aliases", "ops: bob\n");
+  const tables = openTables();
+  await tables.lookup(table, "ops");
+  for (const line of ["", "", "a: ann\n", "", "", "b: ann\n"]) {
+    skip(600);
+    if (line) {
+      appendFileSync(table.file, line);
+      dateAhead(table.file);
+    }
+    expect(await valueOrWaiting(tables.lookupFirst(table, "nobody"))).toBeUndefined();
+  }
+});
+
+test("a short entry is cached once it is asked for again, and a long list at once", async () => {
+  const { table } = tableWith("aliases", `ops: bob\nall: ${"ann, ".repeat(100)}bob\n`);
+  const index = await TableFileSource.of(table).read();
+  expect(index.find("all")).toBe(index.find("all"));
+  const [first, second, third] = [index.find("ops"), index.find("ops"), index.find("ops")];
+  expect(second).not.toBe(first);
+  expect(third).toBe(second);
+});
+
+test.each(["aliases", "mmdf"])(
+  "a plain entry of an %s table is parsed as it is among others",
+  async (kind) => {
+    const lines = [
+      "A.b+c-d_1:ann",
+      "b:\t ann@far.test",
+      "c: ann ",
+      "d: a  b",
+      "e:",
+      "f:: g",
+      "h: i\\",
+      "j: k",
+      "B: again",
+    ];
+    const { table } = tableWith(kind, `${lines.join("\n")}\nlast: ann`);
+    await expectSameAsWholeParse(table);
+  },
+);
