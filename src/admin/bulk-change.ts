@@ -49,7 +49,7 @@ type ChangeRequest = Extract<AdminRequest, { op: "change" }>;
 const MAX_EXAMPLES = 10;
 const HAS_LEFT_QUEUE = "it has left the queue";
 /** A commit rewrites index pages for each destination in it, so a few large commits cost far less than many. */
-const CHANGE_BATCH_SIZE = 4000;
+const CHANGE_BATCH_SIZE = RECIPIENTS_PER_CHANGE;
 /** This is small because each message being rerouted holds its content open. */
 const REROUTE_BATCH_SIZE = 16;
 

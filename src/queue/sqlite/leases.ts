@@ -21,6 +21,11 @@ export class SqliteLeases {
     return [...this.#byDestination.values()].some((leases) => leases.has(id));
   }
 
+  /** Returns the ids of the messages that have a lease. */
+  messageIds(): Set<string> {
+    return new Set([...this.#byDestination.values()].flatMap((byMessage) => [...byMessage.keys()]));
+  }
+
   /** Returns "id position" for each leased recipient. */
   positions(): string[] {
     const leases = [...this.#byDestination.values()].flatMap((byMessage) => [...byMessage.values()]);

@@ -60,7 +60,8 @@ export const DEAD_MARK_JOIN =
   "LEFT JOIN dead_marks d ON +r.state = 'waiting' AND d.channel = r.channel AND d.destination = r.destination";
 const IS_MARK_NEWER = "d.marked_at > coalesce(r.reason_at, 0)";
 export const REASON_SQL = `coalesce(iif(${IS_MARK_NEWER}, d.reason, r.reason), iif(r.due_at = ${NEVER_DUE} AND r.fate IS NULL, '${JSON.stringify(ON_DEMAND_REASON)}', NULL))`;
-export const IS_PAUSED = `(+r.state = 'waiting' AND EXISTS (
+/** The first test is made once for a whole query, and usually saves four index lookups for each recipient. */
+export const IS_PAUSED = `(EXISTS (SELECT 1 FROM pauses) AND +r.state = 'waiting' AND EXISTS (
   SELECT 1 FROM pauses p WHERE p.channel IN (r.channel, '*') AND p.destination IN (r.destination, '*')))`;
 
 /** The columns of SqliteRecipientRow. The query must include DEAD_MARK_JOIN. */

@@ -344,9 +344,16 @@ export class SqliteViews implements QueueViews {
       .map(([number, event]) => ({ number, event: JSON.parse(event) as QueueEvent }));
   }
 
+  /** Only leased messages can be active, so a selector for active mail need not read any others. */
+  #narrowToLeased(selector: Selector): Selector {
+    if (selector.state !== "active") return selector;
+    const leased = this.#leases.messageIds();
+    return { ...selector, ids: selector.ids?.filter((id) => leased.has(id)) ?? [...leased] };
+  }
+
   /** Returns the SQL condition for one page, and the id at which the page ends. The last page has no end. */
   #pageCondition(selector: Selector, after: string): [SqlCondition, string | undefined] {
-    const narrowed = narrowByIndex(this.#sql, selector);
+    const narrowed = narrowByIndex(this.#sql, this.#narrowToLeased(selector));
     const [where, ...values] = selectorToSql(narrowed, this.#dialect);
     const end = narrowed.ids
       ? undefined
