@@ -96,9 +96,9 @@ export const isOperator = ({ uid, apiKey, ownMailOnly }: Caller): boolean =>
   apiKey === undefined && !ownMailOnly && (uid === 0 || uid === currentUid());
 
 /** A message that was submitted on another machine never matches, because its uid means nothing here. */
-export function isSubmitterOf({ uid, apiKey }: Actor, { origin, isFromAfar }: QueuedMessage): boolean {
+export function isSubmitterOf({ uid, apiKey }: Actor, { origin, isFromOtherNode }: QueuedMessage): boolean {
   if (apiKey !== undefined) return sentByOf(origin).apiKey === apiKey;
-  return origin.kind === "local" && origin.uid === uid && !isFromAfar;
+  return origin.kind === "local" && origin.uid === uid && !isFromOtherNode;
 }
 
 /** Only an operator sees what a delivery command printed, because it may quote the mail. */

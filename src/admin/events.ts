@@ -258,7 +258,7 @@ export async function* followEvents(queue: Queue, query: EventQuery): AsyncGener
   let { after } = query;
   let onChange = (): void => {};
   const wake = (): void => onChange();
-  const unwatch = queue.watch({ added: wake, changed: wake, afar: wake, sweep: wake });
+  const unwatch = queue.watch({ added: wake, changed: wake, changedOnOtherNode: wake, sweep: wake });
   signal?.addEventListener("abort", wake);
   try {
     while (!signal?.aborted) {

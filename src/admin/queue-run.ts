@@ -199,7 +199,7 @@ class QueueRun {
     };
     return this.#context.queue.watch({
       changed: markChanged,
-      afar: markChanged,
+      changedOnOtherNode: markChanged,
       backedOff: markAllChanged,
       sweep: markAllChanged,
     });

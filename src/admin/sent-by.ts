@@ -34,12 +34,12 @@ export function userNameOf(uid: number): Promise<string> {
 
 export async function describeSentBy({
   origin,
-  isFromAfar,
-}: Pick<QueuedMessage, "origin" | "isFromAfar">): Promise<NamedSentBy> {
+  isFromOtherNode,
+}: Pick<QueuedMessage, "origin" | "isFromOtherNode">): Promise<NamedSentBy> {
   const { user: uid, ...others } = sentByOf(origin);
   if (uid === undefined) return others;
   // A uid from another machine must not be looked up in this machine's accounts.
-  return { ...others, user: isFromAfar ? String(uid) : await userNameOf(uid) };
+  return { ...others, user: isFromOtherNode ? String(uid) : await userNameOf(uid) };
 }
 
 async function uidOfUser(user: string): Promise<string> {

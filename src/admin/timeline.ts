@@ -81,7 +81,7 @@ type RecipientsByPosition = ReadonlyMap<number, QueuedRecipient>;
 export const byPosition = (recipients: QueuedRecipient[]): RecipientsByPosition =>
   new Map(recipients.map((recipient) => [recipient.position, recipient]));
 
-export async function describeOrigin({ origin, isFromAfar }: QueuedMessage): Promise<string> {
+export async function describeOrigin({ origin, isFromOtherNode }: QueuedMessage): Promise<string> {
   const via = origin.via ? `, on channel ${origin.via.channel} from ${origin.via.host}` : "";
   switch (origin.kind) {
     case "smtp": {
@@ -94,7 +94,7 @@ export async function describeOrigin({ origin, isFromAfar }: QueuedMessage): Pro
     }
     case "local": {
       // A uid from another machine must not be looked up in this machine's accounts.
-      const user = isFromAfar ? `uid ${origin.uid}` : await describeActor(origin);
+      const user = isFromOtherNode ? `uid ${origin.uid}` : await describeActor(origin);
       return `from a program run by ${user}${via}`;
     }
     case "notice":

@@ -161,7 +161,7 @@ export interface QueuedMessage extends Envelope, HeaderSummary {
   /** In a cluster, the node that accepted this message or its parent. */
   node?: string | undefined;
   /** `node` is another node, where the same uid may belong to a different user. */
-  isFromAfar?: boolean;
+  isFromOtherNode?: boolean;
   size: number;
   /** Only the first RECIPIENTS_PER_READ. batches.ts reads the others. */
   recipients: QueuedRecipient[];
@@ -292,7 +292,7 @@ export interface QueueWatcher {
   /** A lease has ended with these results. `duration` is how long the attempt took. */
   settled?(lease: Lease, results: AttemptResult[], duration: number | undefined): void;
   /** In a cluster, this reports what `added` and `changed` reported on another node. */
-  afar?(id: string, what: QueueEvent | "added" | undefined): void;
+  changedOnOtherNode?(id: string, what: QueueEvent | "added" | undefined): void;
   /** In a cluster, the database has become unreachable or, with no `reason`, is reachable again. */
   outage?(reason: string | undefined): void;
   /**

@@ -53,7 +53,7 @@ async function contentsOf(queue, ids) {
   }
   await queue.close();
   return JSON.parse(
-    JSON.stringify(all, (key, value) => (/^(nodes?|isFromAfar)$/.test(key) ? undefined : value)),
+    JSON.stringify(all, (key, value) => (/^(nodes?|isFromOtherNode)$/.test(key) ? undefined : value)),
   );
 }
 

@@ -31,10 +31,10 @@ const CURSOR_KEY = "events";
 const ENTRIES_PER_READ = 500;
 
 /** Another reader has learned from the same events first. */
-class OvertakenError extends Error {}
+class ConcurrentUpdateError extends Error {}
 
 /** What a batch of events says about one source, in numbers of recipients. */
-interface Lesson {
+interface OutcomeCounts {
   released: number;
   deleted: number;
   delivered: number;
@@ -45,7 +45,7 @@ const isDelivery = (result: string | undefined): boolean => result === "delivere
 
 function moveCursor(from: LogPosition | undefined, { sequence, at }: LogPosition): StateUpdate {
   return CURSORS.toUpdate(CURSOR_KEY, (current) => {
-    if (current?.value.sequence !== from?.sequence) throw new OvertakenError();
+    if (current?.value.sequence !== from?.sequence) throw new ConcurrentUpdateError();
     return { value: { sequence, at } };
   });
 }
@@ -89,24 +89,24 @@ async function learnFromHistory(queue: Queue, end: LogPosition): Promise<void> {
   await queue.state.commit([moveCursor(undefined, end), ...updates]);
 }
 
-function addToLesson(
-  lesson: Lesson,
+function addToCounts(
+  counts: OutcomeCounts,
   { event }: LogEntry,
   message: QueuedMessage,
   trip: GuardTrip | undefined,
 ): void {
   if (event?.kind === "attempt") {
-    lesson.delivered += event.results.filter(({ kind }) => isDelivery(kind)).length;
-    lesson.failed += event.results.filter(({ kind }) => kind === "failed").length;
+    counts.delivered += event.results.filter(({ kind }) => isDelivery(kind)).length;
+    counts.failed += event.results.filter(({ kind }) => kind === "failed").length;
   }
   if (event?.kind !== "operator" || event.digest !== undefined) return;
   if (!trip || event.at < trip.since || message.arrivedAt < trip.firstArrival) return;
   const count = event.positions?.length ?? message.recipientCount;
-  if (event.action === "release") lesson.released += count;
-  if (event.action === "delete" || event.action === "return") lesson.deleted += count;
+  if (event.action === "release") counts.released += count;
+  if (event.action === "delete" || event.action === "return") counts.deleted += count;
 }
 
-async function collectLessons(queue: Queue, entries: LogEntry[]): Promise<Map<string, Lesson>> {
+async function countOutcomes(queue: Queue, entries: LogEntry[]): Promise<Map<string, OutcomeCounts>> {
   const relevant = entries.filter(({ event }) => event?.kind === "attempt" || event?.kind === "operator");
   const sourced = (await readMessages(queue, relevant)).flatMap((message) => {
     const source = findGuardedSource(message.origin)?.id;
@@ -114,18 +114,18 @@ async function collectLessons(queue: Queue, entries: LogEntry[]): Promise<Map<st
   });
   const byId = new Map(sourced.map((each) => [each.message.id, each]));
   const trips = await GUARD_TRIPS.getMany(queue.state, [...new Set(sourced.map(({ source }) => source))]);
-  const lessons = new Map<string, Lesson>();
+  const countsBySource = new Map<string, OutcomeCounts>();
   for (const entry of relevant) {
     const found = byId.get(entry.message);
     if (!found) continue;
-    const lesson = lessons.get(found.source) ?? { delivered: 0, failed: 0, released: 0, deleted: 0 };
-    lessons.set(found.source, lesson);
-    addToLesson(lesson, entry, found.message, trips.get(found.source));
+    const counts = countsBySource.get(found.source) ?? { delivered: 0, failed: 0, released: 0, deleted: 0 };
+    countsBySource.set(found.source, counts);
+    addToCounts(counts, entry, found.message, trips.get(found.source));
   }
-  return lessons;
+  return countsBySource;
 }
 
-function toUpdates(source: string, { delivered, failed, released, deleted }: Lesson): StateUpdate[] {
+function toUpdates(source: string, { delivered, failed, released, deleted }: OutcomeCounts): StateUpdate[] {
   const updates: StateUpdate[] = [];
   if (delivered + failed > 0) {
     const change = toProfileChange((profile) => recordOutcomes(profile, { delivered, failed }, Date.now()));
@@ -153,8 +153,11 @@ async function learnFromEvents(queue: Queue): Promise<void> {
   const start = marked?.at === cursor.at ? cursor : await seekEventLog(queue.eventLog, cursor.at + 1);
   for await (const entries of readEntries(queue, start.sequence, end.sequence)) {
     const last = entries.at(-1) ?? end;
-    const lessons = [...(await collectLessons(queue, entries))];
-    await queue.state.commit([moveCursor(cursor, last), ...lessons.flatMap((each) => toUpdates(...each))]);
+    const countsBySource = [...(await countOutcomes(queue, entries))];
+    await queue.state.commit([
+      moveCursor(cursor, last),
+      ...countsBySource.flatMap((each) => toUpdates(...each)),
+    ]);
     cursor = last;
   }
 }
@@ -181,7 +184,7 @@ async function endDecidedTrips(queue: Queue, log: Pick<Log, "notice">): Promise<
       isApproved ? approveFlood(profile, Date.now()) : forgetFlood(profile, since, Date.now());
     await queue.state.commit([
       GUARD_TRIPS.toUpdate(source, (current) => {
-        if (current?.value.since !== since) throw new OvertakenError();
+        if (current?.value.since !== since) throw new ConcurrentUpdateError();
         return undefined;
       }),
       SOURCE_PROFILES.toUpdate(source, toProfileChange(learn)),
@@ -199,7 +202,7 @@ export async function updateFloodGuard(queue: Queue, log: Pick<Log, "notice">): 
       return;
     } catch (error) {
       // The other reader has made progress, but may not have got as far.
-      if (!(error instanceof OvertakenError)) throw error;
+      if (!(error instanceof ConcurrentUpdateError)) throw error;
     }
   }
 }

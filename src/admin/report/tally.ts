@@ -130,7 +130,7 @@ export class ReportTally {
     for (const counts of this.#affected) counts[counter] += amount;
   }
 
-  async #senderRowsOf({ sender, origin, isFromAfar }: QueuedMessage): Promise<ReportCounts[]> {
+  async #senderRowsOf({ sender, origin, isFromOtherNode }: QueuedMessage): Promise<ReportCounts[]> {
     const address = oneLine(sender.toLowerCase(), MAX_NAME_LENGTH);
     const rows = [this.#senders.rowFor(address, () => ({ name: address, ...zeroReportCounts() }))];
     const sentBy = sentByOf(origin);
@@ -138,7 +138,7 @@ export class ReportTally {
     if (!kind) return rows;
     const id = sentBy[kind];
     // A uid from another machine must not be looked up in this machine's accounts.
-    const name = typeof id === "number" && !isFromAfar ? await userNameOf(id) : String(id);
+    const name = typeof id === "number" && !isFromOtherNode ? await userNameOf(id) : String(id);
     return [...rows, this.#sources.rowFor(`${kind} ${name}`, () => ({ kind, name, ...zeroReportCounts() }))];
   }
 

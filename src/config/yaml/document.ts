@@ -68,11 +68,11 @@ function describeUnquotedText(line: string): string | undefined {
 }
 
 /** Explains the common mistakes, for which the parser's own message is of little help. */
-function describeSyntaxError({ code, message }: YAMLError, culprit: string, line: string): string {
+function describeSyntaxError({ code, message }: YAMLError, badToken: string, line: string): string {
   if (code === "MULTIPLE_DOCS") return "the file contains more than one document";
   const tagHint =
-    code === "TAG_RESOLVE_FAILED" && /^!\w+$/.test(culprit) ? didYouMean(culprit, YAML_TAGS) : "";
-  if (tagHint !== "") return `unknown tag ${culprit}${tagHint}`;
+    code === "TAG_RESOLVE_FAILED" && /^!\w+$/.test(badToken) ? didYouMean(badToken, YAML_TAGS) : "";
+  if (tagHint !== "") return `unknown tag ${badToken}${tagHint}`;
   if (code === "DUPLICATE_KEY") return `duplicate key: ${line.trim()}`;
   if (line.includes("\xa0")) return "the line contains a no-break space; replace it with an ordinary space";
   if (/^\s*\w+:[^\s]/.test(line)) return "put a space after the colon";
@@ -106,10 +106,10 @@ export function parseYaml(
 ): YamlDocument | undefined {
   const lineCounter = new LineCounter();
   const document = parseDocument(text, { lineCounter, prettyErrors: false });
-  const culpritOf = ({ pos }: YAMLError): string => text.slice(...pos);
+  const badTokenOf = ({ pos }: YAMLError): string => text.slice(...pos);
   // The parser leaves a tag that it does not know on its node, where NodeReader finds it.
   const warnings = document.warnings.filter(
-    (warning) => warning.code !== "TAG_RESOLVE_FAILED" || !YAML_TAGS.includes(culpritOf(warning)),
+    (warning) => warning.code !== "TAG_RESOLVE_FAILED" || !YAML_TAGS.includes(badTokenOf(warning)),
   );
   // Only the first syntax error is shown, because it makes the parser misread everything that follows.
   const [problem] = [...document.errors, ...warnings];
@@ -117,7 +117,7 @@ export function parseYaml(
     const line = lineCounter.linePos(errorOffset(document, problem)).line;
     diagnostics.error(
       { file, line },
-      `not valid YAML: ${describeSyntaxError(problem, culpritOf(problem), text.split("\n")[line - 1] ?? "")}`,
+      `not valid YAML: ${describeSyntaxError(problem, badTokenOf(problem), text.split("\n")[line - 1] ?? "")}`,
     );
     return undefined;
   }

@@ -74,8 +74,8 @@ async function applyChange(
   const { messages, recipients, skipped, causes, active = 0, paused = 0 } = totals;
   const caveats = describeChangeCaveats(change, totals);
   if (skipped > 0) caveats.push(`skipped ${skipped}: ${causes.slice(0, MAX_SHOWN_CAUSES).join("; ")}`);
-  const isFutile = change === "retry" && active + paused >= recipients;
-  const outcome = isFutile
+  const hasRetriedNothing = change === "retry" && active + paused >= recipients;
+  const outcome = hasRetriedNothing
     ? "nothing was retried"
     : `${CHANGES[change].pastTense} ${formatCount(messages, "message")}`;
   const text = [outcome, ...caveats].map((sentence) => `${capitalize(sentence)}.`).join(" ");

@@ -110,10 +110,11 @@ export class PolicyConnection {
     const { server, requestLimit, maxAgeMs, maxIdleMs } = this.#service;
     const name = listenerName(server);
     const idle = idleConnections.get(name) ?? [];
-    const isWornOut = this.#requestCount === requestLimit || performance.now() - this.#openedAt > maxAgeMs;
+    const hasReachedReuseLimit =
+      this.#requestCount === requestLimit || performance.now() - this.#openedAt > maxAgeMs;
     // Text after the reply would be taken for the answer to the next request.
     const isClean = this.#received === "" && !this.#socket.destroyed;
-    if (isWornOut || !isClean || idle.length >= MAX_IDLE_CONNECTIONS) {
+    if (hasReachedReuseLimit || !isClean || idle.length >= MAX_IDLE_CONNECTIONS) {
       this.close();
       return;
     }

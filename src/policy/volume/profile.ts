@@ -162,7 +162,7 @@ function judgeBounces(profile: SourceProfile, now: number): string | undefined {
   const { failed, total, share } = recentBounces(profile, now);
   const days = learnedDays(profile, now);
   const learnedTotal = days.reduce((sum, day) => sum + day.failed + day.delivered, 0);
-  // A few failures among very little mail are no habit.
+  // A few failures among very little mail do not show a pattern.
   const usual = days.reduce((sum, day) => sum + day.failed, 0) / Math.max(learnedTotal, BOUNCES.minCount);
   const approved = (approvalOf(profile, now)?.bounceShare ?? 0) + BOUNCES.marginAboveApproved;
   const limit = Math.max(BOUNCES.minShare, Math.min(TOLERANCE * usual, BOUNCES.maxShare), approved);
@@ -195,9 +195,9 @@ export function judgeMessage(
         : Math.max(floor * minimum, tolerance * usual),
     );
     if (reached <= limit || amounts[measure] === 0) continue;
-    const habit = usual === 0 ? "it has no usual rate yet" : `its usual peak is ${usual}`;
+    const usualText = usual === 0 ? "it has no usual rate yet" : `its usual peak is ${usual}`;
     const note = isOnProbation ? " for a day after its last flood was deleted" : "";
-    return `reached ${reached} ${MEASURE_NAMES[measure]} in ${periodName}; ${habit}, and its limit is ${limit}${note}`;
+    return `reached ${reached} ${MEASURE_NAMES[measure]} in ${periodName}; ${usualText}, and its limit is ${limit}${note}`;
   }
   return judgeBounces(profile, now);
 }

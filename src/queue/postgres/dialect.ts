@@ -14,9 +14,9 @@ export const IS_WAITING = "r.state || '' = 'waiting'"; // not as the index of wa
 export const POSTGRES_DEAD_MARK_JOIN = `LEFT JOIN dead_marks d
   ON ${IS_WAITING} AND (d.channel, d.destination, d.node) = (r.channel, r.destination, r.node)`;
 export const IS_DEAD_MARK_NEWER = "d.marked_at > coalesce(r.reason_at, 0)";
-const IS_STRANDED = `r.node != '' AND ${IS_WAITING} AND r.node NOT IN (SELECT name FROM nodes WHERE ${IS_NODE_PRESENT})`;
+const WAITS_FOR_ABSENT_NODE = `r.node != '' AND ${IS_WAITING} AND r.node NOT IN (SELECT name FROM nodes WHERE ${IS_NODE_PRESENT})`;
 export const POSTGRES_REASON_SQL = `(CASE
-  WHEN ${IS_STRANDED} THEN json_build_object('status', '4.3.2', 'code', 'node-absent', 'text', 'waiting for node ' || r.node || ', which is absent')
+  WHEN ${WAITS_FOR_ABSENT_NODE} THEN json_build_object('status', '4.3.2', 'code', 'node-absent', 'text', 'waiting for node ' || r.node || ', which is absent')
   WHEN ${IS_DEAD_MARK_NEWER} THEN d.reason
   WHEN r.reason IS NULL AND r.due_at = ${NEVER_DUE} AND r.fate IS NULL THEN '${JSON.stringify(ON_DEMAND_REASON)}'
   ELSE r.reason END)`;

@@ -138,7 +138,7 @@ export class ClusterNotifier {
       }
     }
     // Events are read from the database only if a watcher wants them, and are forwarded in order.
-    if ([...this.#watchers].some((watcher) => watcher.afar !== undefined)) {
+    if ([...this.#watchers].some((watcher) => watcher.changedOnOtherNode !== undefined)) {
       this.#forwarding = this.#forwarding.then(() => this.#forwardEvents(items)).catch(() => {});
     }
   }
@@ -153,9 +153,9 @@ export class ClusterNotifier {
       ),
     );
     for (const watcher of this.#watchers) {
-      for (const item of items) if (item[0] === "added") watcher.afar?.(item[1], "added");
-      for (const { id, event } of events) watcher.afar?.(id, JSON.parse(event) as QueueEvent);
-      for (const item of items) if (item[0] === "reviewed") watcher.afar?.(item[1], undefined);
+      for (const item of items) if (item[0] === "added") watcher.changedOnOtherNode?.(item[1], "added");
+      for (const { id, event } of events) watcher.changedOnOtherNode?.(id, JSON.parse(event) as QueueEvent);
+      for (const item of items) if (item[0] === "reviewed") watcher.changedOnOtherNode?.(item[1], undefined);
     }
   }
 }

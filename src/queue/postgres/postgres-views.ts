@@ -113,7 +113,7 @@ function toMessage(row: MessageViewRow, node: string): QueuedMessage {
   return {
     ...postgresRowToEnvelope(row),
     node: row.node,
-    isFromAfar: row.node !== node,
+    isFromOtherNode: row.node !== node,
     size: row.size,
     revision: row.revision,
     recipients: row.recipients.map(toRecipient),

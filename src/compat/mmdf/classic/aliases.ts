@@ -34,12 +34,12 @@ export async function canonicalHostName(
 
 /** Where an inclusion leads. `host` is undefined if that is here. */
 export async function resolveIncludedFile(
-  door: SubmitContext,
+  context: SubmitContext,
   { entry, syntax }: AliasDefinition,
   written: string,
 ): Promise<{ path: string; host?: string | undefined }> {
   const [, path = written, host] = (syntax === "mmdf" ? /^(.*)@([\w.-]+)$/.exec(written) : null) ?? [];
-  return (await canonicalHostName(door, host)) === ""
+  return (await canonicalHostName(context, host)) === ""
     ? { path: resolve(dirname(entry.place.file), path) }
     : { path, host };
 }

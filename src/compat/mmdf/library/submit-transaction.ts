@@ -82,7 +82,7 @@ export function replyForError(error: unknown): Reply {
 }
 
 export class SubmitTransaction {
-  readonly #door: SubmitContext;
+  readonly #context: SubmitContext;
   readonly #letters: SubmitFlags;
   readonly #via: Via | undefined;
   readonly #trace: (line: string) => void;
@@ -92,31 +92,32 @@ export class SubmitTransaction {
 
   /** `returnAddress` counts only without the letters r and s. Throws what replyForError understands, as do the methods. */
   static async begin(
-    door: SubmitContext,
+    context: SubmitContext,
     letters: SubmitFlags,
     returnAddress: string,
     trace: (line: string) => void,
   ): Promise<SubmitTransaction> {
-    const { config, tables, caller } = door;
-    const own = await callerAddress(door);
+    const { config, tables, caller } = context;
+    const own = await callerAddress(context);
     if (own === undefined) throw new ClassicReplyError(RP_USER, `${caller.login} has no Mail-ID`);
     const channel = letters.get("i") ?? (letters.has("h") ? config.routing.localChannel : undefined);
     const via =
       channel === undefined
         ? undefined
         : await verifyClaimedVia({ channel, host: letters.get("h") }, caller, config, tables);
-    const posting = new SubmitTransaction(door, letters, via, trace);
-    posting.#sender = letters.has("r") || letters.has("s") ? own : await posting.#qualified(returnAddress);
-    return posting;
+    const transaction = new SubmitTransaction(context, letters, via, trace);
+    transaction.#sender =
+      letters.has("r") || letters.has("s") ? own : await transaction.#qualified(returnAddress);
+    return transaction;
   }
 
   private constructor(
-    door: SubmitContext,
+    context: SubmitContext,
     letters: SubmitFlags,
     via: Via | undefined,
     trace: (line: string) => void,
   ) {
-    this.#door = door;
+    this.#context = context;
     this.#letters = letters;
     this.#via = via;
     this.#trace = trace;
@@ -129,21 +130,21 @@ export class SubmitTransaction {
   /** The author fields are neither checked nor vouched for. */
   get #isUnverified(): boolean {
     return (
-      this.#letters.has("u") || (this.#letters.has("t") && !this.#via && !this.#door.caller.isPrivileged)
+      this.#letters.has("u") || (this.#letters.has("t") && !this.#via && !this.#context.caller.isPrivileged)
     );
   }
 
   get #isAnonymous(): boolean {
-    return this.#isUnverified && !this.#door.caller.isPrivileged;
+    return this.#isUnverified && !this.#context.caller.isPrivileged;
   }
 
   get #origin(): Origin {
-    return { kind: "local", uid: this.#door.caller.uid, via: this.#via };
+    return { kind: "local", uid: this.#context.caller.uid, via: this.#via };
   }
 
   /** Takes the first address of a line. Without the letter v, a bad one ends the message. */
   async addRecipient(line: string): Promise<Reply> {
-    const { config, router, caller } = this.#door;
+    const { config, router, caller } = this.#context;
     const letters = this.#letters;
     const [address = line] = parseMmdfMembers(line).map(({ kind, text }) =>
       kind === "address" ? text : line,
@@ -175,7 +176,7 @@ export class SubmitTransaction {
 
   /** `answer` is given the reply to each address that is taken from the header. */
   async finish(content: Chunks, answer: (address: string, reply: Reply) => void): Promise<Reply> {
-    const { config } = this.#door;
+    const { config } = this.#context;
     const letters = this.#letters;
     const lines = mapLineChunks(content, (piece) => toCrlf(piece.text));
     const { headers, overflowed, body } = await readHeaderSection(lines, config.limits.headerSize);
@@ -184,7 +185,7 @@ export class SubmitTransaction {
     }
     const loop = detectMailLoop(headers, this.#origin, config);
     if (loop) throw new ClassicReplyError(RP_NDEL, loop.text);
-    if (!letters.has("t") && !letters.has("u")) await checkAuthor(headers, this.#sender, this.#door);
+    if (!letters.has("t") && !letters.has("u")) await checkAuthor(headers, this.#sender, this.#context);
     if (letters.has("s")) this.#sender = await this.#qualified(findAuthors(headers)[0] ?? this.#sender);
     const wanted = (letters.get("x") ?? letters.get("g") ?? "").toLowerCase().split(/[\s,]+/);
     for (const each of headers.filter(({ name }) => wanted.includes(name))) {
@@ -195,7 +196,7 @@ export class SubmitTransaction {
     if (this.#recipients.length === 0) throw new ClassicReplyError(RP_NDEL, "No valid addresses");
     const header = formatHeaderSection([
       ...headers,
-      ...authorshipHeaders(headers, letters, this.#sender, this.#door, this.#isUnverified),
+      ...authorshipHeaders(headers, letters, this.#sender, this.#context, this.#isUnverified),
     ]);
     const summary = { state: config.state, messageSize: config.limits.messageSize };
     const id = await submitLocally(summary, this.#envelope(), concatStreams(header, body));
@@ -203,14 +204,14 @@ export class SubmitTransaction {
       const mode = findChannelConfig(config, name)?.mode;
       return mode === "immediate" || (mode === "regular" && letters.has("n"));
     });
-    await startImmediateDelivery(this.#door, id, urgent, letters.has("w"));
+    await startImmediateDelivery(this.#context, id, urgent, letters.has("w"));
     return { code: RP_MOK, text: `Submitted & queued (msg.${id})` };
   }
 
   async #qualified(written: string): Promise<string> {
     const address = parseEnvelopeSender(written) === "" ? undefined : tryParseAddress(written);
     if (!address) return "";
-    const { config, router } = this.#door;
+    const { config, router } = this.#context;
     return formatReturnAddress(
       { ...address, domain: address.domain ?? this.#via?.host ?? config.origin },
       router,
