@@ -53,7 +53,7 @@ export type Recheck = () => unknown;
 export const UNTIL_CLEARED: Recheck = () => Promise.reject(new Error("not cleared yet"));
 
 /** A call that has taken this long is a problem already, even if its own timeout is minutes away. */
-export const STALL_MS = 20_000;
+const STALL_MS = 20_000;
 const RECHECK_INTERVAL_MS = 5000;
 /** Without a recheck, nothing shows that a problem still exists, so it lapses unless it is reported again. */
 const LAPSE_MS = 600_000;

@@ -10,7 +10,7 @@ const hex = (number: number, digits: number): string =>
   number.toString(16).toUpperCase().padStart(digits, "0");
 
 /** Each node of a cluster counts through its own partition of the serial numbers. */
-export const ID_PARTITIONS = 256;
+const ID_PARTITIONS = 256;
 
 let counter = Math.floor(Math.random() * HALF_ID_RANGE);
 let partitionStart = 0;

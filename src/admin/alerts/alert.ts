@@ -6,7 +6,7 @@ import type { ChatNotification } from "../../base/net/chat-payloads.ts";
 const text = z.string().regex(/^[^\0]{0,4000}$/);
 
 /** Something that is wrong now. */
-export const conditionSchema = z.object({
+const conditionSchema = z.object({
   /** It is the same for as long as the problem lasts, even if the cause changes. */
   id: text,
   kind: text,

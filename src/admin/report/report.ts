@@ -20,7 +20,7 @@ export interface ReportRequest {
 }
 
 const DEFAULT_PERIOD_MS = 86_400_000;
-export const DEFAULT_REPORT_ROWS = 10;
+const DEFAULT_REPORT_ROWS = 10;
 
 export async function buildReport(
   request: ReportRequest,

@@ -48,9 +48,9 @@ function syncFile(fd: number): Promise<void> {
   return new Promise((resolve, reject) => fsync(fd, (error) => (error ? reject(error) : resolve())));
 }
 
-/** Creates a directory and any missing parents. */
-export async function makeDirectory(path: string, mode = 0o700): Promise<void> {
-  const topmostCreated = createDirectories(path, mode);
+/** Creates a private directory and any missing parents. */
+export async function makeDirectory(path: string): Promise<void> {
+  const topmostCreated = createDirectories(path, 0o700);
   if (topmostCreated === undefined) return;
   for (let created = path; created.length >= topmostCreated.length; created = dirname(created)) {
     await syncDirectory(dirname(created));

@@ -71,7 +71,7 @@ export class RouteBuilder {
   readonly #draft: ConfigDraft;
   readonly #ownDomains: string[];
   readonly #domains = new Map<string, Transport>();
-  readonly #inbound = new Map<string, Transport | undefined>();
+  readonly #inbound = new Set<string>();
 
   /** `ownDomains` are the local and virtual domains, which no channel may list. */
   constructor(draft: ConfigDraft, ownDomains: string[]) {
@@ -97,12 +97,12 @@ export class RouteBuilder {
     this.#domains.set(pattern, transport);
   }
 
-  /** Adds a relay domain, to which any client may send. A route from addDomain overrides `transport`. */
-  addInbound(item: SourceValue, withSubdomains: boolean, transport?: Transport): void {
+  /** Adds a relay domain, to which any client may send. */
+  addInbound(item: SourceValue, withSubdomains: boolean): void {
     const pattern = this.#parseDomainPattern(item);
     if (pattern === undefined) return;
-    if (!this.#ownDomains.includes(pattern)) this.#inbound.set(pattern, transport);
-    if (withSubdomains && !pattern.startsWith(".")) this.#inbound.set(`.${pattern}`, transport);
+    if (!this.#ownDomains.includes(pattern)) this.#inbound.add(pattern);
+    if (withSubdomains && !pattern.startsWith(".")) this.#inbound.add(`.${pattern}`);
   }
 
   /** Writes the channels into the draft, and returns the SMTP AUTH credentials that they use. */
@@ -130,10 +130,10 @@ export class RouteBuilder {
       channels.set(key, channel);
       return channel;
     };
-    for (const pattern of new Set([...this.#domains.keys(), ...this.#inbound.keys()])) {
-      const inbound = findBestMatch(this.#inbound, pattern);
-      const route = findBestMatch(this.#domains, pattern);
-      const transport = route?.value ?? inbound?.value ?? this.defaultTransport;
+    for (const pattern of new Set([...this.#domains.keys(), ...this.#inbound])) {
+      const keys = withParentPatterns(pattern);
+      const inbound = keys.some((key) => this.#inbound.has(key));
+      const [transport = this.defaultTransport] = keys.flatMap((key) => this.#domains.get(key) ?? []);
       const channel = channelFor(inbound ? "inbound" : "domains", transport);
       if (inbound) channel.inbound = true;
       channel.domains ??= [];
@@ -169,9 +169,7 @@ export class RouteBuilder {
   }
 }
 
-/** Finds the entry for the pattern itself, or else for its longest `.suffix`. */
-function findBestMatch<T>(table: Map<string, T>, pattern: string): { value: T | undefined } | undefined {
-  const suffixes = [...pattern.matchAll(/\./g)].map(({ index }) => pattern.slice(index));
-  const key = [pattern, ...suffixes].find((candidate) => table.has(candidate));
-  return key === undefined ? undefined : { value: table.get(key) };
+/** Lists a pattern and the `.domain` patterns that cover it, the most specific first. */
+function withParentPatterns(pattern: string): string[] {
+  return [pattern, ...[...pattern.matchAll(/\./g)].map(({ index }) => pattern.slice(index))];
 }

@@ -40,7 +40,7 @@ function parseBranches(operand: string): { ifTrue: string; ifFalse: string } {
 }
 
 /** Compares two compatibility levels, such as 3.6 and 3.10, part by part. The result's sign gives their order. */
-export function compareLevels(left: string, right: string): number {
+function compareLevels(left: string, right: string): number {
   const [leftParts = [], rightParts = []] = [left, right].map((level) => {
     if (!/^\d+(\.\d+){0,2}$/.test(level)) throw new ExpansionError("a compatibility level is malformed");
     return level.split(".").map(Number);

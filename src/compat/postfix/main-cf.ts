@@ -31,22 +31,8 @@ import { convertListEntry, convertTable, describeTable } from "./table-lists.ts"
 const TEXT_MAP = /^(?:proxy:)?(?:hash|btree|lmdb|texthash|cdb|dbm|sdbm):(.+)$/;
 /** Matches the `type:` at the start of any table. */
 const ANY_MAP = /^(?:proxy:)?([a-z_]+):/;
-/** Matches `static:{value}` and `static:value`. */
-const STATIC_MAP = /^static:(?:\{(.*)\}|(.*))$/s;
 
 const MAX_EXPANSION_DEPTH = 100;
-
-/** Returns the value of a `static:` table, or undefined for any other table. */
-function parseStaticMap(map: string): string | undefined {
-  const [, braced, plain] = STATIC_MAP.exec(map) ?? [];
-  return braced?.trim() ?? plain;
-}
-
-interface MapOptions {
-  secret?: boolean;
-  allowStatic?: boolean;
-  isLookedUp?: (key: string) => boolean;
-}
 
 /** What main.cf and all its views for services have in common. */
 interface SharedParameters {
@@ -236,31 +222,12 @@ export class MainCf {
     return files;
   }
 
-  /**
-   * Returns the entries of a parameter's tables.
-   * With `allowStatic`, a `static:` table is an entry for `*`.
-   * An entry of a text table whose key fails `isLookedUp` is noted and left out.
-   */
-  mapEntries(
-    name: string,
-    { secret = false, allowStatic = false, isLookedUp }: MapOptions = {},
-  ): SourceTableEntry[] {
+  /** Returns the entries of a parameter's text tables. */
+  mapEntries(name: string): SourceTableEntry[] {
     const origin = this.originOf(name);
-    const entries: SourceTableEntry[] = [];
-    for (const map of this.words(name)) {
-      const value = allowStatic ? parseStaticMap(map) : undefined;
-      if (value !== undefined) {
-        entries.push({ key: "*", value, origin });
-        continue;
-      }
-      const lines = this.mapFiles(name, [map]).flatMap(
-        (file) => this.source.readLines(file.value, origin, { hasContinuationLines: true }) ?? [],
-      );
-      for (const entry of parseTableEntries(lines, secret)) {
-        if (!isLookedUp || isLookedUp(entry.key)) entries.push(entry);
-        else this.draft.noteOmitted(entry.origin, "this key matches no address in Postfix");
-      }
-    }
+    const entries = this.mapFiles(name).flatMap(({ value: path }) =>
+      parseTableEntries(this.source.readLines(path, origin, { hasContinuationLines: true }) ?? []),
+    );
     return dropDuplicateKeys(this.draft, entries);
   }
 

@@ -242,7 +242,7 @@ export const MIGRATIONS: readonly string[] = [
 ];
 
 /** The keys of advisory locks. Quota locks use PostgreSQL's one-key form, so they cannot collide with these. */
-export const SCHEMA_LOCK = "1835885670, 1";
+const SCHEMA_LOCK = "1835885670, 1";
 export const QUEUE_MOVE_LOCK = "1835885670, 2";
 export const EVENT_LOG_LOCK = "1835885670, 3";
 /** The first key of the locks on entries in the state store. */

@@ -26,7 +26,7 @@ export const escapeDnValue = (value: string): string => value.replace(/[^\w.@\u0
  * Rewrites what OpenLDAP's client accepts and ldapts does not: white space between the parts of a filter, the
  * escapes of RFC 1960, and UTF-8 in hex.
  */
-export function normalizeLdapFilter(written: string): string {
+function normalizeLdapFilter(written: string): string {
   const filter = written.trim().replace(/(?:\\[89a-f][\da-f])+|\\[()*\\]/gi, (escape) => {
     if (escape.length === 2) return toHexEscape(escape.charAt(1));
     return Buffer.from(escape.replaceAll("\\", ""), "hex").toString();
