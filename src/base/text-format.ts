@@ -18,11 +18,31 @@ const DURATION_UNITS_MS = [
   ["minute", 60_000],
 ] as const;
 
-/** Uses the largest unit that fits at least twice: "5 days", "90 minutes". */
-export function formatRoughDuration(milliseconds: number): string {
+/** Finds the largest unit that fits at least twice. */
+function roundDuration(milliseconds: number): { count: number; unit: string } {
   const [unit, unitMs] = DURATION_UNITS_MS.find(([, ms]) => milliseconds >= 2 * ms) ?? ["second", 1000];
-  return plural(Math.round(milliseconds / unitMs), unit);
+  return { count: Math.round(milliseconds / unitMs), unit };
 }
+
+/** Gives, for example, "5 days" or "90 minutes". */
+export function formatRoughDuration(milliseconds: number): string {
+  const { count, unit } = roundDuration(milliseconds);
+  return plural(count, unit);
+}
+
+/** Gives, for example, "40s", "90m" or "5d". A negative duration is "0s". */
+export function formatShortDuration(milliseconds: number): string {
+  const { count, unit } = roundDuration(Math.max(milliseconds, 0));
+  return `${count}${unit.charAt(0)}`;
+}
+
+/** Like `formatRoughDuration`, but below two seconds it gives milliseconds. */
+export const formatElapsedTime = (milliseconds: number): string =>
+  milliseconds < 2000 ? `${milliseconds} ms` : formatRoughDuration(milliseconds);
+
+/** Quotes a word of a command that is shown for a person to copy, if a shell would otherwise change it. */
+export const quoteForShell = (word: string): string =>
+  /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 
 /** Counts the edits that turn `a` into `b`. Swapping two adjacent letters counts as one edit. */
 function editDistance(a: string, b: string): number {

@@ -4,8 +4,7 @@ import type { Command } from "commander";
 import { collectAdminResponses } from "../admin/admin-request.ts";
 import type { HeldCause, HeldSource } from "../admin/held.ts";
 import { printJson, printLines } from "../base/os/stdout.ts";
-import { oneLine, plural } from "../base/text-format.ts";
-import { quoteForShell } from "../policy/volume/trips.ts";
+import { oneLine, plural, quoteForShell } from "../base/text-format.ts";
 import { formatIsoTime } from "./history-format.ts";
 import { addSubcommand, type CliContext, JSON_LINES_HELP } from "./subcommand.ts";
 

@@ -4,7 +4,7 @@ import { formatShortDate } from "../base/dates.ts";
 import type { MessageHistory } from "../admin/history.ts";
 import type { RecipientStatus } from "../admin/recipient-status.ts";
 import type { TimelineEvent } from "../admin/timeline.ts";
-import { plural, formatRoughDuration } from "../base/text-format.ts";
+import { formatElapsedTime, formatRoughDuration, plural } from "../base/text-format.ts";
 import { formatChannelAndNextHop } from "./route.ts";
 import { type Colour, colourize, wrapParagraph } from "./terminal.ts";
 
@@ -89,10 +89,6 @@ export function formatEnvelopeLines(history: MessageHistory): string[] {
   ];
 }
 
-function formatAttemptDuration(milliseconds: number): string {
-  return milliseconds < 2000 ? `${milliseconds} ms` : formatRoughDuration(milliseconds);
-}
-
 export function formatHistoryEvent(event: TimelineEvent): string {
   const { kind, address, text, host, tls, duration, node } = event;
   if (address === undefined) {
@@ -108,7 +104,7 @@ export function formatHistoryEvent(event: TimelineEvent): string {
   } else if (host) {
     details.push("no TLS");
   }
-  if (duration !== undefined) details.push(formatAttemptDuration(duration));
+  if (duration !== undefined) details.push(formatElapsedTime(duration));
   if (node) details.push(`on ${node}`);
   const line = `${address} ${kind}: ${text}`;
   return details.length > 0 ? `${line} (${details.join("; ")})` : line;

@@ -28,6 +28,7 @@ import { printLines } from "../base/os/stdout.ts";
 import { packageFile } from "../base/package.ts";
 import { serve } from "./serve.ts";
 import { createDirectories } from "../base/os/directories.ts";
+import { quoteForShell } from "../base/text-format.ts";
 
 const DEFAULT_SMTP_PORT = 2525;
 const MAX_PORTS_TO_TRY = 100;
@@ -68,10 +69,6 @@ async function writeFirstConfig(file: string): Promise<void> {
   createDirectories(dirname(file));
   const template = readFileSync(packageFile("conf/personal.yaml"), "utf8");
   writeFileSync(file, fillTemplate(template, values), { flag: "wx" });
-}
-
-function quoteForShell(word: string): string {
-  return /^[\w./@+-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 }
 
 function mailboxPath({ channels, routing, directory, state }: Config, user: string): string {

@@ -1,14 +1,8 @@
 /** The headline and the tables that `mmdf status` and `mmdf top` print. A table starts with a blank line. */
 
 import type { SystemStatus } from "../admin/status.ts";
-import { plural, formatRoughDuration } from "../base/text-format.ts";
-import {
-  formatShortDuration,
-  formatTable,
-  numberColumns,
-  type TableCell,
-  type TableColumn,
-} from "./terminal.ts";
+import { formatRoughDuration, formatShortDuration, plural } from "../base/text-format.ts";
+import { formatTable, numberColumns, type TableCell, type TableColumn } from "./terminal.ts";
 
 export const TRAFFIC_COUNTERS = ["accepted", "delivered", "deferred", "failed"] as const;
 

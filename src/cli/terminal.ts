@@ -167,15 +167,3 @@ export function printStyled(lines: readonly string[]): Promise<void> {
 export function printWarning(text: string): void {
   process.stderr.write(`mmdf: ${sanitizeForTerminal(text)}\n`);
 }
-
-const DURATION_UNITS = [
-  { suffix: "d", ms: 86_400_000 },
-  { suffix: "h", ms: 3_600_000 },
-  { suffix: "m", ms: 60_000 },
-];
-
-/** Uses the largest unit that fits at least twice: "40s", "12m", "3h", "5d". */
-export function formatShortDuration(milliseconds: number): string {
-  const unit = DURATION_UNITS.find(({ ms }) => milliseconds >= 2 * ms) ?? { suffix: "s", ms: 1000 };
-  return `${Math.max(Math.round(milliseconds / unit.ms), 0)}${unit.suffix}`;
-}

@@ -1,8 +1,7 @@
 /** `mmdf user` lists and edits the password file for SMTP AUTH. A running daemon sees each change at once. */
 
-import { chmodSync, constants, rmSync, statSync } from "node:fs";
-import { chown, open, rename } from "node:fs/promises";
-import { dirname } from "node:path";
+import { chmodSync, constants, statSync } from "node:fs";
+import { chown, open } from "node:fs/promises";
 import { text as readAll } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
@@ -16,11 +15,11 @@ import {
   parsePasswords,
   readPasswordFile,
 } from "../smtpd/auth/password-file.ts";
-import { createFile, syncDirectory } from "../base/os/durable.ts";
 import { CommandError, errorCode, errorText, Exit } from "../base/errors.ts";
 import { findUser, tryLock } from "../base/os/posix.ts";
 import { prompt } from "./prompt.ts";
 import { addSubcommand, type CliContext, JSON_LINES_HELP } from "./subcommand.ts";
+import { replaceFile } from "../base/os/replace-file.ts";
 
 type UserAction = "add" | "passwd" | "remove";
 
@@ -74,13 +73,12 @@ async function writePasswordFile(file: string, text: string, { user: daemonUser 
   if (gid === undefined && daemonUser !== undefined) gid = (await findUser(daemonUser))?.gid;
   const defaultMode = daemonUser === undefined ? 0o600 : 0o640;
 
-  const temporaryFile = `${file}.new`;
-  rmSync(temporaryFile, { force: true });
-  await createFile(temporaryFile, [Buffer.from(text)]);
-  if (gid !== undefined) await chown(temporaryFile, existing?.uid ?? SAME_OWNER, gid);
-  chmodSync(temporaryFile, existing?.mode ?? defaultMode);
-  await rename(temporaryFile, file);
-  await syncDirectory(dirname(file));
+  await replaceFile(file, text, {
+    async beforeRename(temporaryPath) {
+      if (gid !== undefined) await chown(temporaryPath, existing?.uid ?? SAME_OWNER, gid);
+      chmodSync(temporaryPath, existing?.mode ?? defaultMode);
+    },
+  });
 }
 
 const FILE_COMMENT = '# SMTP AUTH users. Change them with "mmdf user".';

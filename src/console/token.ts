@@ -11,6 +11,7 @@
 import { createHmac, randomBytes, timingSafeEqual } from "node:crypto";
 import { join } from "node:path";
 import { readStateFile, writeStateFile } from "../base/os/state-file.ts";
+import { Semaphore } from "../base/async/semaphore.ts";
 
 const SESSION_TTL_MS = 7 * 86_400_000;
 
@@ -35,7 +36,7 @@ export class ConsoleToken {
   #secret = "";
   /** Each revocation key has the time by which all its passes will have expired. */
   readonly #revoked = new Map<string, number>();
-  #lastWrite: Promise<unknown> = Promise.resolve();
+  readonly #oneWriteAtATime = new Semaphore(1);
 
   static async open(state: string): Promise<ConsoleToken> {
     const token = new ConsoleToken(state);
@@ -91,9 +92,7 @@ export class ConsoleToken {
     for (const [key, until] of this.#revoked) if (until < now) this.#revoked.delete(key);
     const content = [...this.#revoked].map(([key, until]) => `${key} ${until}\n`).join("");
     // The writes take turns, so that an older list cannot replace a newer one.
-    const write = this.#lastWrite.then(() => writeStateFile(this.#revokedFile, content));
-    this.#lastWrite = write.catch(() => undefined);
-    await write;
+    await this.#oneWriteAtATime.run(() => writeStateFile(this.#revokedFile, content));
   }
 
   /** Returns undefined unless the token has signed this pass. */

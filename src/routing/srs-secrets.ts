@@ -2,14 +2,13 @@
 
 import { randomBytes } from "node:crypto";
 import { existsSync } from "node:fs";
-import { rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { Config } from "../config/model/config.ts";
 import { LookupError } from "../base/net/dns.ts";
-import { createFile, syncDirectory } from "../base/os/durable.ts";
 import { errorText } from "../base/errors.ts";
 import { readRegularFile } from "../base/os/text-file.ts";
 import { Srs } from "../mail/auth/srs.ts";
+import { replaceFile } from "../base/os/replace-file.ts";
 
 const MIN_SECRET_LENGTH = 16;
 const GENERATED_SECRET_BYTES = 32;
@@ -36,12 +35,7 @@ export function parseSrsSecrets(text: string, file: string): [string, ...string[
 export async function ensureSrsSecret({ srs, state }: Config): Promise<void> {
   const file = generatedSecretFile(state);
   if (!srs || srs.secretFile !== undefined || existsSync(file)) return;
-  await rm(`${file}.new`, { force: true });
-  await createFile(`${file}.new`, [
-    Buffer.from(`${randomBytes(GENERATED_SECRET_BYTES).toString("base64")}\n`),
-  ]);
-  await rename(`${file}.new`, file);
-  await syncDirectory(state);
+  await replaceFile(file, `${randomBytes(GENERATED_SECRET_BYTES).toString("base64")}\n`);
 }
 
 /**

@@ -3,15 +3,16 @@
  * Here they are in a separate file, and override the text files until `dbmbuild` discards them.
  */
 
-import { rename, rm } from "node:fs/promises";
+import { rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import { z } from "zod";
 import type { TableEntry } from "../config/model/config.ts";
 import { errorCause } from "../base/errors.ts";
 import { LookupError } from "../base/net/dns.ts";
-import { createFile, syncDirectory } from "../base/os/durable.ts";
+import { syncDirectory } from "../base/os/durable.ts";
 import { fileStamp, readRegularFile } from "../base/os/text-file.ts";
 import type { TableVersion } from "./version.ts";
+import { replaceFile } from "../base/os/replace-file.ts";
 
 /** Maps a table name and then a key, both in lower case, to the values that replace those in the text file. */
 export type TableEdits = Map<string, Map<string, string[]>>;
@@ -47,15 +48,12 @@ export const databaseName = (file: string): string => file.replace(/\.edits$/, "
 
 /** Replaces the file atomically, or removes it if there are no edits. The caller must lock out other writers. */
 export async function writeTableEdits(file: string, edits: TableEdits): Promise<void> {
-  const tempFile = `${file}.new`;
-  await rm(tempFile, { force: true });
   if ([...edits.values()].some((keys) => keys.size > 0)) {
     // The file must be world-readable, because commands route addresses as the user who runs them.
-    await createFile(tempFile, [Buffer.from(formatEdits(edits))], 0o644);
-    await rename(tempFile, file);
-  } else {
-    await rm(file, { force: true });
+    await replaceFile(file, formatEdits(edits), { mode: 0o644 });
+    return;
   }
+  await rm(file, { force: true });
   await syncDirectory(dirname(file));
 }
 

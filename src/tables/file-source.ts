@@ -9,6 +9,7 @@ import type { TableSpec } from "../config/model/config.ts";
 import { TableFileIndex, type TableFormat } from "./file-index.ts";
 import { parseTextTable } from "./postfix-syntax.ts";
 import { parseAccessTable, parseAliases, parseMmdfTable } from "./syntax.ts";
+import { Semaphore } from "../base/async/semaphore.ts";
 
 export const MAX_TABLE_BYTES = 100_000_000;
 
@@ -59,7 +60,7 @@ export class TableFileSource {
   #latest: TableFileIndex | undefined;
   /** The stamp of the file that `#latest` was read from, if any change is sure to alter it. */
   #reliableStamp: string | undefined;
-  #lastRead: Promise<unknown> = Promise.resolve();
+  readonly #oneReadAtATime = new Semaphore(1);
 
   static of(table: KeyedFile): TableFileSource {
     const name = `${table.kind}:${table.file}`;
@@ -78,8 +79,7 @@ export class TableFileSource {
   /** Gives the file as it is now, even if it is half written. Rejects if it cannot be read. */
   read(): Promise<TableFileIndex> {
     // Reads take turns, so that each can use the work of the one before.
-    const reading = this.#lastRead.then(() => this.#readIfChanged());
-    this.#lastRead = reading.catch(() => {});
+    const reading = this.#oneReadAtATime.run(() => this.#readIfChanged());
     if (!recentlyUsed.has(this)) {
       recentlyUsed.add(this);
       setTimeout(() => recentlyUsed.delete(this), KEEP_UNUSED_MS).unref();

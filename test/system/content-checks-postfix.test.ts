@@ -8,6 +8,7 @@ import { parse } from "yaml";
 import { freePort, startPostfix } from "../support/daemons.ts";
 import { Site } from "../support/site.ts";
 import { Client } from "../support/wire.ts";
+import { createRandom } from "../support/random.ts";
 
 const LISTENERS = 8;
 const MESSAGES_PER_LISTENER = 8;
@@ -70,13 +71,7 @@ const BCC_KEYS = [
 ];
 
 function generateSite(seed: number) {
-  let state = seed;
-  function below(limit: number): number {
-    state = (Math.imul(state ^ (state >>> 15), 0x2c1b3c6d) + 0x9e3779b9) >>> 0;
-    return (state >>> 8) % limit;
-  }
-  const pick = <T>(choices: T[]): T => choices[below(choices.length)];
-  const upTo = <T>(limit: number, make: () => T): T[] => Array.from({ length: below(limit + 1) }, make);
+  const { below, pick, upTo } = createRandom(seed);
 
   const files: Record<string, string> = {};
   function table(type: string, lines: string[]): string {

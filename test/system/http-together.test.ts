@@ -1,10 +1,7 @@
 // The http channel with the other features: system mode, PostgreSQL, DKIM, fallback, the redirect, check and doctor.
 
-import { spawn } from "node:child_process";
-import { once } from "node:events";
-import { connect } from "node:net";
 import PostalMime from "postal-mime";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { replyWith, startApi } from "../support/api.ts";
 import { authority, certificate } from "../support/certificate.ts";
 import { dkimpy, needsDkimpy, RSA } from "../support/dkim.ts";
@@ -13,6 +10,7 @@ import { PACKAGE, SystemSite } from "../support/machine.ts";
 import { always, HANG_UP } from "../support/peer.ts";
 import { jsonLines, Site } from "../support/site.ts";
 import { database } from "../support/stores.ts";
+import { startUnresponsiveServer } from "../support/unresponsive.ts";
 
 const SECRET = "Zq7Wv9kk3Jj5";
 const MESSAGE = "From: ann@oak.test\nTo: jo@far.test\nBcc: hidden@far.test\nSubject: hello\n\nhello\n";
@@ -186,18 +184,7 @@ test("where packets are dropped, only the first MX host gets the full timeout", 
       api: { program: "http", url: `http://127.0.0.1:${api.port}` },
     },
   }));
-  // Once the backlog of a server that accepts nothing is full, Linux ignores further connection attempts.
-  const script = `net.createServer().listen({ host: "127.0.0.9", port: ${site.peer.port}, backlog: 1 }, () => {
-    fs.writeSync(1, "ready"); process.kill(process.pid, "SIGSTOP"); })`;
-  const unresponsive = spawn(process.execPath, ["-e", script]);
-  onTestFinished(() => void unresponsive.kill("SIGKILL"));
-  await once(unresponsive.stdout, "data");
-  for (const _ of [1, 2]) {
-    await once(
-      connect(site.peer.port, "127.0.0.9").on("error", () => {}),
-      "connect",
-    );
-  }
+  await startUnresponsiveServer("127.0.0.9", site.peer.port);
   site.dns.zone = { "open.test": ["A 127.0.0.1"] };
   for (const name of ["one", "two", "three"]) site.dns.zone[`${name}.test`] = ["A 127.0.0.9"];
 

@@ -12,6 +12,7 @@ import { parse } from "yaml";
 import { freePort, startPostfix } from "../support/daemons.ts";
 import { Site } from "../support/site.ts";
 import { Client } from "../support/wire.ts";
+import { createRandom } from "../support/random.ts";
 
 const LISTENERS = 12;
 const PROBES_PER_LISTENER = 14;
@@ -110,17 +111,6 @@ const RULES = [
   "lenient",
 ];
 const RARE_RULES = ["permit", "reject", "defer", "defer_if_permit", "reject_plaintext_session"];
-
-function createRandom(seed: number) {
-  let state = seed;
-  function below(limit: number): number {
-    state = (Math.imul(state ^ (state >>> 15), 0x2c1b3c6d) + 0x9e3779b9) >>> 0;
-    return (state >>> 8) % limit;
-  }
-  const pick = <T>(choices: T[]): T => choices[below(choices.length)];
-  const upTo = <T>(limit: number, make: () => T): T[] => Array.from({ length: below(limit + 1) }, make);
-  return { below, pick, upTo };
-}
 
 /** Its answer depends on the attributes, so that a wrong one shows. */
 async function startPolicyServer(): Promise<number> {

@@ -1,12 +1,10 @@
-import { spawn } from "node:child_process";
-import { once } from "node:events";
-import { connect } from "node:net";
 import { networkInterfaces } from "node:os";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { openChannel } from "../support/channel.ts";
 import { freePort } from "../support/daemons.ts";
 import { always, Peer } from "../support/peer.ts";
 import { Site } from "../support/site.ts";
+import { startUnresponsiveServer } from "../support/unresponsive.ts";
 
 const A = "a@far.test";
 const bytes = (text) => Buffer.from(text).toString("latin1");
@@ -101,19 +99,7 @@ describe("the choice of IP address", () => {
   test("an IP address that never answers delays delivery only briefly", async (context) => {
     needsIpv6(context);
     const site = await mxSite(both);
-    const { port } = site.peer;
-    // Once the backlog of a server that accepts nothing is full, Linux ignores further connection attempts.
-    const script = `net.createServer().listen({ host: "::1", port: ${port}, backlog: 1 }, () => {
-      fs.writeSync(1, "ready"); process.kill(process.pid, "SIGSTOP"); })`;
-    const unresponsive = spawn(process.execPath, ["-e", script]);
-    onTestFinished(() => void unresponsive.kill("SIGKILL"));
-    await once(unresponsive.stdout, "data");
-    for (const _ of [1, 2]) {
-      await once(
-        connect(port, "::1").on("error", () => {}),
-        "connect",
-      );
-    }
+    await startUnresponsiveServer("::1", site.peer.port);
     const began = performance.now();
     expect((await send(site)).kind).toBe("delivered");
     expect(performance.now() - began).toSatisfy((took) => took > 200 && took < 10_000);

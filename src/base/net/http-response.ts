@@ -3,6 +3,7 @@
 import { redactSecrets } from "../redact.ts";
 import { oneLine } from "../text-format.ts";
 import type { HttpClientResponse } from "./http-client.ts";
+import { tryParseJson } from "../json.ts";
 
 const MAX_REASON_LENGTH = 400;
 const MAX_INSPECTED_LENGTH = 4000;
@@ -23,14 +24,6 @@ const REASON_PATHS = [
   ["title"],
 ];
 
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
-}
-
 function stringAt(json: unknown, path: string[]): string | undefined {
   let value = json;
   for (const name of path) value = value instanceof Object ? Reflect.get(value, name) : undefined;
@@ -39,10 +32,10 @@ function stringAt(json: unknown, path: string[]): string | undefined {
 
 /** Gives the string at this path in a JSON body, if there is one. */
 export const jsonMemberOf = ({ body }: HttpClientResponse, ...path: string[]): string | undefined =>
-  stringAt(parseJson(body), path);
+  stringAt(tryParseJson(body), path);
 
 function reasonInBody({ body, contentType }: HttpClientResponse): string {
-  const json = parseJson(body);
+  const json = tryParseJson(body);
   const member = REASON_PATHS.map((path) => stringAt(json, path)).find((text) => text !== undefined);
   const text = (member ?? body).slice(0, MAX_INSPECTED_LENGTH);
   if (contentType !== "text/html") return text;

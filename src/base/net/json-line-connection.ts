@@ -4,6 +4,7 @@
  */
 
 import type { Duplex } from "node:stream";
+import { tryParseJson } from "../json.ts";
 
 const MAX_UNSENT_BYTES = 16_000_000;
 
@@ -29,7 +30,7 @@ export class JsonLineConnection<Out, In> {
       partialLine = lines.pop() ?? "";
       for (const line of lines) {
         if (line.length > maxLineLength || stream.destroyed) return this.close();
-        const message = parse(parseJson(line));
+        const message = parse(tryParseJson(line));
         if (message === undefined) return this.close();
         receive(message);
       }
@@ -45,13 +46,5 @@ export class JsonLineConnection<Out, In> {
 
   close(): void {
     this.#stream.destroy();
-  }
-}
-
-function parseJson(line: string): unknown {
-  try {
-    return JSON.parse(line);
-  } catch {
-    return undefined;
   }
 }

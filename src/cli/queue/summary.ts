@@ -1,12 +1,11 @@
 /** `mmdf queue summary` counts the queued recipients by group and by age, like Postfix's qshape. */
 
-import { formatShortSize } from "../../base/text-format.ts";
+import { formatShortDuration, formatShortSize } from "../../base/text-format.ts";
 import type { QueueSummary } from "../../admin/summary.ts";
 import type { GROUPINGS } from "../../queue/views.ts";
 import { collectAdminResponses } from "../../admin/admin-request.ts";
 import { printJson } from "../../base/os/stdout.ts";
 import {
-  formatShortDuration,
   type TableCell,
   type TableColumn,
   wrapParagraph,

@@ -57,7 +57,7 @@ const receiver = z.strictObject({
 });
 
 export const alertsSchema = key(
-  z.record(is.matching("a name of letters, digits, dots and hyphens", /^\w[\w.-]{0,99}$/), receiver),
+  z.record(is.plainName, receiver),
   "Where alerts are sent, each under a name of your choice.",
 );
 

@@ -13,8 +13,6 @@ const url = z.string({ error: "expected a postgres:// URL" }).transform((written
   return z.NEVER;
 });
 
-const nodeName = is.matching("a name of letters, digits, dots and hyphens", /^\w[\w.-]{0,99}$/);
-
 export const queueSchema = key(
   z.strictObject({
     url: key(
@@ -31,7 +29,7 @@ export const queueSchema = key(
       "The PEM file of the CAs that the database server's certificate is verified against.",
       { defaultRule: "the CAs that Node.js trusts" },
     ),
-    node: key(nodeName.optional(), "This node's name, which must be unique in the cluster.", {
+    node: key(is.plainName.optional(), "This node's name, which must be unique in the cluster.", {
       defaultRule: "the system's host name",
       secrecy: "public",
     }),
@@ -41,7 +39,7 @@ export const queueSchema = key(
       { defaultValue: CONFIG_DEFAULTS.queue.lease },
     ),
     pin: key(
-      z.record(z.string(), nodeName).optional(),
+      z.record(z.string(), is.plainName).optional(),
       "For each channel, the node that delivers its mail: a node's name, `any`, or `home` for the node that accepted the message.",
       {
         typeText: "map: channel name → node name",

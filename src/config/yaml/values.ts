@@ -252,3 +252,6 @@ export const regularExpression = z.string().superRefine((written, context) => {
     context.addIssue({ code: "custom", message: errorText(error) });
   }
 });
+
+/** A name that the site chooses, such as that of a node or a webhook. */
+export const plainName = matching("a name of letters, digits, dots and hyphens", /^\w[\w.-]{0,99}$/);

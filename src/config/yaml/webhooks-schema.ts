@@ -37,6 +37,6 @@ const webhook = z.strictObject({
 });
 
 export const webhooksSchema = key(
-  z.record(is.matching("a name of letters, digits, dots and hyphens", /^\w[\w.-]{0,99}$/), webhook),
+  z.record(is.plainName, webhook),
   "The URLs to which events are posted, each under a name of your choice.",
 );

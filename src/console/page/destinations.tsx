@@ -9,7 +9,6 @@ import { FormField, Input } from "./fields.tsx";
 import { type ActionResult, useQuery, useConsoleActions } from "./hooks.ts";
 import {
   formatTimeAgo,
-  formatShortAge,
   formatCount,
   formatDueTime,
   formatNumber,
@@ -17,6 +16,7 @@ import {
   msSince,
   type PauseTarget,
 } from "./format.ts";
+import { formatShortDuration } from "../../base/text-format.ts";
 import { Badge, Card, CountCell, EmptyState, Hint, QueryResultView, Table } from "./components.tsx";
 import { linkTo, readForm } from "./navigation.ts";
 
@@ -167,7 +167,7 @@ function BacklogCard({ groups, omitted, paused }: QueueSummary & Pick<SystemStat
                 {key ? <a href={linkTo("queue", { by: "destination", group: key })}>{key}</a> : "(no route)"}
               </td>
               <td class="number">{formatNumber(recipients)}</td>
-              <td class="number">{formatShortAge(msSince(oldest))}</td>
+              <td class="number">{formatShortDuration(msSince(oldest))}</td>
               <td>
                 {key && (
                   <div class="buttons">

@@ -76,7 +76,7 @@ export function FilterForm({ view, verb, filters, onEdited, children }: FilterFo
   );
 }
 
-const QUEUE_FIELDS = [
+export const QUEUE_FIELDS = [
   "sender",
   "recipient",
   "domain",

@@ -19,24 +19,6 @@ export function formatByteSize(bytes: number): string {
   return bytes < 1e9 ? `${(bytes / 1e6).toFixed(1)} MB` : `${(bytes / 1e9).toFixed(1)} GB`;
 }
 
-const AGE_UNITS_MS = [
-  ["d", 86_400_000],
-  ["h", 3_600_000],
-  ["m", 60_000],
-] as const;
-
-/** Uses the largest unit that fits at least twice, as in "40s", "90m" or "5h". */
-export function formatShortAge(milliseconds: number): string {
-  const [unit, unitMs] = AGE_UNITS_MS.find(([, ms]) => milliseconds >= 2 * ms) ?? ["s", 1000];
-  return `${Math.max(Math.round(milliseconds / unitMs), 0)}${unit}`;
-}
-
-/** A longer duration is shown in seconds or minutes. */
-const MAX_DURATION_IN_MS = 2000;
-
-export const formatDuration = (milliseconds: number): string =>
-  milliseconds < MAX_DURATION_IN_MS ? `${milliseconds} ms` : formatRoughDuration(milliseconds);
-
 export const msSince = (time: string | number): number => serverNow() - new Date(time).getTime();
 
 export const formatTimeAgo = (time: string): string =>

@@ -3,14 +3,13 @@
 import type { JSX } from "preact";
 import type { TrafficCounts } from "../../queue/cluster.ts";
 import type { SystemStatus } from "../../admin/status.ts";
-import { formatRoughDuration } from "../../base/text-format.ts";
+import { formatRoughDuration, formatShortDuration } from "../../base/text-format.ts";
 import type { TrendSample } from "../trend.ts";
 import { fetchResponse, fetchTrend } from "./api.ts";
 import { Chart } from "./chart.tsx";
 import { HeldBanner } from "./held.tsx";
 import { useQuery } from "./hooks.ts";
 import {
-  formatShortAge,
   capitalize,
   formatCompactNumber,
   formatCount,
@@ -59,7 +58,7 @@ function Charts({ samples, node }: { samples: TrendSample[]; node: string | unde
           description="The age of the oldest waiting message, over the last hour"
           times={times}
           lines={[{ label: "Oldest", tone: "paused", values: samples.map(({ age }) => age) }]}
-          format={formatShortAge}
+          format={formatShortDuration}
           steps={AGE_STEPS_SECONDS.map((seconds) => seconds * 1000)}
           minAxisTop={60_000}
         />
@@ -85,7 +84,7 @@ function Figures(status: SystemStatus): JSX.Element {
       <Figure label="Messages queued" value={formatNumber(messages)} href={linkTo("queue")} />
       <Figure
         label="Longest wait"
-        value={longestWait === undefined ? "none" : formatShortAge(longestWait)}
+        value={longestWait === undefined ? "none" : formatShortDuration(longestWait)}
         href={linkTo("queue")}
         tone={(longestWait ?? 0) > warnAfter ? "warn" : undefined}
       />

@@ -3,7 +3,8 @@
 import type { JSX } from "preact";
 import type { ListedMessage, ListedRecipient } from "../../admin/listing.ts";
 import { Badge } from "./components.tsx";
-import { formatByteSize, formatDueTime, formatNumber, formatShortAge, msSince } from "./format.ts";
+import { formatByteSize, formatDueTime, formatNumber, msSince } from "./format.ts";
+import { formatShortDuration } from "../../base/text-format.ts";
 import { linkToMessage } from "./navigation.ts";
 
 function stateOfRecipient({ held, active, paused, delay_reason }: ListedRecipient): string {
@@ -95,7 +96,7 @@ export function MessageRow({ message, isSelected, onToggle }: MessageRowProps): 
         ))}
         {more_recipients && <span class="muted">and {formatNumber(more_recipients)} more recipients</span>}
       </td>
-      <td class="number age">{formatShortAge(msSince(arrival_time * 1000))}</td>
+      <td class="number age">{formatShortDuration(msSince(arrival_time * 1000))}</td>
     </tr>
   );
 }

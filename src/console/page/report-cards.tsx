@@ -4,7 +4,8 @@ import type { JSX } from "preact";
 import type { ClassRow, MailReport, ReportRow, ReportTls } from "../../admin/report/types.ts";
 import { Card, CountCell, EmptyState, Fact, ShareBar, Table } from "./components.tsx";
 import { GROUP_LABELS } from "./filter-params.ts";
-import { formatDuration, formatNumber } from "./format.ts";
+import { formatNumber } from "./format.ts";
+import { formatElapsedTime } from "../../base/text-format.ts";
 import type { ViewParams } from "./navigation.ts";
 
 export type SearchLink = (filters: ViewParams) => string;
@@ -119,10 +120,10 @@ export function DelaysCard({ delays }: Pick<MailReport, "delays">): JSX.Element 
     <Card title="Delays" aside={delays ? "from arrival to delivery" : "nothing was delivered"}>
       {delays && (
         <dl class="properties">
-          <Fact name="Median">{formatDuration(delays.median)}</Fact>
-          <Fact name="90% within">{formatDuration(delays.p90)}</Fact>
-          <Fact name="99% within">{formatDuration(delays.p99)}</Fact>
-          <Fact name="Longest">{formatDuration(delays.max)}</Fact>
+          <Fact name="Median">{formatElapsedTime(delays.median)}</Fact>
+          <Fact name="90% within">{formatElapsedTime(delays.p90)}</Fact>
+          <Fact name="99% within">{formatElapsedTime(delays.p99)}</Fact>
+          <Fact name="Longest">{formatElapsedTime(delays.max)}</Fact>
         </dl>
       )}
     </Card>

@@ -8,7 +8,7 @@ import { fetchResponses } from "./api.ts";
 import { Badge, Card, EmptyState, QueryResultView } from "./components.tsx";
 import { FormField, Select } from "./fields.tsx";
 import { filtersToSelector, parseChoice } from "./filter-params.ts";
-import { FilterForm, TextFilters } from "./filters.tsx";
+import { FilterForm, QUEUE_FIELDS, TextFilters } from "./filters.tsx";
 import { formatCount, formatDateTime, formatNumber } from "./format.ts";
 import { useQuery } from "./hooks.ts";
 import { linkTo, linkToMessage, type ViewParams } from "./navigation.ts";
@@ -17,17 +17,8 @@ import { parsePeriod, PeriodFields } from "./period.tsx";
 
 const OUTCOMES = Object.fromEntries(SELECTOR_OUTCOMES.map((outcome) => [outcome, outcome]));
 
-const FIELDS = [
-  "sender",
-  "recipient",
-  "domain",
-  "subject",
-  "reason",
-  "login",
-  "client",
-  "user",
-  "apiKey",
-] as const;
+/** The history keeps no content. */
+const FIELDS = QUEUE_FIELDS.filter((name) => name !== "content");
 
 function searchToSelector({ since, until, outcome, ...filters }: ViewParams): SelectorFilters {
   const period = parsePeriod({ since, until });

@@ -6,7 +6,8 @@ import type { GROUPINGS } from "../../queue/views.ts";
 import { fetchResponse } from "./api.ts";
 import { Card, EmptyState, Hint, QueryResultView, ShareBar, Table, Tabs } from "./components.tsx";
 import { filtersToSelector, GROUP_LABELS, labelOfGroup, parseGrouping } from "./filter-params.ts";
-import { formatByteSize, formatCount, formatNumber, formatShortAge, msSince } from "./format.ts";
+import { formatByteSize, formatCount, formatNumber, msSince } from "./format.ts";
+import { formatShortDuration } from "../../base/text-format.ts";
 import { useQuery } from "./hooks.ts";
 import { linkTo, type ViewParams } from "./navigation.ts";
 
@@ -105,7 +106,7 @@ function GroupTable({
               <td class="number">{formatNumber(group.recipients)}</td>
               <td class="number">{formatNumber(group.messages)}</td>
               <td class="number">{formatByteSize(group.bytes)}</td>
-              <td class="number">{formatShortAge(msSince(group.oldest))}</td>
+              <td class="number">{formatShortDuration(msSince(group.oldest))}</td>
             </tr>
           ))}
         </Table>

@@ -3,7 +3,8 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { TimelineEvent } from "../../admin/timeline.ts";
-import { capitalize, formatDateTime, formatCount, formatDuration } from "./format.ts";
+import { capitalize, formatDateTime, formatCount } from "./format.ts";
+import { formatElapsedTime } from "../../base/text-format.ts";
 import { Card, toneOf } from "./components.tsx";
 import { linkToMessage } from "./navigation.ts";
 
@@ -34,7 +35,7 @@ function eventDetails({ status, channel, host, tls, duration, node }: TimelineEv
   } else if (host) {
     details.push("no TLS");
   }
-  if (duration !== undefined) details.push(formatDuration(duration));
+  if (duration !== undefined) details.push(formatElapsedTime(duration));
   if (node) details.push(`on ${node}`);
   return details;
 }

@@ -7,6 +7,7 @@
 import type { Config } from "../../config/model/config.ts";
 import type { QuotaAction } from "../../config/model/volume.ts";
 import { StateNamespace, type StateStore } from "../../queue/state.ts";
+import { quoteForShell } from "../../base/text-format.ts";
 
 export interface QuotaTrip {
   since: number;
@@ -43,9 +44,6 @@ export interface Trip {
   /** The command that shows the operator what to decide about. */
   command: string;
 }
-
-export const quoteForShell = (word: string): string =>
-  /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
 
 /** Reads nothing unless a quota or the guard is configured, so it is cheap to call every few seconds. */
 export async function listTrips(state: StateStore, { quotas, floodGuard }: Config): Promise<Trip[]> {

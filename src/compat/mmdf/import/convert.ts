@@ -10,25 +10,13 @@ import type { ChannelConfig, Config, RetryConfig, TableSpec } from "../../../con
 import { UNRESTRICTED_POLICY, DEFAULT_ADDRESS_STYLE } from "../../../config/model/defaults.ts";
 import type { LogSettings } from "../../../base/log/log.ts";
 import { oneLine } from "../../../base/text-format.ts";
+import { formatValue } from "../../../config/yaml/key.ts";
 
 type YamlMap = Record<string, unknown>;
 
-const DURATION_UNITS_MS = [
-  ["d", 86_400_000],
-  ["h", 3_600_000],
-  ["m", 60_000],
-  ["s", 1000],
-  ["ms", 1],
-] as const;
-
-/** Formats a duration in the largest unit that divides it. Returns undefined for zero or no duration. */
-function formatDuration(milliseconds: number | undefined): string | undefined {
-  if (!milliseconds) return undefined;
-  for (const [unit, unitMs] of DURATION_UNITS_MS) {
-    if (milliseconds % unitMs === 0) return `${milliseconds / unitMs}${unit}`;
-  }
-  return undefined;
-}
+/** Returns undefined for zero or no duration. */
+const formatDuration = (milliseconds: number | undefined): string | undefined =>
+  milliseconds ? formatValue(milliseconds, "time") : undefined;
 
 /** Returns a table's name, by which the YAML refers to it, and any other value unchanged. */
 function replaceTableWithName(value: unknown): unknown {
