@@ -1,4 +1,4 @@
-/** The routes of the HTTP API. A route that has been released is kept for good. */
+/** The routes of the HTTP API. A route that has been released is kept permanently. */
 
 import type { HttpResponse } from "../base/net/http-server.ts";
 import { UNSUBSCRIBE_PATH } from "../lists/one-click.ts";

@@ -186,7 +186,7 @@ export type Outcome = {
       scope: DeferralScope;
       /** No server could be reached, so nothing was sent. Only such mail moves to a `fallbackChannel`. */
       isUnreachable?: boolean | undefined;
-      /** The message was sent and no answer came. It then stays on this channel for good. */
+      /** The message was sent and no answer came. It then never leaves this channel. */
       mayBeDelivered?: boolean | undefined;
       /** How long the server asked us to wait. With the scope "destination", all its mail waits that long. */
       retryAfterMs?: number | undefined;

@@ -107,7 +107,7 @@ export async function matchFeedbackReport(
   settings: BouncesConfig,
 ): Promise<Pick<NewMessage, "feedback" | "stateUpdates"> | undefined> {
   const decoded = await decodeReport(content);
-  // The token is checked first, so that a stranger cannot make us classify thousands of replies.
+  // The token is checked first, so that a forger cannot make us classify thousands of replies.
   const token = await findTrackingToken(decoded.text, queue.state);
   if (!token) return undefined;
   const report = parseFeedbackReport(decoded);

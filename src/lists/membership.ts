@@ -95,7 +95,7 @@ export function toSubscribeUpdates(
   return toMemberUpdates(list, address, isConfigured ? undefined : record);
 }
 
-/** The record stays for good, so that a script which rewrites the file cannot bring back somebody who has left. */
+/** The record never expires, so that a script which rewrites the file cannot bring back somebody who has left. */
 export const toUnsubscribeUpdates = (list: MailingList, address: string): StateUpdate[] =>
   toMemberUpdates(list, address, { address, status: "unsubscribed", at: Date.now() });
 

@@ -5,7 +5,7 @@ import type { ImportedListener } from "./listeners.ts";
 import type { MainCf } from "./main-cf.ts";
 import type { ImportedTlsMode } from "./server-tls.ts";
 
-/** Whether some restriction list turns away every client that this one rule does not permit. */
+/** Whether some restriction list rejects every client that this one rule does not permit. */
 function admitsOnly(mainCf: MainCf, rule: string): boolean {
   return ["client", "helo", "sender", "relay", "recipient"].some((stage) => {
     const [first, second] = splitPostfixList(mainCf.peek(`smtpd_${stage}_restrictions`) ?? "");

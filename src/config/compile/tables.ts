@@ -33,7 +33,7 @@ import { DEFAULT_ALIAS_TABLE, DEFAULT_TABLE_TIMEOUT_MS, DEFAULT_TABLE_TYPE } fro
 
 /**
  * Only such a table's aliases may name files and commands. A database or a server may be run by somebody else, and a
- * pattern could copy a stranger's text into a command.
+ * pattern could copy an untrusted client's text into a command.
  */
 const isPlainFile = ({ kind }: TableSpec): boolean => kind === "aliases" || kind === "text";
 
