@@ -5,13 +5,12 @@
  * Nothing here throws or rejects. Every failure ends with the connection closed.
  */
 
-import type { Socket } from "node:net";
 import type { SmtpdContext } from "./context.ts";
 import { type CommandConnection, CommandDispatcher, TOO_SLOW_REPLY } from "./dispatcher.ts";
 import { ClientDisconnectedError, ClientTooSlowError, type SmtpInput } from "./input.ts";
 import { formatReply, reply, type SmtpReply } from "./reply.ts";
 import type { SmtpdSession } from "./session.ts";
-import type { SmtpdTransport, SmtpdTransportFactory } from "./smtp-server-adapter.ts";
+import type { SmtpdTransport, SmtpdTransportHooks } from "./smtp-server-adapter.ts";
 
 const CLOSING_REPLY_CODES = new Set([221, 421, 521]);
 
@@ -33,8 +32,7 @@ export class SmtpdConnection implements CommandConnection {
   #onScheduleUntil = performance.now();
 
   constructor(
-    transports: SmtpdTransportFactory,
-    socket: Socket,
+    createTransport: (hooks: SmtpdTransportHooks) => SmtpdTransport,
     session: SmtpdSession,
     smtpd: () => SmtpdContext,
   ) {
@@ -43,7 +41,7 @@ export class SmtpdConnection implements CommandConnection {
     this.closed = new Promise((resolve) => {
       this.#resolveClosed = resolve;
     });
-    this.#transport = transports.create(socket, {
+    this.#transport = createTransport({
       idleTimeoutMs: () => smtpd().config.limits.idle,
       onIdle: () => this.#onIdle(),
       onTlsStarted: (tls) => session.onTlsStarted(tls),

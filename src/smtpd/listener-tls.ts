@@ -3,6 +3,7 @@
  * Listeners with different settings share no TLS context, so a session from one cannot be resumed on another.
  */
 
+import { randomBytes } from "node:crypto";
 import { DEFAULT_CIPHERS } from "node:tls";
 import type { TlsCredentials } from "../base/net/key-pair.ts";
 import { DEFAULT_MIN_TLS_VERSION, isObsoleteTlsVersion } from "../config/model/listener-security.ts";
@@ -18,9 +19,39 @@ export interface ServerTlsMaterial {
   clientCas: Readonly<Record<string, string>>;
 }
 
+/** All that a thread needs to serve a listener's TLS clients. It is plain data, so it can be sent to another thread. */
+export interface ListenerTlsSettings {
+  /** Listeners with the same TLS versions and CAs have the same id, also after a reload. */
+  id: string;
+  credentials: TlsCredentials[];
+  options: TlsContextOptions;
+  asksForCertificate: boolean;
+}
+
+export interface ListenerTls {
+  settings: ListenerTlsSettings;
+  /** This makes transports on the main thread. */
+  factory: SmtpdTransportFactory;
+}
+
+const TICKET_KEYS_BYTES = 48;
+
+export function createTransportFactory({
+  credentials,
+  options,
+  asksForCertificate,
+}: ListenerTlsSettings): SmtpdTransportFactory {
+  const factory = new SmtpdTransportFactory(options, { asksForCertificate });
+  if (credentials.length > 0) {
+    const chooser = new CertificateChooser(credentials, options);
+    factory.useCertificates(chooser.defaults, (serverName) => chooser.findByName(serverName));
+  }
+  return factory;
+}
+
 export class ListenerTransports {
   readonly #material: ServerTlsMaterial;
-  readonly #factories = new Map<string, SmtpdTransportFactory>();
+  readonly #tlsById = new Map<string, ListenerTls>();
 
   constructor(material: ServerTlsMaterial = { credentials: [], clientCas: {} }) {
     this.#material = material;
@@ -30,20 +61,26 @@ export class ListenerTransports {
     return this.#material.credentials.length > 0;
   }
 
-  factoryFor(policy: ListenerPolicy): SmtpdTransportFactory {
+  tlsFor(policy: ListenerPolicy): ListenerTls {
     const { minTlsVersion, clientCertificates } = policy;
     const id = `${minTlsVersion} ${clientCertificates && `asks ${clientCertificates.caFile}`}`;
-    const factory = this.#factories.get(id) ?? this.#createFactory(policy);
-    this.#factories.set(id, factory);
-    return factory;
+    let tls = this.#tlsById.get(id);
+    if (!tls) {
+      const settings = this.#createSettings(id, policy);
+      tls = { settings, factory: createTransportFactory(settings) };
+      this.#tlsById.set(id, tls);
+    }
+    return tls;
   }
 
-  #createFactory({ minTlsVersion, clientCertificates }: ListenerPolicy): SmtpdTransportFactory {
+  #createSettings(id: string, { minTlsVersion, clientCertificates }: ListenerPolicy): ListenerTlsSettings {
     const { credentials, clientCas } = this.#material;
     const options: TlsContextOptions = {
       minVersion: minTlsVersion ?? DEFAULT_MIN_TLS_VERSION,
       // OpenSSL fails a resumed session that has asked for a certificate unless this is set.
       sessionIdContext: "mmdf",
+      // RFC 5077 §4: with the same keys, a session can be resumed on any thread.
+      ticketKeys: randomBytes(TICKET_KEYS_BYTES),
     };
     // TLS 1.0 and 1.1 sign with MD5 and SHA-1, which OpenSSL 3 allows only at security level 0.
     if (isObsoleteTlsVersion(minTlsVersion)) options.ciphers = `${DEFAULT_CIPHERS}:@SECLEVEL=0`;
@@ -52,13 +89,6 @@ export class ListenerTransports {
       // With no list at all, Node would trust every public CA.
       options.ca = pem ? [pem] : [];
     }
-    const factory = new SmtpdTransportFactory(options, {
-      asksForCertificate: clientCertificates !== undefined,
-    });
-    if (this.hasCredentials) {
-      const chooser = new CertificateChooser(credentials, options);
-      factory.useCertificates(chooser.defaults, (serverName) => chooser.findByName(serverName));
-    }
-    return factory;
+    return { id, credentials, options, asksForCertificate: clientCertificates !== undefined };
   }
 }

@@ -19,6 +19,8 @@ import { formatReply, reply, type SmtpReply } from "./reply.ts";
 import { SmtpdSession } from "./session.ts";
 import { clientRateKey, ClientCounters } from "./rate-counters.ts";
 import { ListenerTransports, type ServerTlsMaterial } from "./listener-tls.ts";
+import { MovableTransport } from "./tls-threads/movable-transport.ts";
+import { TlsThreadPool } from "./tls-threads/pool.ts";
 
 /** A client that lags by less than this is making progress, and evicting it would only waste its work. */
 const MIN_EVICTION_LAG_MS = 1000;
@@ -50,6 +52,9 @@ async function describeConnection(socket: Socket, policy: ListenerPolicy): Promi
 export class SmtpServer {
   readonly #smtpd: () => SmtpdContext;
   #transports = new ListenerTransports();
+  readonly #tlsThreads = new TlsThreadPool((reason) =>
+    this.#smtpd().log.warn({ reason }, "a TLS thread failed"),
+  );
   readonly #counters = new ClientCounters();
   readonly #connections = new Set<SmtpdConnection>();
   /** This also counts the sockets that are still waiting for a PROXY header. */
@@ -106,6 +111,7 @@ export class SmtpServer {
     const allClosed = Promise.all([...this.#connections].map((connection) => connection.closed));
     await Promise.race([allClosed, sleep(graceMs, undefined, { ref: false })]);
     for (const connection of this.#connections) connection.shutDown({ immediately: true });
+    await this.#tlsThreads.stop();
   }
 
   /** Without a certificate, optional STARTTLS is not offered, and a listener that needs TLS serves nobody. */
@@ -163,9 +169,12 @@ export class SmtpServer {
       return;
     }
     const session = this.openSession(incoming);
+    const tls = this.#transports.tlsFor(incoming.policy);
     const connection = new SmtpdConnection(
-      this.#transports.factoryFor(incoming.policy),
-      socket,
+      (hooks) =>
+        incoming.policy.tls === "none"
+          ? tls.factory.create(socket, hooks)
+          : new MovableTransport(socket, hooks, tls, this.#tlsThreads),
       session,
       this.#smtpd,
     );

@@ -11,7 +11,7 @@ import { isDomain } from "../mail/address/address.ts";
 /** What all the contexts of one listener have in common. */
 export type TlsContextOptions = Pick<
   SecureContextOptions,
-  "minVersion" | "ciphers" | "ca" | "sessionIdContext"
+  "minVersion" | "ciphers" | "ca" | "sessionIdContext" | "ticketKeys"
 >;
 
 interface Choice extends TlsCredentials {

@@ -1,21 +1,36 @@
-/** Says whether the main thread has so much work that some of it should move to another thread. */
+/** Says whether a thread, usually the main one, has so much work that some of it should move to another. */
 
 import { type EventLoopUtilization, performance } from "node:perf_hooks";
 
 const LOAD_SAMPLE_MS = 200;
-/** The main thread is busy if its event loop waits for less than half of the time. */
+/** A thread is busy if its event loop waits for less than half of the time. */
 const BUSY_UTILIZATION = 0.5;
 
-let loadSampleStart: EventLoopUtilization | undefined;
-let wasBusyInLastSample = false;
-
 /** The load is sampled only when a caller asks, so an idle process sets no timer. */
-export function isMainThreadBusy(): boolean {
-  loadSampleStart ??= performance.eventLoopUtilization();
-  const { idle, active, utilization } = performance.eventLoopUtilization(loadSampleStart);
-  if (idle + active >= LOAD_SAMPLE_MS) {
-    wasBusyInLastSample = utilization > BUSY_UTILIZATION;
-    loadSampleStart = performance.eventLoopUtilization();
+export class LoadMeter {
+  readonly #readTotals: () => EventLoopUtilization;
+  #sampleStart: EventLoopUtilization | undefined;
+  #wasBusyInLastSample = false;
+
+  constructor(readTotals: () => EventLoopUtilization) {
+    this.#readTotals = readTotals;
   }
-  return wasBusyInLastSample;
+
+  isBusy(): boolean {
+    const totals = this.#readTotals();
+    this.#sampleStart ??= totals;
+    const activeMs = totals.active - this.#sampleStart.active;
+    const elapsedMs = activeMs + totals.idle - this.#sampleStart.idle;
+    if (elapsedMs >= LOAD_SAMPLE_MS) {
+      this.#wasBusyInLastSample = activeMs / elapsedMs > BUSY_UTILIZATION;
+      this.#sampleStart = totals;
+    }
+    return this.#wasBusyInLastSample;
+  }
+}
+
+const mainThreadLoad = new LoadMeter(() => performance.eventLoopUtilization());
+
+export function isMainThreadBusy(): boolean {
+  return mainThreadLoad.isBusy();
 }

@@ -62,6 +62,12 @@ export function runningTime(): number {
   return performance.now() - stalledMs;
 }
 
+/** Makes `runningTime` stand still during stalls, as a timeout does, until the returned function is called. */
+export function measureStalls(): () => void {
+  stalls.retain();
+  return () => stalls.release();
+}
+
 /** Calls `onTimeout` once this process has run for `durationMs`, unless it is cancelled first. */
 export class IoTimeout {
   readonly #onTimeout: () => void;
@@ -144,7 +150,6 @@ export function confirmSocketIdle(socket: Socket, onIdle: () => void): void {
 /** Calls `onIdle` whenever the socket has been idle for the time that was last given to its `setTimeout`. */
 export function watchSocketIdle(socket: Socket, onIdle: () => void): void {
   if (socket.destroyed) return;
-  stalls.retain();
-  socket.once("close", () => stalls.release());
+  socket.once("close", measureStalls());
   socket.on("timeout", () => confirmSocketIdle(socket, onIdle));
 }

@@ -12,6 +12,7 @@ import koffi from "koffi";
 const F_GETFL = 3;
 const F_SETFL = 4;
 const F_OFD_SETLK = 37;
+const F_DUPFD_CLOEXEC = 1030;
 const F_RDLCK = 0;
 const F_WRLCK = 1;
 const F_UNLCK = 2;
@@ -113,10 +114,20 @@ export function setParentDeathSignal(signal: "SIGCONT" | "SIGKILL"): void {
   prctl(PR_SET_PDEATHSIG, constants.signals[signal]);
 }
 
+function descriptorOf(connection: Socket): number {
+  // Node has no public API for a socket's descriptor.
+  return (connection as Socket & { _handle: { fd: number } })._handle.fd;
+}
+
+/** Returns a second descriptor for an open socket, or undefined if none is free. Child processes do not get it. */
+export function duplicateSocketDescriptor(connection: Socket): number | undefined {
+  const fd = Number(fcntlWithFlags(descriptorOf(connection), F_DUPFD_CLOEXEC, 0));
+  return fd < 0 ? undefined : fd;
+}
+
 /** The user at the other end of a Unix socket, as the kernel knows it. */
 export function peerUid(connection: Socket): number {
-  // Node has no public API for a socket's descriptor.
-  const { fd } = (connection as Socket & { _handle: { fd: number } })._handle;
+  const fd = descriptorOf(connection);
   const credentials = new Uint32Array(3); // pid, uid, gid
   const size = Uint32Array.of(credentials.byteLength);
   const uid = getsockopt(fd, SOL_SOCKET, SO_PEERCRED, credentials, size) === 0 ? credentials[1] : undefined;
