@@ -67,20 +67,22 @@ const intoMaildir: Workload = async (system) => {
   return { mta, source: smtpSource(LOCAL_RECIPIENT), arrived: maildirCounter(mta.maildir) };
 };
 
-const underTls: Workload = async (system) => {
-  const keys = await makeKeys();
-  const { keyFile, certificateFile } = keys;
-  const { port: relay, arrived } = await startPeer({ keys });
-  const forPostfix = {
-    smtpd_tls_security_level: "may",
-    smtpd_tls_chain_files: `${keyFile}, ${certificateFile}`,
-    smtp_tls_security_level: "may",
+function underTls({ reconnect }: { reconnect: boolean }): Workload {
+  return async (system) => {
+    const keys = await makeKeys();
+    const { keyFile, certificateFile } = keys;
+    const { port: relay, arrived } = await startPeer({ keys });
+    const forPostfix = {
+      smtpd_tls_security_level: "may",
+      smtpd_tls_chain_files: `${keyFile}, ${certificateFile}`,
+      smtp_tls_security_level: "may",
+    };
+    const mta = await (system === "mmdf"
+      ? Mmdf.start({ relay, settings: { tls: { key: keyFile, certificate: certificateFile } } })
+      : startPostfix({ relay, settings: forPostfix }));
+    return { mta, source: tlsSource(REMOTE_RECIPIENT, keys.certificate, { reconnect }), arrived };
   };
-  const mta = await (system === "mmdf"
-    ? Mmdf.start({ relay, settings: { tls: { key: keyFile, certificate: certificateFile } } })
-    : startPostfix({ relay, settings: forPostfix }));
-  return { mta, source: tlsSource(REMOTE_RECIPIENT, keys.certificate), arrived };
-};
+}
 
 function signed(createSource: () => LoadGenerator): Workload {
   return async (system) => {
@@ -112,12 +114,15 @@ const intoMbox: Workload = async (system) => {
 const toSlowPeer = relayed(smtpSource(REMOTE_RECIPIENT), () => startPeer({ replyDelayMs: 50 }));
 
 const plainRelay = relayed(smtpSource(REMOTE_RECIPIENT));
+const longTlsSessions = underTls({ reconnect: false });
+const handshakeForEach = underTls({ reconnect: true });
 const signed100k = signed(() => smtpSource(REMOTE_RECIPIENT, { file: writeSampleMessage(1e5) }));
 
 /** The workloads whose CPU time threads.ts measures. */
 export const THREAD_WORKLOADS = [
   { label: "Relay", count: 6000, workload: plainRelay },
-  { label: "STARTTLS", count: 3000, workload: underTls },
+  { label: "STARTTLS", count: 3000, workload: longTlsSessions },
+  { label: "A handshake for each message", count: 3000, workload: handshakeForEach },
   { label: "100 KB with DKIM", count: 3000, workload: signed100k },
 ];
 
@@ -142,7 +147,8 @@ export const THROUGHPUT: Record<string, Benchmark> = {
     relayed(smtpSource(REMOTE_RECIPIENT, { sessions: 4, size: 1e6 })),
     1.3,
   ),
-  starttls: compareThroughput("Relay, STARTTLS both ways", 1000, underTls),
+  starttls: compareThroughput("Relay, STARTTLS both ways", 1000, longTlsSessions),
+  handshakes: compareThroughput("Relay, a TLS handshake for each message", 3000, handshakeForEach),
   dkim: compareThroughput(
     "Relay, signed with DKIM",
     600,

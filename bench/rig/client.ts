@@ -3,7 +3,7 @@
 import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { createInterface } from "node:readline";
-import { connect as connectTls } from "node:tls";
+import { connect as connectTls, type SecureContext } from "node:tls";
 import { CLIENT_HOSTNAME, SENDER } from "../servers/mta.ts";
 import { addCleanup } from "./scope.ts";
 
@@ -14,15 +14,15 @@ export class BenchSmtpClient {
   readonly #socket: Socket;
   readonly #lines: AsyncIterator<string, undefined>;
 
-  /** With `authority`, it starts TLS and trusts that certificate. */
-  static async open(port: number, authority?: string): Promise<BenchSmtpClient> {
+  /** With `secureContext`, it starts TLS. */
+  static async open(port: number, secureContext?: SecureContext): Promise<BenchSmtpClient> {
     const socket = connect({ port, host: "127.0.0.1", noDelay: true });
     const plain = new BenchSmtpClient(socket);
     await plain.#expect("220");
     await plain.command(`EHLO ${CLIENT_HOSTNAME}`);
-    if (authority === undefined) return plain;
+    if (secureContext === undefined) return plain;
     await plain.command("STARTTLS", "220");
-    const secure = new BenchSmtpClient(connectTls({ socket, host: "127.0.0.1", ca: authority }));
+    const secure = new BenchSmtpClient(connectTls({ socket, host: "127.0.0.1", secureContext }));
     await secure.command(`EHLO ${CLIENT_HOSTNAME}`);
     return secure;
   }

@@ -1,5 +1,6 @@
 /** Sends mail in bulk, and times it from the first byte in to the last message out. */
 
+import { createSecureContext } from "node:tls";
 import { CLIENT_HOSTNAME, type Mta, SENDER } from "../servers/mta.ts";
 import { awaitArrivals, confirmArrivals, type ArrivalCounter } from "./arrivals.ts";
 import { BenchSmtpClient } from "./client.ts";
@@ -24,16 +25,24 @@ export function smtpSource(
     runForOutput(["smtp-source", ...loadFlags, ...envelope, `-m${count}`, `127.0.0.1:${port}`]);
 }
 
-export function tlsSource(to: string, authority: string, sessions = 20): LoadGenerator {
+/** Sends under STARTTLS, and trusts the certificate `authority`. No session is resumed. */
+export function tlsSource(
+  to: string,
+  authority: string,
+  { sessions = 20, reconnect = false } = {},
+): LoadGenerator {
+  // The curve decides much of a handshake's cost, so it must not depend on this machine's openssl.cnf.
+  const secureContext = createSecureContext({ ca: authority, ecdhCurve: "X25519" });
   return (port, count) => {
     let remaining = count;
+    const takeMessage = (): boolean => remaining-- > 0;
     const session = async (): Promise<void> => {
-      const client = await BenchSmtpClient.open(port, authority);
-      while (remaining > 0) {
-        remaining--;
+      while (takeMessage()) {
+        const client = await BenchSmtpClient.open(port, secureContext);
         await client.send(to);
+        if (!reconnect) while (takeMessage()) await client.send(to);
+        await client.quit();
       }
-      await client.quit();
     };
     return Promise.all(Array.from({ length: sessions }, session));
   };

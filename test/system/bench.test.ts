@@ -43,6 +43,7 @@ test("the benchmark reports CPU time by thread", async (context) => {
   const { stdout, ...ending } = await bench(context, ["threads"]);
   expect(ending).toEqual({ status: 0, stderr: "" });
   expect(stdout).toMatch(/^Relay: CPU a message, main thread +[1-9][\d,.]* \S+s$/m);
+  expect(stdout).toMatch(/^A handshake for each message: CPU a message, main thread +[1-9]/m);
   expect(stdout).toMatch(/^100 KB with DKIM: estimated ceiling, 32 cores +[\d,.]+\/s$/m);
 });
 
