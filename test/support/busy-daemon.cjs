@@ -9,16 +9,13 @@ const log = (msg, members) => process.stderr.write(`${JSON.stringify({ msg, ...m
 const isSet = (flag) => existsSync(`${__dirname}/${flag}`);
 
 /** Time passes so fast here that each call ends a sample. */
-function pretendLoad() {
-  const ms = performance.now() * 1e6;
-  return isSet("idle") ? { idle: ms, active: 0, utilization: 0 } : { idle: 0, active: ms, utilization: 1 };
-}
+const loadThatIs = (state) => ({ idle: 0, active: 0, [state]: performance.now() * 1e6 });
 
 class WatchedWorker extends threads.Worker {
   constructor(file, options) {
     super(isSet("cannot-start") ? `${file}.missing` : file, options);
     const { threadId } = this;
-    this.performance = { eventLoopUtilization: pretendLoad };
+    this.performance = { eventLoopUtilization: () => loadThatIs("active") };
     log("test: thread started", { threadId });
     this.on("exit", () => log("test: thread ended", { threadId }));
   }
@@ -35,8 +32,14 @@ class WatchedWorker extends threads.Worker {
 }
 
 if (threads.isMainThread) {
-  performance.eventLoopUtilization = pretendLoad;
+  performance.eventLoopUtilization = () => loadThatIs(isSet("idle") ? "idle" : "active");
   os.availableParallelism = () => Number(process.env.TEST_CORES);
+  // The machine has one idle core, or none, or does not say.
+  os.cpus = () => {
+    if (isSet("full-machine")) log("test: cores sampled");
+    if (isSet("spare-core")) return [{ times: { idle: performance.now() } }];
+    return isSet("full-machine") ? [{ times: { idle: 1 } }] : [];
+  };
   threads.Worker = WatchedWorker;
   syncBuiltinESMExports();
 }

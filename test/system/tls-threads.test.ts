@@ -301,6 +301,24 @@ test("a daemon that is not busy starts no thread", async () => {
   expect(site.logged("test: thread started")).toEqual([]);
 });
 
+test("a main thread with time to spare shares the handshakes with a busy TLS thread", async () => {
+  const site = await startBusy(2);
+  site.write({ idle: "" });
+  const before = movedCount(site);
+  await connectMany(site, 20);
+  await site.stop();
+  expect(movedCount(site) - before).toBe(10);
+});
+
+test("no thread starts until the machine has a core to spare", async () => {
+  const site = await makeBusy(await Site.create(settingsWith(), { "full-machine": "" }), 2).start();
+  // The third sample begins a second measurement, so the first has been acted on.
+  await connectUntil(site, () => site.logged("test: cores sampled").length >= 3);
+  expect(site.logged("test: thread started")).toEqual([]);
+  site.write({ "spare-core": "" });
+  await connectUntil(site, () => movedCount(site) > 0);
+});
+
 test("if a thread dies, its clients are disconnected, and the main thread serves the next ones", async () => {
   const site = await startBusy(2);
   const sending = await secureClient(site);
