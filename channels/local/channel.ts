@@ -24,7 +24,8 @@ import { recoverSteps } from "./recovery.ts";
 import { runSteps } from "./step-sequence.ts";
 import { localErrorToOutcome } from "./steps.ts";
 
-const MAILDIR_CONCURRENCY = 16;
+/** Deliveries in progress share their syncs and commits. With fewer, one Maildir falls behind a burst of SMTP clients. */
+const MAILDIR_CONCURRENCY = 32;
 const MAIL_FILE_BATCH_SIZE = 32;
 const TOTAL_CONCURRENCY = 128;
 /** One delivery may run several commands, so its worker is given the time for this many. */
