@@ -213,6 +213,8 @@ export class SmtpdTransportFactory {
     this.#server = new SMTPServer({
       ...options,
       logger: false,
+      // The name is never used. Without one, smtp-server asks the kernel for it at each connection.
+      name: "-",
       requestCert: asksForCertificate,
       rejectUnauthorized: false,
     });

@@ -12,7 +12,7 @@ const HEAP_GROWTH_PERCENT = 100;
 
 /**
  * V8 considers optimizing a function each time it has run this many bytes of bytecode. Most of the mail path runs
- * once for each message, so with the default of 135,168 it stays slow for thousands of messages.
+ * once for each message, so with the default of 67,584 it stays slow for thousands of messages.
  */
 const INTERRUPT_BUDGET_BYTES = 20_000;
 
