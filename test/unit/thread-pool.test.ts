@@ -2,7 +2,7 @@ import { copyFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, expect, test, vi } from "vitest";
 import type { Job, JobCallbacks } from "../../src/base/async/job.ts";
-import { runInOwnThread, runInPool } from "../../src/base/async/thread-pool.ts";
+import { runInPool } from "../../src/base/async/thread-pool.ts";
 import { ROOT } from "../support/site.ts";
 
 const JOBS = {
@@ -40,10 +40,9 @@ test("concurrent jobs each get their own result", async () => {
   expect(await Promise.all(inputs.map((input) => runInPool(job("echo"), input, options)))).toEqual(inputs);
 });
 
-test("the pool reuses a thread, and a long job gets a new one", async () => {
+test("the pool reuses a thread", async () => {
   const pooled = await runInPool(job("threadId"), undefined, options);
   expect(pooled).toBeGreaterThan(0);
-  expect(await runInOwnThread(job("threadId"), undefined, options)).toBeGreaterThan(Number(pooled));
   expect(await runInPool(job("threadId"), undefined, options)).toBe(pooled);
 });
 

@@ -54,17 +54,3 @@ export async function runInPoolIfBusy<Input, Result, Callbacks extends JobCallba
   const isPoolUseful = isMainThreadBusy() && CORES > 1;
   return isPoolUseful ? runInPool(job, input, options) : job.run(input, options.callbacks);
 }
-
-/** Runs a long job on a new thread, where it delays no other job. All of its memory is freed when it ends. */
-export async function runInOwnThread<Input, Result, Callbacks extends JobCallbacks>(
-  job: Job<Input, Result, Callbacks>,
-  input: Input,
-  { timeoutMs, callbacks }: JobOptions<Callbacks>,
-): Promise<Result> {
-  const thread = new JobThread();
-  try {
-    return (await thread.run(job.name, input, callbacks ?? {}, timeoutMs)) as Result;
-  } finally {
-    thread.retire();
-  }
-}
