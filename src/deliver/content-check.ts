@@ -16,12 +16,12 @@ export class ContentCheck {
   readonly content: Content;
 
   constructor(stored: Content) {
-    const { size, headerSize, eightBit } = stored;
+    const { size, headerSize, eightBit, hasValidLines } = stored;
     const read: Content["read"] = () => {
       const chunks = stored.read();
       return Array.isArray(chunks) ? chunks : this.#watch(chunks);
     };
-    this.content = { size, headerSize, eightBit, read };
+    this.content = { size, headerSize, eightBit, hasValidLines, read };
   }
 
   /** Never fails. An error other than a loss is left for the channel to meet. */

@@ -5,6 +5,7 @@
 import { isAscii } from "node:buffer";
 import { coalesceChunks, iteratorOf, prependChunks } from "../mail/message/lines.ts";
 import type { Content } from "../mail/message/content.ts";
+import { LineInspector } from "../mail/mime/line-limits.ts";
 import type { Chunks } from "../base/os/durable.ts";
 import { type ExpectedContent, extendChecksum } from "./checksum.ts";
 
@@ -28,12 +29,15 @@ export const contentMetadataOf = (row: ContentColumns): ContentMetadata => ({
 });
 
 async function* measureChunks(chunks: Chunks, metadata: ContentMetadata): AsyncGenerator<Buffer> {
+  const lines = new LineInspector();
   for await (const chunk of chunks) {
+    lines.inspect(chunk);
     metadata.size += chunk.length;
     metadata.checksum = extendChecksum(metadata.checksum ?? 0, chunk);
     metadata.eightBit ||= !isAscii(chunk);
     yield chunk;
   }
+  metadata.hasValidLines = !lines.hasLongLine && !lines.hasBareCr;
 }
 
 /**
@@ -61,7 +65,7 @@ export async function receiveContent(
     size += next.value.length;
   }
 
-  const metadata = { size: 0, headerSize, eightBit: false, checksum: 0 };
+  const metadata: ContentMetadata = { size: 0, headerSize, eightBit: false, checksum: 0 };
   try {
     await storeLarge(measureChunks(coalesceChunks(prependChunks(firstChunks, source), batchBytes), metadata));
   } finally {

@@ -43,7 +43,8 @@ function findRequiredSyncs(site: Site, calls) {
 }
 
 const WAL = "state/queue/queue.sqlite-wal";
-const CONTENT_FILE = ["state/queue/texts/*", "state/queue/texts"];
+/** These two syncs run at the same time, so either may begin first. */
+const CONTENT_FILE = ["state/queue/texts", "state/queue/texts"];
 const MAILDIR = ["mail/bob/tmp/*", "mail/bob/new"];
 
 test.for(["maildir", "mbox", "mmdf"])(
@@ -62,7 +63,9 @@ test.for(["maildir", "mbox", "mmdf"])(
     // The small message comes first and creates the mailbox. The two large ones then need the same syncs.
     expect(needed).toEqual(expect.arrayContaining([WAL, "mail", ...delivery]));
     const large = [...CONTENT_FILE, WAL, ...delivery, WAL];
-    expect(needed.slice(-2 * large.length)).toEqual([...large, ...large]);
+    const lastNeeded = needed.slice(-2 * large.length);
+    expect(lastNeeded.map((path) => path.replace("texts/*", "texts"))).toEqual([...large, ...large]);
+    expect(lastNeeded.filter((path) => path.endsWith("texts/*"))).toHaveLength(2);
   },
 );
 

@@ -90,6 +90,17 @@ export async function createFile(path: string, chunks: Chunks, mode = 0o600): Pr
   }
 }
 
+/** Like `createFile`, but the file's name is synced too. The two syncs run at the same time. */
+export async function createFileAndSyncName(path: string, chunks: Chunks): Promise<void> {
+  // `createFile` has created the name by the time that it first waits.
+  const [file, name] = await Promise.allSettled([createFile(path, chunks), syncDirectory(dirname(path))]);
+  if (file.status === "rejected") throw file.reason;
+  if (name.status === "rejected") {
+    rmSync(path, { force: true });
+    throw name.reason;
+  }
+}
+
 /** Reads an open file from `start` until it ends or `stop` is passed, and leaves it open. */
 export async function* readChunks(
   { fd }: { fd: number },

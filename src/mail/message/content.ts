@@ -11,6 +11,8 @@ export interface Content {
   /** The size of the header section, including the blank line. */
   headerSize: number;
   eightBit: boolean;
+  /** True if the content is already known to have no line that SMTP cannot carry. Checking that takes a whole reading. */
+  hasValidLines?: boolean | undefined;
   /** Streams the content. Each call starts at the beginning. */
   read(): AsyncIterable<Buffer> | Iterable<Buffer>;
 }

@@ -1,7 +1,7 @@
 /**
  * Prepares a message for SMTP or LMTP, as a stream, without changing what a reader sees. DKIM signing comes after.
  *
- * The result has no long line and no bare CR. A message that needs no change is returned as it is, after one
+ * The result has no long line and no bare CR. A message that needs no change is returned as it is, after at most one
  * reading. The same message always gives the same bytes, which lets a milter sign them long before they are sent.
  * It rejects only if the content cannot be read.
  */
@@ -37,7 +37,7 @@ async function measure(read: Content["read"]): Promise<Content> {
 export async function prepareForWire(content: Content, accepted: BodyType): Promise<Content> {
   const mustConvert =
     accepted === "7BIT" && content.eightBit && !(await headersOf(content)).some(isSignature);
-  if (!mustConvert && (await hasOnlyValidLines(content.read()))) return content;
+  if (!mustConvert && (content.hasValidLines || (await hasOnlyValidLines(content.read())))) return content;
 
   const folded = withHeaders(content, (await headersOf(content)).map(foldHeader));
   if (!mustConvert && (await hasOnlyValidLines(bodyOf(content)))) return folded;

@@ -10,7 +10,7 @@ import { readdir, unlink } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { MIN_WRITE_BYTES } from "../../mail/message/lines.ts";
 import type { Content } from "../../mail/message/content.ts";
-import { type Chunks, createFile, readChunks, syncDirectory } from "../../base/os/durable.ts";
+import { type Chunks, createFileAndSyncName, readChunks } from "../../base/os/durable.ts";
 import { errorCode } from "../../base/errors.ts";
 import { contentLostError, verifyBytes, verifyChunks } from "../checksum.ts";
 import { type ContentMetadata, receiveContent } from "../content.ts";
@@ -20,16 +20,17 @@ export class SqliteContent implements Content {
   readonly size: number;
   readonly headerSize: number;
   readonly eightBit: boolean;
+  readonly hasValidLines: boolean | undefined;
   readonly checksum: number | undefined;
   /** The content itself, or the path of its file. */
   readonly bytesOrPath: Buffer | string;
   readonly #id: string;
-  /** This is set only for content that this process has just written to a file. */
+  /** This is set only for content that this process has just received. */
   readonly #recent: RecentContent | undefined;
 
   constructor(
     id: string,
-    { size, headerSize, eightBit, checksum }: ContentMetadata,
+    { size, headerSize, eightBit, hasValidLines, checksum }: ContentMetadata,
     content: Buffer | string,
     recent?: RecentContent,
   ) {
@@ -38,15 +39,16 @@ export class SqliteContent implements Content {
     this.size = size;
     this.headerSize = headerSize;
     this.eightBit = eightBit;
+    this.hasValidLines = hasValidLines;
     this.checksum = checksum;
     this.bytesOrPath = content;
   }
 
   read(): Chunks {
     const { bytesOrPath } = this;
-    return typeof bytesOrPath === "string"
-      ? (this.#recent?.find(this.#id) ?? this.#readFile(bytesOrPath))
-      : verifyBytes(this.#id, bytesOrPath, this);
+    if (typeof bytesOrPath === "string") return this.#recent?.find(this.#id) ?? this.#readFile(bytesOrPath);
+    // Bytes that have not been read back from the disk need no check.
+    return this.#recent ? [bytesOrPath] : verifyBytes(this.#id, bytesOrPath, this);
   }
 
   async *#readFile(path: string): AsyncGenerator<Buffer> {
@@ -65,6 +67,9 @@ export class SqliteContent implements Content {
   }
 }
 
+/** This also holds for the copy that the writer thread gets, which has lost its class. */
+export const isSqliteContent = (content: Content): content is SqliteContent => "bytesOrPath" in content;
+
 export class SqliteContentStore {
   readonly #directory: string;
   readonly #recent = new RecentContent();
@@ -77,14 +82,9 @@ export class SqliteContentStore {
 
   async store(id: string, chunks: Chunks, headerSize: number): Promise<SqliteContent> {
     const { metadata, bytes } = await receiveContent(chunks, headerSize, MIN_WRITE_BYTES, (batches) =>
-      createFile(this.#path(id), this.#recent.record(id, batches)),
+      createFileAndSyncName(this.#path(id), this.#recent.record(id, batches)),
     );
-    if (bytes) return new SqliteContent(id, metadata, bytes);
-    await syncDirectory(this.#directory).catch(async (error: unknown) => {
-      await this.remove(id);
-      throw error;
-    });
-    return new SqliteContent(id, metadata, this.#path(id), this.#recent);
+    return new SqliteContent(id, metadata, bytes ?? this.#path(id), this.#recent);
   }
 
   load(id: string, metadata: ContentMetadata, bytes: Buffer | null): SqliteContent {
@@ -93,7 +93,7 @@ export class SqliteContentStore {
 
   /** Never fails. At worst the file stays as an orphan until the next start. */
   async discard(content: Content): Promise<void> {
-    if (content instanceof SqliteContent && typeof content.bytesOrPath === "string") {
+    if (isSqliteContent(content) && typeof content.bytesOrPath === "string") {
       this.#recent.forget(basename(content.bytesOrPath));
       await unlink(content.bytesOrPath).catch(() => {});
     }
