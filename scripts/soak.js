@@ -16,7 +16,8 @@ import { fileURLToPath } from "node:url";
 
 const [MESSAGES = 200_000, KILLS = 120] = process.argv.slice(2).map(Number);
 const MESSAGES_WITH_KILLS = Math.floor(MESSAGES * 0.6);
-const CLIENTS = 16;
+/** This many keep the daemon busy enough to use its writer thread. */
+const CLIENTS = 64;
 const STALL_TIMEOUT_MS = 120_000;
 const MMDF = fileURLToPath(new URL("../bin/mmdf", import.meta.url));
 

@@ -115,6 +115,20 @@ const intoMbox: Workload = async (system) => {
   return { mta, source: smtpSource(LOCAL_RECIPIENT), arrived: mboxCounter(join(spool, ACCOUNT)) };
 };
 
+const MANY_SESSIONS = 100;
+
+const withManySessions: Workload = async (system) => {
+  const { port: relay, arrived } = await startSink();
+  const forPostfix = {
+    initial_destination_concurrency: String(MANY_SESSIONS),
+    default_destination_concurrency_limit: String(MANY_SESSIONS),
+  };
+  const mta = await (system === "mmdf"
+    ? Mmdf.start({ relay, smtp: { concurrency: MANY_SESSIONS } })
+    : startPostfix({ relay, settings: forPostfix }));
+  return { mta, source: smtpSource(REMOTE_RECIPIENT, { sessions: MANY_SESSIONS }), arrived };
+};
+
 const toSlowPeer = relayed(smtpSource(REMOTE_RECIPIENT), () => startPeer({ replyDelayMs: 50 }));
 
 const plainRelay = relayed(smtpSource(REMOTE_RECIPIENT));
@@ -129,6 +143,7 @@ const signed100k = signed(() => smtpSource(REMOTE_RECIPIENT, { file: writeSample
 /** The workloads whose CPU time threads.ts measures. */
 export const THREAD_WORKLOADS = [
   { label: "Relay", count: 6000, workload: plainRelay },
+  { label: "100 sessions", count: 12_000, workload: withManySessions },
   { label: "STARTTLS", count: 3000, workload: longTlsSessions },
   { label: "A handshake for each message", count: 3000, workload: handshakesOnThreads },
   { label: "100 KB with DKIM", count: 3000, workload: signed100k },
@@ -136,6 +151,7 @@ export const THREAD_WORKLOADS = [
 
 export const THROUGHPUT: Record<string, Benchmark> = {
   relay: compareThroughput("Relay, 20 sessions", 6000, plainRelay, 4.5),
+  sessions: compareThroughput("Relay, 100 sessions in and out", 12_000, withManySessions),
   connect: compareThroughput(
     "Relay, a connection for each message",
     4000,

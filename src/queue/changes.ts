@@ -7,6 +7,7 @@ import { isAscii } from "../mail/address/international.ts";
 import type { Reason } from "../mail/message/status.ts";
 import { dsnCheckSpacingMs } from "./batches.ts";
 import { assignLanes } from "./lanes.ts";
+import type { CommitNotifications } from "./notifications.ts";
 import {
   type Actor,
   type DsnCheckResult,
@@ -23,7 +24,6 @@ import {
   type QueuedMessage,
   type AttemptResult,
   type MessageTarget,
-  type QueueWatcher,
 } from "./queue.ts";
 import type {
   NewMessageRecord,
@@ -103,14 +103,13 @@ interface RecipientBatch {
 type LaneChooser = ReturnType<typeof assignLanes>;
 
 /** Applies the rules within one transaction, and collects what watchers must be told after the commit. */
-export class QueueChanges {
+export class QueueChanges implements CommitNotifications {
   readonly now = Date.now();
   readonly due: [Destination, number][] = [];
   readonly revived: Destination[] = [];
   readonly backingOff: Destination[] = [];
   readonly changed: [id: string, QueueEvent | undefined][] = [];
   readonly added: NewMessage[] = [];
-  /** The time of the earliest DSN check that this transaction has requested. */
   reviewAt = Infinity;
   readonly #records: QueueRecords;
   readonly #node: string | undefined;
@@ -119,15 +118,6 @@ export class QueueChanges {
   constructor(records: QueueRecords, node?: string) {
     this.#records = records;
     this.#node = node;
-  }
-
-  notifyWatcher(watcher: QueueWatcher): void {
-    for (const destination of this.revived) watcher.revived?.(destination);
-    for (const destination of this.backingOff) watcher.backedOff?.(destination);
-    for (const message of this.added) watcher.added?.(message);
-    for (const [id, event] of this.changed) watcher.changed?.(id, event);
-    for (const [destination, at] of this.due) watcher.due?.(destination, at);
-    if (this.reviewAt < Infinity) watcher.dsnCheckDue?.(this.reviewAt);
   }
 
   add(message: NewMessage, parent?: string): void {

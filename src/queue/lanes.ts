@@ -96,20 +96,21 @@ function submitterOf(origin: Origin): string {
   return origin.kind;
 }
 
-/** Returns a function that gives the message's lane at each of its destinations. */
-export function assignLanes({
-  sender,
-  origin,
-  options,
-  recipients,
-}: Pick<NewMessage, "sender" | "origin" | "options" | "recipients">): (destination: Destination) => number {
+type LaneSource = Pick<NewMessage, "sender" | "origin" | "options" | "recipients" | "smallestLane">;
+
+/** Returns the message's lane at a destination where it has one recipient. */
+export function smallestLaneOf({ sender, origin, options }: LaneSource): number {
   const address = sender.toLowerCase();
   const priority = Math.max(PRIORITY_BY_CODE.indexOf(options.priority ?? "normal"), 0);
   const submitter = submitterOf(origin);
   const group = 1 + (hashText(`${submitter} ${senderGroupOf(address)}`) % GROUP_COUNT);
   const senderInGroup = placeInGroup(group, `${submitter} ${address}`);
-  const smallestLane =
-    (priority << PRIORITY_SHIFT) | (group << GROUP_SHIFT) | (senderInGroup << SENDER_SHIFT);
+  return (priority << PRIORITY_SHIFT) | (group << GROUP_SHIFT) | (senderInGroup << SENDER_SHIFT);
+}
+
+/** Returns a function that gives the message's lane at each of its destinations. */
+export function assignLanes(message: LaneSource): (destination: Destination) => number {
+  const { recipients, smallestLane = smallestLaneOf(message) } = message;
   if (recipients.length === 1) return () => smallestLane;
 
   const counts = new Map<string, number>();

@@ -124,6 +124,8 @@ export interface NewMessage extends Envelope, HeaderSummary {
   stateUpdates?: StateUpdate[] | undefined;
   /** What this message reports about an earlier one. `add` records that in the same transaction. */
   feedback?: Feedback | undefined;
+  /** A store sets this if the message's lanes are chosen before its transaction (see lanes.ts). */
+  smallestLane?: number;
 }
 
 /** "relayed" means delivered to a system that will send no DSN of its own (RFC 3464 §2.3.3). */

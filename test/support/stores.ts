@@ -3,12 +3,16 @@
 import { existsSync, readdirSync, truncateSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { afterAll, onTestFinished } from "vitest";
+import { afterAll, onTestFinished, vi } from "vitest";
 import { Postgres, POSTGRES_BIN_DIRECTORY } from "../../bench/servers/postgres.ts";
+import { JobThread } from "../../src/base/async/job-thread.ts";
+import type { Lease } from "../../src/queue/queue.ts";
 import { PostgresQueue } from "../../src/queue/postgres/postgres-queue.ts";
 import { SqliteQueue } from "../../src/queue/sqlite/sqlite-queue.ts";
 
 export const STORES = ["SQLite", "PostgreSQL"] as const;
+
+export const WITH_WRITER_THREAD = "SQLite with its writer thread" as const;
 
 export const IN_MEMORY = existsSync("/dev/shm") ? "/dev/shm" : tmpdir();
 
@@ -59,10 +63,22 @@ export const joinAs = (access, state) => PostgresQueue.join(access, { state, ver
 export const LARGE_TEXTS = `SELECT coalesce(message, 'stray') FROM bodies LEFT JOIN texts ON body = key
   WHERE node IS NOT NULL ORDER BY 1`;
 
-export async function storeOf(name: (typeof STORES)[number], context) {
-  if (name === "SQLite") {
+/** Opens a queue whose writer thread is running, and takes every batch that it can. */
+export async function openWithWriterThread(state) {
+  const queue = await SqliteQueue.open(state, { writerThread: "always" });
+  const run = vi.spyOn(JobThread.prototype, "run");
+  // A checkpoint for no message changes nothing, but starts the thread.
+  const destination = { channel: "", name: "" };
+  await queue.saveCheckpoint({ id: "none", destination } as Lease, 0, "");
+  await run.mock.results.at(-1)!.value;
+  run.mockRestore();
+  return queue;
+}
+
+export async function storeOf(name: (typeof STORES)[number] | typeof WITH_WRITER_THREAD, context) {
+  if (name !== "PostgreSQL") {
     return {
-      open: (state) => SqliteQueue.open(state),
+      open: (state) => (name === "SQLite" ? SqliteQueue.open(state) : openWithWriterThread(state)),
       largeTexts: async (state) => readdirSync(join(state, "queue/texts")),
       leaveStrayText: async (state) => writeFileSync(join(state, "queue/texts/STRAY"), ""),
       cutText: async (state, id) => truncateSync(join(state, "queue/texts", id), 100),

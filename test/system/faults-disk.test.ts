@@ -1,10 +1,10 @@
 // Full disks, failing disks, and running out of file descriptors.
 // A disk is a small tmpfs that only the daemon has mounted.
 
-import { execFileSync, spawn } from "node:child_process";
-import { once } from "node:events";
+import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
+import { injectIoErrors } from "../support/io-errors.ts";
 import { needs, needsRoot } from "../support/needs.ts";
 import { always } from "../support/peer.ts";
 import { bodyOf, jsonLines, MMDF, run, Site } from "../support/site.ts";
@@ -44,18 +44,6 @@ async function startWithSmallDisk(context, folder, settings = {}) {
     });
   }
   return { site, inside, fill, freeSpace: () => rmSync(inside("filler")) };
-}
-
-/** Makes these system calls fail with EIO in the running daemon. Returns a function that ends the fault. */
-async function injectIoErrors(site, calls) {
-  const args = ["-f", "-o", "/dev/null", "-e", `trace=${calls}`, "-e", `inject=${calls}:error=EIO`];
-  const strace = spawn("strace", [...args, "-p", site.daemon.pid]);
-  onTestFinished(() => void strace.kill("SIGKILL"));
-  expect(String((await once(strace.stderr, "data"))[0])).toContain("attached");
-  return async () => {
-    strace.kill();
-    await once(strace, "close");
-  };
 }
 
 test("when something else fills the queue's disk, new mail is deferred, queued mail is delivered, and the daemon recovers", async (context) => {

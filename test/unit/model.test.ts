@@ -6,8 +6,11 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { IN_MEMORY, storeOf, STORES } from "../support/stores.ts";
+import { IN_MEMORY, storeOf, STORES, WITH_WRITER_THREAD } from "../support/stores.ts";
 import { RETRY, World } from "../support/world.ts";
+
+// A real thread would not follow the fake clock.
+vi.mock("../../src/base/async/job-thread.ts", () => import("../support/simulated-writer-thread.ts"));
 
 const WEEK_MS = 7 * 86_400_000;
 const HOSTS = ["elm.test", "ash.test", "oak.test"];
@@ -342,7 +345,7 @@ const steps = fc.oneof(
   step(2, "restart", fc.constantFrom(0, 0, WEEK_MS, -WEEK_MS)),
 );
 
-test.for(STORES)(
+test.for([...STORES, WITH_WRITER_THREAD])(
   "in %s, each recipient is delivered, bounced or deleted, and only once",
   async (name, context) => {
     const store = await storeOf(name, context);
@@ -375,7 +378,7 @@ test.for(STORES)(
         rmSync(state, { recursive: true });
       }
     });
-    const { MMDF_MODEL_RUNS = name === "SQLite" ? 60 : 15, MMDF_MODEL_SEED = 1979 } = process.env;
+    const { MMDF_MODEL_RUNS = name === "PostgreSQL" ? 15 : 60, MMDF_MODEL_SEED = 1979 } = process.env;
     await fc.assert(property, { numRuns: Number(MMDF_MODEL_RUNS), seed: Number(MMDF_MODEL_SEED) });
   },
 );

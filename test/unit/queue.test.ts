@@ -3,14 +3,16 @@
 import { join } from "node:path";
 import Sqlite from "better-sqlite3";
 import { beforeEach, describe, expect, onTestFinished, test } from "vitest";
+import { hasOnlyValidLines } from "../../src/mail/mime/line-limits.ts";
+import { prepareForWire } from "../../src/mail/mime/prepare.ts";
 import { LeaseLostError } from "../../src/queue/cluster.ts";
 import { NEVER_DUE } from "../../src/queue/queue.ts";
-import { SqliteGroupCommit, openDatabase } from "../../src/queue/sqlite/database.ts";
+import { openDatabase } from "../../src/queue/sqlite/database.ts";
 import { migrateSqliteSchema } from "../../src/queue/sqlite/migrations.ts";
 import { iterateSelectedMessages } from "../../src/queue/views.ts";
 import { deferred, delivered, FAR, helpersFor, LARGE, reason } from "../support/queue.ts";
 import { collect, scratch } from "../support/scratch.ts";
-import { storeOf, STORES } from "../support/stores.ts";
+import { storeOf, STORES, WITH_WRITER_THREAD } from "../support/stores.ts";
 
 test("the SQLite file is opened with full syncs, WAL and incremental vacuum", () => {
   const database = openDatabase(join(scratch(), "q"));
@@ -33,20 +35,7 @@ test("migrations run once and atomically, and a file in a newer format is reject
   expect(() => migrateSqliteSchema(database, steps.slice(0, 1))).toThrow("written by a newer mmdf");
 });
 
-test("concurrent writes share a commit, and a bad write fails alone", async () => {
-  const statements: unknown[] = [];
-  const database = new Sqlite(":memory:", { verbose: (sql) => statements.push(sql) });
-  database.exec("CREATE TABLE t (a UNIQUE)");
-  const commits = new SqliteGroupCommit(database);
-  const insert = (value) => commits.write(() => database.prepare("INSERT INTO t VALUES (?)").run(value));
-  await Promise.all([1, 2, 3].map(insert));
-  expect(statements.filter((sql) => sql === "COMMIT")).toHaveLength(1);
-  const results = await Promise.allSettled([4, 1, 5].map(insert));
-  expect(results.map(({ status }) => status)).toEqual(["fulfilled", "rejected", "fulfilled"]);
-  expect(database.prepare("SELECT a FROM t").pluck().all()).toEqual([1, 2, 3, 4, 5]);
-});
-
-describe.each(STORES)("the queue in %s", (name) => {
+describe.each([...STORES, WITH_WRITER_THREAD])("the queue in %s", (name) => {
   let store;
   beforeEach(async (context) => {
     store = await storeOf(name, context);
@@ -57,6 +46,17 @@ describe.each(STORES)("the queue in %s", (name) => {
     onTestFinished(() => queue.close());
     return { state, ...helpersFor(queue), files: () => store.largeTexts(state) };
   }
+
+  test.for([
+    ["a long line", `${"x".repeat(999)}\r\n`],
+    ["a bare CR", "a\rb\r\n"],
+  ])("large new content with %s is not taken as fit for SMTP", async ([, line]) => {
+    const { prepare } = await open();
+    const validLines = "\r\n".repeat(100_000);
+    const [fit, unfit] = [await prepare(["a"], validLines), await prepare(["a"], validLines + line)];
+    expect(await prepareForWire(fit.content, "8BITMIME")).toBe(fit.content);
+    expect(await hasOnlyValidLines((await prepareForWire(unfit.content, "8BITMIME")).read())).toBe(true);
+  });
 
   test("a lease is exclusive, fenced, and void after a restart", async () => {
     const { state, queue, add, lease } = await open();

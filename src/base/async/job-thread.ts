@@ -32,6 +32,7 @@ export class JobThread {
   readonly #worker = startThread("job-runner", {
     resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
   });
+  readonly #exited = new Promise((resolve) => this.#worker.once("exit", resolve));
   readonly #jobs = new Map<number, RunningJob>();
   readonly #idleTimer = setTimeout(() => this.#onIdleTimer(), IDLE_TIMEOUT_MS).unref();
   #lastJobId = 0;
@@ -85,6 +86,12 @@ export class JobThread {
   retire(): void {
     this.#isRetired = true;
     if (this.#jobs.size === 0) this.#becomeIdle();
+  }
+
+  /** Like `retire`, but resolves when the thread has ended. */
+  async stop(): Promise<void> {
+    this.retire();
+    await this.#exited;
   }
 
   #becomeIdle(): void {

@@ -4,6 +4,7 @@
  * It leaves signals, the umask and the exit to its host, because it may run inside somebody else's program.
  */
 
+import { availableParallelism } from "node:os";
 import type { PhoneContext } from "../../compat/mmdf/calls/context.ts";
 import { statePaths } from "../../config/locate.ts";
 import type { Config } from "../../config/model/config.ts";
@@ -50,7 +51,10 @@ import { Reloader } from "./reloader.ts";
 const SHUTDOWN_GRACE_MS = 5000;
 
 async function openDaemonQueue({ state }: Config, options: PostgresOptions | undefined): Promise<Queue> {
-  if (!options) return SqliteQueue.open(state, { checkPages: true });
+  if (!options) {
+    const writerThread = availableParallelism() > 1 ? "under-load" : "never";
+    return SqliteQueue.open(state, { checkPages: true, writerThread });
+  }
   const postgresQueue = await importPostgresQueue();
   return postgresQueue.join(options, { state, version: packageVersion() });
 }

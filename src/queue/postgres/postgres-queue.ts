@@ -9,6 +9,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Content } from "../../mail/message/content.ts";
 import type { Chunks } from "../../base/os/durable.ts";
 import type { CommandError } from "../../base/errors.ts";
+import { notifyWatcher } from "../notifications.ts";
 import { applyInBatches } from "../batches.ts";
 import { QueueUnavailableError, type ClusterQuota, LeaseLostError } from "../cluster.ts";
 import type {
@@ -132,7 +133,7 @@ export class PostgresQueue implements Queue {
     this.#commits = new PostgresGroupCommit(writer, options.node, (changes, rows) => {
       this.#hasWritten = true;
       this.#notifier.publish(changes, rows);
-      for (const watcher of this.#watchers) changes.notifyWatcher(watcher);
+      for (const watcher of this.#watchers) notifyWatcher(watcher, changes);
     });
     this.#leaseAllocator = new PostgresLeaseAllocator(
       options,

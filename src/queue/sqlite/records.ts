@@ -20,7 +20,7 @@ import { SET_DUE_NOW } from "./actions.ts";
 import { domainKey } from "./candidates.ts";
 import { updateSqliteState } from "./state-store.ts";
 import type { StatementCache, SqliteValue } from "./statements.ts";
-import { SqliteContent } from "./content-store.ts";
+import { isSqliteContent } from "./content-store.ts";
 
 /**
  * Says whether the message `wanted.id` has a recipient in a state, however long its list. The first 200 recipients are
@@ -82,7 +82,7 @@ export class SqliteRecords implements QueueRecords {
 
   addMessage(message: NewMessageRecord, searchKeys: Iterable<string>): void {
     const { id, content } = message;
-    if (content && !(content instanceof SqliteContent)) {
+    if (content && !isSqliteContent(content)) {
       throw new Error("the message content was not stored in this queue");
     }
     this.#sql.run(

@@ -10,11 +10,12 @@ import type { Content } from "../../mail/message/content.ts";
 import { type Chunks, makeDirectory, syncDirectory } from "../../base/os/durable.ts";
 import { errorCode } from "../../base/errors.ts";
 import { applyInBatches } from "../batches.ts";
-import { QueueChanges } from "../changes.ts";
+import type { QueueChanges } from "../changes.ts";
 import { LeaseLostError } from "../cluster.ts";
 import { contentMetadataOf } from "../content.ts";
 import { type PruneLimit, toPruneLimit, trimEventLog } from "../event-log.ts";
 import { newId } from "../id.ts";
+import { notifyWatcher } from "../notifications.ts";
 import type {
   Actor,
   DsnCheckResult,
@@ -47,12 +48,14 @@ import {
   QueueCorruptError,
   fileSizeIfExists,
 } from "./corruption.ts";
-import { SqliteGroupCommit, openDatabase, PAGE_SIZE_BYTES } from "./database.ts";
+import { openDatabase, PAGE_SIZE_BYTES } from "./database.ts";
+import { SqliteGroupCommit, SYNC_FAILED_CODE, type WriteOptions } from "./group-commit.ts";
+import { SqliteWriterThread, type WriterThreadUse } from "./writer-thread.ts";
+import { createCommitWrites, type SqliteWrite, type WriteResult } from "./writes.ts";
 import { SqliteEventLog } from "./event-log.ts";
 import { NewMessageCache } from "./new-message-cache.ts";
 import { SqliteLeases } from "./leases.ts";
 import { SqliteLeaseAllocator } from "./lease-allocator.ts";
-import { SqliteRecords } from "./records.ts";
 import { DiskReserve } from "./disk-reserve.ts";
 import {
   MESSAGE_ROW_COLUMNS,
@@ -83,13 +86,22 @@ const DISK_FULL_CODE = /^SQLITE_(FULL|IOERR)/;
 
 export const databasePath = (state: string): string => join(state, "queue", "queue.sqlite");
 
+export interface SqliteQueueOptions {
+  /** Checks the whole file first, if it is small, and throws if it is corrupt. */
+  checkPages?: boolean;
+  /** By default, every commit is made on the main thread. */
+  writerThread?: WriterThreadUse;
+}
+
 export class SqliteQueue implements Queue {
   readonly views: SqliteViews;
   readonly eventLog: SqliteEventLog;
   readonly state: SqliteStateStore;
   readonly #database: Database;
   readonly #sql: StatementCache;
-  readonly #commits: SqliteGroupCommit;
+  readonly #commits: SqliteGroupCommit<SqliteWrite, WriteResult>;
+  readonly #writerThread: SqliteWriterThread;
+  readonly #newMessages = new NewMessageCache();
   readonly #contentStore: SqliteContentStore;
   readonly #reserve: DiskReserve;
   readonly #spaceReclaimer: SpaceReclaimer;
@@ -101,15 +113,14 @@ export class SqliteQueue implements Queue {
   /** The database files have been found to exist since the last commit. */
   #areFilesChecked = false;
   readonly #leaseAllocator: SqliteLeaseAllocator;
-  readonly #clock: CommitClock;
 
   /**
    * Opens the queue for the holder of the instance lock. It creates what is missing, and cleans up after a
-   * crash. With `checkPages`, it first checks the whole file, if that is small, and throws if it is corrupt.
+   * crash.
    */
-  static async open(state: string, { checkPages = false }: { checkPages?: boolean } = {}): Promise<Queue> {
+  static async open(state: string, options: SqliteQueueOptions = {}): Promise<Queue> {
     await makeDirectory(join(state, "queue", "texts"));
-    const queue = new SqliteQueue(state);
+    const queue = new SqliteQueue(state, options);
     try {
       await syncDirectory(join(state, "queue"));
       rmSync(join(state, "queue", SNAPSHOT_DIRECTORY), { recursive: true, force: true });
@@ -117,7 +128,7 @@ export class SqliteQueue implements Queue {
         (id) => !queue.#sql.one("SELECT 1 FROM texts WHERE message = ?", id),
       );
       const isSmall = (fileSizeIfExists(queue.#database.name) ?? 0) <= MAX_STARTUP_CHECK_BYTES;
-      if (isSmall && (checkPages || orphanIds.length > 0)) {
+      if (isSmall && (options.checkPages || orphanIds.length > 0)) {
         checkDatabasePages(queue.#sql, queue.#database.name);
       }
       await discardInterruptedAdds(queue.#stagingContext);
@@ -133,10 +144,10 @@ export class SqliteQueue implements Queue {
 
   /** Opens the queue for a caller that only reads, and so needs no lock. */
   static inspect(state: string): Queue {
-    return new SqliteQueue(state);
+    return new SqliteQueue(state, {});
   }
 
-  private constructor(state: string) {
+  private constructor(state: string, { writerThread = "never" }: SqliteQueueOptions) {
     checkDatabaseNotMissing(databasePath(state));
     this.#database = openDatabase(databasePath(state));
     this.#sql = new StatementCache(this.#database);
@@ -147,21 +158,31 @@ export class SqliteQueue implements Queue {
     this.state = new SqliteStateStore(this.#sql, (updates) =>
       this.#commitUsingReserve((changes) => changes.updateState(updates)),
     );
-    const newMessages = new NewMessageCache();
-    this.#watchers.add(newMessages).add(this.#waitingCounts);
-    this.#leaseAllocator = new SqliteLeaseAllocator(this.#sql, this.#leases, newMessages, (id) =>
+    this.#watchers.add(this.#newMessages).add(this.#waitingCounts);
+    this.#leaseAllocator = new SqliteLeaseAllocator(this.#sql, this.#leases, this.#newMessages, (id) =>
       this.#loadMessage(id),
     );
-    this.#clock = new CommitClock(this.#sql);
     this.#directory = join(state, "queue");
-    this.#commits = new SqliteGroupCommit(this.#database);
     this.#contentStore = new SqliteContentStore(join(state, "queue", "texts"));
     this.#reserve = new DiskReserve(join(state, "queue"));
     this.#spaceReclaimer = new SpaceReclaimer(this.#database, this.#reserve.size, (change) =>
       this.#commitUsingReserve(change),
     );
     // A checkpoint must be able to move the whole WAL into the database when only the reserve is free.
-    this.#database.pragma(`wal_autocheckpoint = ${Math.ceil(this.#reserve.size / 2 / PAGE_SIZE_BYTES)}`);
+    const checkpointPages = Math.ceil(this.#reserve.size / 2 / PAGE_SIZE_BYTES);
+    this.#database.pragma(`wal_autocheckpoint = ${checkpointPages}`);
+    this.#writerThread = new SqliteWriterThread({
+      path: this.#database.name,
+      checkpointPages,
+      use: writerThread,
+    });
+    this.#commits = new SqliteGroupCommit({
+      commit: createCommitWrites(this.#database, this.#sql),
+      commitOnThread: (writes) => this.#writerThread.commit(writes),
+      onCommitEnded: () => {
+        this.#areFilesChecked = false;
+      },
+    });
   }
 
   storeContent(id: string, chunks: Chunks, headerSize: number): Promise<Content> {
@@ -175,11 +196,11 @@ export class SqliteQueue implements Queue {
       this.#areFilesChecked = true;
       this.#reserve.hold();
       if (needsStaging(message)) await addInStages(this.#stagingContext, message);
-      else await this.#commit((changes) => changes.add(message));
+      else await this.#write({ kind: "add", message });
     } catch (error) {
       // A commit whose sync failed may still be on disk, so its content stays. The next start removes it if
       // not.
-      if (errorCode(error) !== "SQLITE_IOERR_FSYNC") await this.discardContent(message.content);
+      if (errorCode(error) !== SYNC_FAILED_CODE) await this.discardContent(message.content);
       throw error;
     }
   }
@@ -190,7 +211,7 @@ export class SqliteQueue implements Queue {
 
   async recordRejection(rejected: Parameters<Queue["recordRejection"]>[0]): Promise<void> {
     this.#reserve.hold();
-    await this.#commit((changes) => changes.recordRejection(rejected));
+    await this.#write({ kind: "rejection", rejected });
   }
 
   watch(watcher: QueueWatcher): () => void {
@@ -216,10 +237,9 @@ export class SqliteQueue implements Queue {
     return this.#leaseAllocator.lease(destination, count, recipients, only);
   }
 
-  saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void> {
-    return this.#commitUsingReserve((changes) =>
-      changes.saveCheckpoint(this.#requireLease(lease).id, position, checkpoint),
-    );
+  async saveCheckpoint(lease: Lease, position: number, checkpoint: string): Promise<void> {
+    const { id } = this.#requireLease(lease);
+    await this.#writeUsingReserve({ kind: "checkpoint", id, position, checkpoint });
   }
 
   async findCheckpointed(
@@ -256,10 +276,10 @@ export class SqliteQueue implements Queue {
     // Only remote results wait to share a commit. A mailbox takes one delivery at a time, so a wait would delay
     // its next delivery.
     const mayPiggyback = results.every(({ reason }) => reason.remote !== undefined);
-    await this.#commitUsingReserve(
-      (changes) => changes.settle(this.#requireLease(lease).id, results, followOns, duration),
-      mayPiggyback,
-    );
+    const { id } = this.#requireLease(lease);
+    // The writer thread's commit can be read before it resolves, and the cached copy would then be out of date.
+    this.#newMessages.changed(id);
+    await this.#writeUsingReserve({ kind: "settle", id, results, followOns, duration }, { mayPiggyback });
     this.#leases.remove(lease);
     for (const watcher of this.#watchers) watcher.settled?.(lease, results, duration);
   }
@@ -271,7 +291,7 @@ export class SqliteQueue implements Queue {
   rescheduleAfterClockChange(): Promise<void> {
     return this.#commitUsingReserve((changes) => {
       changes.reviewAt = Date.now();
-      if (this.#clock.setBack(changes.now)) resetFutureTimes(this.#sql, changes.now);
+      if (new CommitClock(this.#sql).setBack(changes.now)) resetFutureTimes(this.#sql, changes.now);
     });
   }
 
@@ -342,6 +362,8 @@ export class SqliteQueue implements Queue {
     const copyDirectory = join(this.#directory, SNAPSHOT_DIRECTORY, newId());
     await makeDirectory(copyDirectory);
     const resumeRemovals = this.#contentStore.suspendRemovals();
+    // SQLite starts a backup again whenever another connection writes, so on a busy queue it would never finish.
+    const resumeWriterThread = this.#writerThread.suspend();
     try {
       yield* createSqliteSnapshot(
         this.#database,
@@ -349,6 +371,7 @@ export class SqliteQueue implements Queue {
         join(this.#directory, "texts"),
       );
     } finally {
+      resumeWriterThread();
       resumeRemovals();
       rmSync(copyDirectory, { recursive: true, force: true });
     }
@@ -388,14 +411,17 @@ export class SqliteQueue implements Queue {
 
   async close(): Promise<void> {
     await this.#spaceReclaimer.close();
-    this.#commits.flush();
+    await this.#commits.drain();
+    await this.#writerThread.close();
     this.#database.close();
   }
 
   get #stagingContext(): StagingContext {
     return {
       sql: this.#sql,
-      commit: (change) => this.#commit(change),
+      // The value is what `change` has returned.
+      commit: async <T>(change: (changes: QueueChanges) => T) =>
+        (await this.#write({ kind: "function", change })) as T,
       commitUsingReserve: (change) => this.#commitUsingReserve(change),
       stagedIds: this.#leases.stagedIds,
       notifyDue: (destination, at) => {
@@ -404,33 +430,30 @@ export class SqliteQueue implements Queue {
     };
   }
 
-  /**
-   * Commits a change. If the disk is full, it frees the reserve and tries once more. New mail must not use the
-   * reserve, so it calls `#commit` directly.
-   */
-  async #commitUsingReserve<T>(change: (changes: QueueChanges) => T, mayPiggyback = false): Promise<T> {
+  /** Commits a function's changes. If the disk is full, it may use the reserve. */
+  async #commitUsingReserve<T>(change: (changes: QueueChanges) => T): Promise<T> {
+    // The value is what `change` has returned.
+    return (await this.#writeUsingReserve({ kind: "function", change })) as T;
+  }
+
+  /** If the disk is full, this frees the reserve and tries once more. New mail must not use the reserve. */
+  async #writeUsingReserve(write: SqliteWrite, options?: WriteOptions): Promise<unknown> {
     try {
-      return await this.#commit(change, mayPiggyback);
+      return await this.#write(write, options);
     } catch (error) {
       if (!DISK_FULL_CODE.test(errorCode(error) ?? "")) throw error;
       this.#reserve.release();
       this.#database.pragma("wal_checkpoint(PASSIVE)");
-      return this.#commit(change);
+      return this.#write(write);
     }
   }
 
-  async #commit<T>(change: (changes: QueueChanges) => T, mayPiggyback = false): Promise<T> {
-    const [result, changes, { filesToRemove }] = await this.#commits.write(() => {
-      this.#areFilesChecked = false;
-      const records = new SqliteRecords(this.#sql);
-      const pendingChanges = new QueueChanges(records);
-      this.#clock.advance(pendingChanges.now);
-      return [change(pendingChanges), pendingChanges, records] as const;
-    }, mayPiggyback);
-    for (const watcher of this.#watchers) changes.notifyWatcher(watcher);
+  async #write(write: SqliteWrite, options?: WriteOptions): Promise<unknown> {
+    const { value, notifications, filesToRemove } = await this.#commits.write(write, options);
+    for (const watcher of this.#watchers) notifyWatcher(watcher, notifications);
     this.#spaceReclaimer.noteCommit();
     for (const id of filesToRemove) void this.#contentStore.remove(id);
-    return result;
+    return value;
   }
 
   #requireLease(lease: Lease): Lease {

@@ -1,0 +1,92 @@
+// A busy daemon commits on its writer thread. These tests make it busy, and then make the disk or the daemon fail.
+
+import { readdirSync, readlinkSync } from "node:fs";
+import { expect, test } from "vitest";
+import { injectIoErrors } from "../support/io-errors.ts";
+import { needs, needsRoot } from "../support/needs.ts";
+import { fieldsOf, Site } from "../support/site.ts";
+
+const CLIENTS = 80;
+const MESSAGES_PER_WRITE = 5;
+
+/** Each connection to the database has the WAL open once. */
+function countConnections(site) {
+  const directory = `/proc/${site.daemon.pid}/fd`;
+  return readdirSync(directory).filter((fd) => {
+    try {
+      return readlinkSync(`${directory}/${fd}`).endsWith("queue.sqlite-wal");
+    } catch {
+      return false;
+    }
+  }).length;
+}
+
+/** Sends until the daemon hangs up. The clients do not wait for each reply, so they keep the daemon busy. */
+function startSending(site) {
+  const sent = { accepted: [] as string[], deferred: 0 };
+  async function send(number) {
+    const client = await site.client();
+    for (let next = 0; ;) {
+      const subjects = Array.from({ length: MESSAGES_PER_WRITE }, () => `${number}.${next++}`);
+      const envelope = "MAIL FROM:<jo@far.test>\r\nRCPT TO:<bob@oak.test>\r\nDATA\r\n";
+      client.write(subjects.map((subject) => `${envelope}Subject: ${subject}\r\n\r\n.\r\n`).join(""));
+      for (const subject of subjects) {
+        let reply = "";
+        for (let count = 0; count < 4; count++) reply = await client.reply();
+        if (reply.startsWith("250")) sent.accepted.push(subject);
+        else if (reply.startsWith("451")) sent.deferred++;
+        else return;
+      }
+    }
+  }
+  return { sent, ended: Promise.all(Array.from({ length: CLIENTS }, (_, number) => send(number))) };
+}
+
+async function startBusyDaemon() {
+  const site = await Site.start({ limits: { errors: 1_000_000 } });
+  expect(countConnections(site)).toBe(1);
+  const { sent, ended } = startSending(site);
+  await expect.poll(() => countConnections(site)).toBe(2);
+  const acceptedBefore = sent.accepted.length;
+  await expect.poll(() => sent.accepted.length).toBeGreaterThan(acceptedBefore + 200);
+  return { site, sent, ended };
+}
+
+async function deliveredAfterRestart(site) {
+  await (await site.start()).drained();
+  expect((await site.run(["queue", "verify"])).status).toBe(0);
+  return site.mail("bob").map((message) => fieldsOf(message, "Subject")[0]);
+}
+
+test("a crash under load loses no accepted mail", async () => {
+  const { site, sent, ended } = await startBusyDaemon();
+  await site.kill();
+  await ended;
+  const delivered = new Set(await deliveredAfterRestart(site));
+  expect(sent.accepted.filter((subject) => !delivered.has(subject))).toEqual([]);
+});
+
+test("a stop under load loses nothing and repeats nothing", async () => {
+  const { site, sent, ended } = await startBusyDaemon();
+  await site.stop();
+  await ended;
+  expect(site.output).not.toMatch(/"level":"(error|fatal)"/);
+  expect((await deliveredAfterRestart(site)).sort()).toEqual(sent.accepted.toSorted());
+});
+
+test("no mail is accepted while syncs fail", async (context) => {
+  needs(context, "strace");
+  needsRoot(context);
+  const { site, sent, ended } = await startBusyDaemon();
+  const endFault = await injectIoErrors(site, "fsync,fdatasync");
+  // By now the replies to all the commits from before the fault have been read.
+  await expect.poll(() => sent.deferred).toBeGreaterThan(10 * CLIENTS);
+  const acceptedBefore = sent.accepted.length;
+  await expect.poll(() => sent.deferred).toBeGreaterThan(30 * CLIENTS);
+  expect(sent.accepted).toHaveLength(acceptedBefore);
+
+  await endFault();
+  await expect.poll(() => sent.accepted.length).toBeGreaterThan(acceptedBefore);
+  await site.stop();
+  await ended;
+});
