@@ -1,13 +1,16 @@
 // A busy daemon commits on its writer thread. These tests make it busy, and then make the disk or the daemon fail.
 
 import { readdirSync, readlinkSync } from "node:fs";
-import { expect, test } from "vitest";
+import { availableParallelism } from "node:os";
+import { beforeEach, expect, test } from "vitest";
 import { injectIoErrors } from "../support/io-errors.ts";
 import { needs, needsRoot } from "../support/needs.ts";
 import { fieldsOf, Site } from "../support/site.ts";
 
 const CLIENTS = 80;
 const MESSAGES_PER_WRITE = 5;
+
+beforeEach((context) => context.skip(availableParallelism() < 2, "needs two cores"));
 
 /** Each connection to the database has the WAL open once. */
 function countConnections(site) {
@@ -22,10 +25,11 @@ function countConnections(site) {
 }
 
 /** Sends until the daemon hangs up. The clients do not wait for each reply, so they keep the daemon busy. */
-function startSending(site) {
+async function startSending(site) {
   const sent = { accepted: [] as string[], deferred: 0 };
-  async function send(number) {
-    const client = await site.client();
+  // All connect first, because a test may end the daemon before it has had time to greet the last of them.
+  const clients = await Promise.all(Array.from({ length: CLIENTS }, () => site.client()));
+  async function send(client, number) {
     for (let next = 0; ;) {
       const subjects = Array.from({ length: MESSAGES_PER_WRITE }, () => `${number}.${next++}`);
       const envelope = "MAIL FROM:<jo@far.test>\r\nRCPT TO:<bob@oak.test>\r\nDATA\r\n";
@@ -39,13 +43,13 @@ function startSending(site) {
       }
     }
   }
-  return { sent, ended: Promise.all(Array.from({ length: CLIENTS }, (_, number) => send(number))) };
+  return { sent, ended: Promise.all(clients.map(send)) };
 }
 
 async function startBusyDaemon() {
   const site = await Site.start({ limits: { errors: 1_000_000 } });
   expect(countConnections(site)).toBe(1);
-  const { sent, ended } = startSending(site);
+  const { sent, ended } = await startSending(site);
   await expect.poll(() => countConnections(site)).toBe(2);
   const acceptedBefore = sent.accepted.length;
   await expect.poll(() => sent.accepted.length).toBeGreaterThan(acceptedBefore + 200);
