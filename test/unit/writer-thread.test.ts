@@ -2,8 +2,10 @@
 
 import { existsSync, readdirSync, renameSync } from "node:fs";
 import { join } from "node:path";
+import Sqlite from "better-sqlite3";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { JobThread } from "../../src/base/async/job-thread.ts";
+import { sqliteCommitJob } from "../../src/queue/sqlite/sqlite-commit.job.ts";
 import { databasePath, SqliteQueue } from "../../src/queue/sqlite/sqlite-queue.ts";
 import { StateNamespace } from "../../src/queue/state.ts";
 import { delivered, FAR, helpersFor, LARGE, reason, toArray } from "../support/queue.ts";
@@ -56,24 +58,49 @@ test("the main thread commits what cannot be copied, and finds the error of a ba
   expect(await queue.destinations()).toMatchObject([{ waiting: 3 }]);
 });
 
-test("mail that has moved to its fallback can be leased there before its commit has resolved", async () => {
-  const { queue, run, add, lease } = await open();
+test("input that is too deep to copy fails alone, and is not taken for a lost commit", async () => {
+  const { queue, add, prepare } = await open();
+  let steps: unknown[] = [];
+  for (let depth = 0; depth < 100_000; depth++) steps = [steps];
+  const [deep, good] = [await prepare(["a"], "\r\n", { steps }), await prepare()];
+  expect(await Promise.allSettled([queue.add(deep), queue.add(good)])).toMatchObject([
+    { reason: { name: "RangeError" } },
+    { status: "fulfilled" },
+  ]);
   await add();
-  const destination = { channel: "backup", name: "far.test" };
-  const routeChange = { route: { channel: "backup", nextHop: "far.test" }, destination, node: undefined };
-  let early;
-  run.mockImplementationOnce(async function (this: JobThread, ...args) {
-    const result = await realRun.apply(this, args);
-    early = await queue.lease(destination, 1, 1);
-    return result;
-  });
-  await queue.settle(
-    (await lease())[0],
-    [{ position: 0, kind: "deferred", reason, retryAt: 0, routeChange }],
-    [],
-  );
-  expect(early.leases).toMatchObject([{ recipients: [{ address: "a", channel: "backup" }] }]);
 });
+
+test.for(["before", "after"])(
+  "mail that was first leased %s its arrival resolved can be leased at its fallback early too",
+  async (firstLease) => {
+    const { queue, run, add, lease } = await open();
+    const destination = { channel: "backup", name: "far.test" };
+    const routeChange = { route: { channel: "backup", nextHop: "far.test" }, destination, node: undefined };
+    const runBeforeNextCommitResolves = (action) =>
+      run.mockImplementationOnce(async function (this: JobThread, ...args) {
+        const result = await realRun.apply(this, args);
+        await action();
+        return result;
+      });
+    let settled: Promise<void> | undefined;
+    let atFallback;
+    async function fallBack() {
+      const [leased] = await lease();
+      runBeforeNextCommitResolves(async () => (atFallback = await queue.lease(destination, 1, 1)));
+      settled = queue.settle(
+        leased,
+        [{ position: 0, kind: "deferred", reason, retryAt: 0, routeChange }],
+        [],
+      );
+    }
+
+    if (firstLease === "before") runBeforeNextCommitResolves(fallBack);
+    await add();
+    if (firstLease === "after") await fallBack();
+    await settled;
+    expect(atFallback.leases).toMatchObject([{ recipients: [{ address: "a", channel: "backup" }] }]);
+  },
+);
 
 test("after the thread has died in a commit, nothing is written or removed until a restart", async () => {
   const { state, queue, run, add, prepare, lease, files } = await open();
@@ -132,4 +159,15 @@ test("no thread is started while a file of the database is missing", async () =>
   await queue.recordRejection(rejected);
   expect(run).not.toHaveBeenCalled();
   await queue.close();
+});
+
+test("after an upgrade in place, the new job does not write to the running daemon's older queue", async () => {
+  const state = scratch();
+  const queue = await SqliteQueue.open(state);
+  onTestFinished(() => queue.close());
+  const database = new Sqlite(databasePath(state));
+  database.pragma(`user_version = ${Number(database.pragma("user_version", { simple: true })) - 1}`);
+  database.close();
+  const request = { kind: "open", path: databasePath(state), checkpointPages: 1000 } as const;
+  expect(() => sqliteCommitJob.run(request, {})).toThrow("another version of mmdf");
 });

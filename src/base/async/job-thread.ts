@@ -9,6 +9,7 @@ import { errorText } from "../errors.ts";
 import {
   failedSettlement,
   type JobCallbacks,
+  JobNotSentError,
   type MessageFromThread,
   type MessageToThread,
   type Settlement,
@@ -69,7 +70,11 @@ export class JobThread {
           this.retire();
           reject(new Error(`the job ${name} timed out on a worker thread`));
         });
-        this.#send({ kind: "run", jobId, name, input, callbackNames: Object.keys(callbacks) });
+        try {
+          this.#send({ kind: "run", jobId, name, input, callbackNames: Object.keys(callbacks) });
+        } catch (error) {
+          reject(new JobNotSentError(errorText(error)));
+        }
       });
       for (const error of callbackErrors) {
         if ("error" in settlement && settlement.error.message === errorText(error)) throw error;

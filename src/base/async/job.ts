@@ -20,6 +20,9 @@ export interface Job<Input, Result, Callbacks extends JobCallbacks = Record<stri
   transferList?(result: Result): ArrayBuffer[];
 }
 
+/** The input could not be copied to the thread, so the job has not run. */
+export class JobNotSentError extends Error {}
+
 /** How a job or a callback ended. */
 export type Settlement = { value: unknown } | { error: { message: string; code: string | undefined } };
 

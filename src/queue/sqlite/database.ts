@@ -3,7 +3,7 @@
 import Sqlite, { type Database } from "better-sqlite3";
 import { CommandError, errorCode, errorText, Exit, exitStatusOf } from "../../base/errors.ts";
 import { QueueCorruptError, isCorruption } from "./corruption.ts";
-import { readSchemaVersion, migrateSqliteSchema } from "./migrations.ts";
+import { hasCurrentSchema, readSchemaVersion, migrateSqliteSchema } from "./migrations.ts";
 
 export const PAGE_SIZE_BYTES = 4096;
 
@@ -58,7 +58,14 @@ export function openDatabase(path: string): Database {
 /** Opens another connection to a file that `openDatabase` has opened, and is keeping open. */
 export function openSecondConnection(path: string, checkpointPages: number): Database {
   const database = new Sqlite(path, { fileMustExist: true });
-  configureConnection(database);
-  database.pragma(`wal_autocheckpoint = ${checkpointPages}`);
-  return database;
+  try {
+    // A thread loads its code when it starts, and a new package may have been installed since the daemon started.
+    if (!hasCurrentSchema(database)) throw new Error(`${path} is in use by another version of mmdf`);
+    configureConnection(database);
+    database.pragma(`wal_autocheckpoint = ${checkpointPages}`);
+    return database;
+  } catch (error) {
+    database.close();
+    throw error;
+  }
 }

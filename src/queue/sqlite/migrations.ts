@@ -160,6 +160,9 @@ export function readSchemaVersion(database: Database, known = MIGRATIONS.length)
   throw new CommandError(Exit.config, `${database.name} was written by a newer mmdf: ${versions}`);
 }
 
+export const hasCurrentSchema = (database: Database): boolean =>
+  readSchemaVersion(database) === MIGRATIONS.length;
+
 /** Brings a file up to date in one transaction, so that a crash leaves it old or new. */
 export function migrateSqliteSchema(database: Database, steps: readonly string[] = MIGRATIONS): void {
   const version = (): number => readSchemaVersion(database, steps.length);

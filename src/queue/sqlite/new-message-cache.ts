@@ -62,6 +62,8 @@ export class NewMessageCache implements QueueWatcher {
         }),
       );
     }
+    // A recipient has moved here from another channel, in a commit of the writer thread that has not yet resolved.
+    if (recipients.length === 0) return undefined;
     return [message, recipients];
   }
 }

@@ -277,8 +277,6 @@ export class SqliteQueue implements Queue {
     // its next delivery.
     const mayPiggyback = results.every(({ reason }) => reason.remote !== undefined);
     const { id } = this.#requireLease(lease);
-    // The writer thread's commit can be read before it resolves, and the cached copy would then be out of date.
-    this.#newMessages.changed(id);
     await this.#writeUsingReserve({ kind: "settle", id, results, followOns, duration }, { mayPiggyback });
     this.#leases.remove(lease);
     for (const watcher of this.#watchers) watcher.settled?.(lease, results, duration);

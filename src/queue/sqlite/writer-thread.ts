@@ -9,6 +9,7 @@
  * SQLite shows a commit to the main connection only after its sync, but that may be just before the writes resolve.
  */
 
+import { JobNotSentError } from "../../base/async/job.ts";
 import { JobThread } from "../../base/async/job-thread.ts";
 import { isMainThreadBusy } from "../../base/async/main-thread-load.ts";
 import { errorCode, errorText } from "../../base/errors.ts";
@@ -120,12 +121,12 @@ export class SqliteWriterThread {
   }
 
   async #commitOn(thread: JobThread, writes: MailWrite[]): Promise<WriteResult[] | undefined> {
+    const request: CommitRequest = { kind: "commit", writes: writes.map(withLanes) };
     let results: WriteResult[] | undefined;
     try {
-      results = await this.#run(thread, { kind: "commit", writes: writes.map(withLanes) });
+      results = await this.#run(thread, request);
     } catch (error) {
-      // The batch could not be copied, so the thread has never seen it.
-      if (error instanceof DOMException) return undefined;
+      if (error instanceof JobNotSentError) return undefined;
       if (errorCode(error) === SYNC_FAILED_CODE) throw error;
       const text = `a commit has not been confirmed (${errorText(error)}); restart mmdf`;
       this.#lostCommitError = Object.assign(new Error(text), { code: SYNC_FAILED_CODE });
