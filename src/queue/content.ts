@@ -3,7 +3,7 @@
  */
 
 import { isAscii } from "node:buffer";
-import { coalesceChunks, iteratorOf, prependChunks } from "../mail/message/lines.ts";
+import { type ChunkIterator, coalesceChunks, iteratorOf, prependChunks } from "../mail/message/lines.ts";
 import type { Content } from "../mail/message/content.ts";
 import { LineInspector } from "../mail/mime/line-limits.ts";
 import type { Chunks } from "../base/os/durable.ts";
@@ -41,6 +41,21 @@ async function* measureChunks(chunks: Chunks, metadata: ContentMetadata): AsyncG
 }
 
 /**
+ * Reads until the content ends or is too large for a row. This is a function of its own because a waiting function
+ * keeps even its dead variables alive, and the caller waits for as long as the rest takes to arrive.
+ */
+async function readFirstChunks(source: ChunkIterator): Promise<{ firstChunks: Buffer[]; isWhole: boolean }> {
+  const firstChunks: Buffer[] = [];
+  for (let size = 0; size <= MAX_IN_ROW_CONTENT_BYTES;) {
+    const next = await source.next();
+    if (next.done) return { firstChunks, isWhole: true };
+    firstChunks.push(next.value);
+    size += next.value.length;
+  }
+  return { firstChunks, isWhole: false };
+}
+
+/**
  * Returns small content as `bytes`. Large content is passed to `storeLarge`, in batches of about `batchBytes`.
  */
 export async function receiveContent(
@@ -50,19 +65,18 @@ export async function receiveContent(
   storeLarge: (batches: AsyncIterable<Buffer>) => Promise<unknown>,
 ): Promise<{ metadata: ContentMetadata; bytes?: Buffer }> {
   const source = iteratorOf(chunks);
-  const firstChunks: Buffer[] = [];
-  let size = 0;
-  while (size <= MAX_IN_ROW_CONTENT_BYTES) {
-    const next = await source.next();
-    if (next.done) {
-      const bytes = Buffer.concat(firstChunks);
-      return {
-        metadata: { size, headerSize, eightBit: !isAscii(bytes), checksum: extendChecksum(0, bytes) },
-        bytes,
-      };
-    }
-    firstChunks.push(next.value);
-    size += next.value.length;
+  const { firstChunks, isWhole } = await readFirstChunks(source);
+  if (isWhole) {
+    const bytes = Buffer.concat(firstChunks);
+    return {
+      metadata: {
+        size: bytes.length,
+        headerSize,
+        eightBit: !isAscii(bytes),
+        checksum: extendChecksum(0, bytes),
+      },
+      bytes,
+    };
   }
 
   const metadata: ContentMetadata = { size: 0, headerSize, eightBit: false, checksum: 0 };

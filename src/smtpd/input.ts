@@ -64,6 +64,8 @@ export class SmtpInput extends Writable {
   /** How far the client is behind the minimum data rate in the current command or message. */
   #lagMs = 0;
   #unpacedBytes = 0;
+  /** True once the current message has been large enough to wait for a turn. */
+  #isBulkTransfer = false;
 
   readonly #content: AsyncIterableIterator<Buffer> = {
     [Symbol.asyncIterator]: () => this.#content,
@@ -105,6 +107,7 @@ export class SmtpInput extends Writable {
   readCommand(): Promise<string | undefined> {
     this.#lagMs = 0;
     this.#unpacedBytes = 0;
+    this.#isBulkTransfer = false;
     return this.#readLine();
   }
 
@@ -214,6 +217,8 @@ export class SmtpInput extends Writable {
 
   /** Waits for another chunk or for the end of the input. Resolves to false if the input had already ended. */
   async #readMore(): Promise<boolean> {
+    // A bulk transfer waits before it takes a chunk, which would otherwise stay in memory throughout the wait.
+    if (this.#unpacedBytes >= PACING_BYTES) await this.#waitForTurn();
     if (this.#hasEnded || this.#isClosed) return false;
     if (this.#lagMs > this.rateLimits.idle) throw new ClientTooSlowError();
     const startedAt = runningTime();
@@ -230,12 +235,16 @@ export class SmtpInput extends Writable {
     this.onTimeCredit?.(creditMs);
     const waitedMs = runningTime() - startedAt;
     this.#lagMs = Math.max(this.#lagMs + waitedMs - creditMs, 0);
-    // The wait for a turn comes after the client has been timed, because it is not the client's fault.
     this.#unpacedBytes += this.#unread.length - bytesBefore;
-    if (this.#unpacedBytes >= PACING_BYTES) {
-      await paceBulkTransfer(this.#unpacedBytes);
-      this.#unpacedBytes = 0;
-    }
+    // The first wait cannot be foreseen. Without it, a crowd's first chunks would delay the accepting of connections.
+    if (!this.#isBulkTransfer && this.#unpacedBytes >= PACING_BYTES) await this.#waitForTurn();
     return true;
+  }
+
+  /** The client must not be timed during this wait, which is not its fault. */
+  async #waitForTurn(): Promise<void> {
+    this.#isBulkTransfer = true;
+    await paceBulkTransfer(this.#unpacedBytes);
+    this.#unpacedBytes = 0;
   }
 }

@@ -38,6 +38,26 @@ test("many large messages are read a little in each turn of the event loop, and 
   expect(total()).toBe(1000);
 });
 
+test("a large message takes no chunk from its socket while it waits for a turn, except before its first", async () => {
+  const input = new SmtpInput();
+  const content = input.beginContent()[Symbol.asyncIterator]();
+  async function readInFullTurn(): Promise<{ tookChunkEarly: boolean }> {
+    await paceBulkTransfer(2 ** 20);
+    let hasRead = false;
+    const reading = content.next().then(() => (hasRead = true));
+    input.write(CHUNK);
+    await new Promise((resolve) => process.nextTick(resolve));
+    expect(hasRead).toBe(false);
+    const tookChunkEarly = input.hasUnread;
+    await reading;
+    return { tookChunkEarly };
+  }
+  expect(await readInFullTurn()).toEqual({ tookChunkEarly: true });
+  input.write(CHUNK);
+  await content.next();
+  expect(await readInFullTurn()).toEqual({ tookChunkEarly: false });
+});
+
 test("bulk transfers wait while clients keep connecting, but not for ever", async () => {
   vi.useFakeTimers({ toFake: ["performance"] });
   onTestFinished(() => void vi.useRealTimers());
