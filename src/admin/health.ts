@@ -7,7 +7,7 @@
 
 import { accessSync, constants } from "node:fs";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../base/async/timeout.ts";
 import { errorCause, errorText } from "../base/errors.ts";
 import { currentProblems, findProblem, type ProblemKind, type ProblemName } from "../base/health.ts";
 import { requireFreeSpace } from "../base/os/free-space.ts";
@@ -62,7 +62,7 @@ export async function testAcceptingMail(context: AdminContext): Promise<string |
   const known = whyNotAcceptingMail(context);
   if (known !== undefined) return known;
   const read = context.queue.views.message("").then(() => undefined, errorText);
-  return Promise.race([read, sleep(QUEUE_READ_TIMEOUT_MS, "the queue does not answer", { ref: false })]);
+  return waitAtMost(QUEUE_READ_TIMEOUT_MS, read, "the queue does not answer");
 }
 
 function findUnusableDirectories({ state, queue }: Config): NamedProblem[] {

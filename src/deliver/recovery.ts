@@ -4,7 +4,7 @@
  * Failures are logged, and never keep the daemon from starting.
  */
 
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../base/async/timeout.ts";
 import type { CheckpointedRecipient, Queue } from "../queue/queue.ts";
 import { errorText } from "../base/errors.ts";
 import { oneLine } from "../base/text-format.ts";
@@ -36,5 +36,5 @@ export async function recoverInterruptedDeliveries(queue: Queue, context: Delive
     (channel, checkpoint) => recoveryOf(context.channel(channel))?.isInterrupted(checkpoint) ?? false,
   );
   const recovered = Promise.all(interrupted.map((recipient) => recover(recipient, context)));
-  await Promise.race([recovered, sleep(RECOVERY_TIMEOUT_MS, undefined, { ref: false })]);
+  await waitAtMost(RECOVERY_TIMEOUT_MS, recovered);
 }

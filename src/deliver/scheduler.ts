@@ -9,7 +9,7 @@
  * same, for a skipped attempt, which repeats the last failure without running the channel.
  */
 
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../base/async/timeout.ts";
 import { statePaths } from "../config/locate.ts";
 import { fallbackChainOf } from "../config/model/fallback.ts";
 import type { Reason } from "../mail/message/status.ts";
@@ -200,9 +200,9 @@ export class Scheduler {
     await Promise.all([this.#dispatchTask.stop(), this.#clockChangeTask.stop(), this.#rescanTask.stop()]);
     for (const { timer } of this.#destinations.values()) timer.cancel();
     const finished = Promise.all(this.#attempts.values());
-    await Promise.race([finished, sleep(SHUTDOWN_GRACE_MS, undefined, { ref: false })]);
+    await waitAtMost(SHUTDOWN_GRACE_MS, finished);
     for (const { controller } of this.#attempts.keys()) controller.abort();
-    await Promise.race([finished, sleep(SHUTDOWN_TIMEOUT_MS, undefined, { ref: false })]);
+    await waitAtMost(SHUTDOWN_TIMEOUT_MS, finished);
     this.#inFlightFile?.close();
   }
 

@@ -4,7 +4,7 @@
  */
 
 import { isIP, type Socket } from "node:net";
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../base/async/timeout.ts";
 import type { Config } from "../config/model/config.ts";
 import type { ListenerPolicy } from "../config/model/smtpd.ts";
 import { postponeBulkTransfers } from "../base/async/bulk-pacing.ts";
@@ -109,7 +109,7 @@ export class SmtpServer {
     this.#isStopping = true;
     for (const connection of this.#connections) connection.shutDown();
     const allClosed = Promise.all([...this.#connections].map((connection) => connection.closed));
-    await Promise.race([allClosed, sleep(graceMs, undefined, { ref: false })]);
+    await waitAtMost(graceMs, allClosed);
     for (const connection of this.#connections) connection.shutDown({ immediately: true });
     await this.#tlsThreads.stop();
   }

@@ -12,6 +12,7 @@ import { type FSWatcher, watch } from "node:fs";
 import { lstat, readdir, rename, unlink } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../base/async/timeout.ts";
 import type { Reason } from "../mail/message/status.ts";
 import { PolicyRejectionError } from "../policy/verdict.ts";
 import { newId } from "../queue/id.ts";
@@ -185,7 +186,7 @@ export class PickupService {
   async #withinMilterWait(work: Promise<void>): Promise<void> {
     const { milters, messageFilters } = this.#context().config;
     if (milters.length === 0 && messageFilters.siteFilters.length === 0) return work;
-    await Promise.race([work, sleep(MAX_WAIT_FOR_MILTERS_MS, undefined, { ref: false })]);
+    await waitAtMost(MAX_WAIT_FOR_MILTERS_MS, work);
   }
 
   #backOff(name: string, error: unknown): void {

@@ -5,7 +5,7 @@
 
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { LRUCache } from "lru-cache";
-import { IoTimeout } from "../base/async/timeout.ts";
+import { rejectAtTimeout } from "../base/async/timeout.ts";
 import { errorCause } from "../base/errors.ts";
 import { clearProblem, type ProblemName, reportProblem } from "../base/health.ts";
 import { LookupError } from "../base/net/dns.ts";
@@ -109,20 +109,11 @@ export class BackendClient {
   async #lookUpInTime(key: string): Promise<TableAnswer | undefined> {
     const backend = await this.#open();
     const { timeoutMs = backend.timeoutMs ?? DEFAULT_TABLE_TIMEOUT_MS } = this.#table;
-    const controller = new AbortController();
-    let timeout: IoTimeout | undefined;
-    const expiry = new Promise<never>((_resolve, reject) => {
-      timeout = new IoTimeout(timeoutMs, () => {
-        const error = new Error(`no answer within ${timeoutMs / 1000} seconds`);
-        reject(error);
-        controller.abort(error);
-      });
-    });
-    try {
-      return await Promise.race([expiry, backend.lookup(key, controller.signal)]);
-    } finally {
-      timeout?.cancel();
-    }
+    return rejectAtTimeout(
+      timeoutMs,
+      (signal) => backend.lookup(key, signal),
+      () => new Error(`no answer within ${timeoutMs / 1000} seconds`),
+    );
   }
 }
 

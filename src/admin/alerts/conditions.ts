@@ -1,7 +1,7 @@
 /** Finds what is wrong now, for alerts. Nothing here rejects, and no wait for the queue is longer than its deadline. */
 
 import { X509Certificate } from "node:crypto";
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../../base/async/timeout.ts";
 import type { ProblemKind } from "../../base/health.ts";
 import { credentialsOfPair } from "../../base/net/key-pair.ts";
 import { formatRoughDuration, oneLine, plural } from "../../base/text-format.ts";
@@ -105,7 +105,7 @@ function readInTime<Result>(read: () => Promise<Result>): Promise<Result | undef
   const attempt = Promise.resolve()
     .then(read)
     .catch(() => undefined);
-  return Promise.race([attempt, sleep(QUEUE_TIMEOUT_MS, undefined, { ref: false })]);
+  return waitAtMost(QUEUE_TIMEOUT_MS, attempt);
 }
 
 /** Says whether this node is the one that sends the alerts about the shared queue. */

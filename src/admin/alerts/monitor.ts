@@ -3,7 +3,7 @@
  * a health problem, and delays no other. Nothing here rejects.
  */
 
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../../base/async/timeout.ts";
 import { BackgroundTask } from "../../base/async/background-task.ts";
 import { errorText } from "../../base/errors.ts";
 import { clearProblem, reportProblem, UNTIL_CLEARED } from "../../base/health.ts";
@@ -81,7 +81,7 @@ export class AlertMonitor {
       this.#check.stop(),
       ...this.#receivers.map(async ({ sending }) => sending),
     ]);
-    await Promise.race([finished, sleep(STOP_GRACE_MS, undefined, { ref: false })]);
+    await waitAtMost(STOP_GRACE_MS, finished);
   }
 
   async #runCheck(): Promise<void> {
@@ -126,7 +126,7 @@ export class AlertMonitor {
       tracker.markSent(alert);
       log.notice(fields, "sent an alert");
       // A disk that hangs must not hold up the next alert.
-      await Promise.race([this.#save(), sleep(STOP_GRACE_MS, undefined, { ref: false })]);
+      await waitAtMost(STOP_GRACE_MS, this.#save());
     }
     clearProblem(problem);
   }

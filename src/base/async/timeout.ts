@@ -3,7 +3,7 @@
  *
  * Node runs its timers before it reads input. After SIGSTOP or a long stall, a plain timer would therefore blame a
  * peer whose reply arrived long ago. These timeouts count only the time in which this process was running, and
- * read pending input once more before they expire.
+ * read pending input once more before they expire. Only `waitAtMost`, which blames nobody, uses a plain timer.
  */
 
 import type { Socket } from "node:net";
@@ -128,6 +128,51 @@ export async function withTimeoutSignal<T>(
     return await work(controller.signal);
   } finally {
     timeout.cancel();
+  }
+}
+
+/**
+ * Like `withTimeoutSignal`, but rejects at the timeout even if `work` ignores the signal. The error is also the
+ * signal's reason.
+ */
+export async function rejectAtTimeout<T>(
+  durationMs: number,
+  work: (signal: AbortSignal) => Promise<T>,
+  createError: () => Error,
+): Promise<T> {
+  const controller = new AbortController();
+  let timeout: IoTimeout | undefined;
+  const expiry = new Promise<never>((_resolve, reject) => {
+    timeout = new IoTimeout(durationMs, () => {
+      const error = createError();
+      reject(error);
+      controller.abort(error);
+    });
+  });
+  try {
+    return await Promise.race([expiry, work(controller.signal)]);
+  } finally {
+    timeout?.cancel();
+  }
+}
+
+/**
+ * Settles as `work` does, or resolves to `valueAtTimeout` after `durationMs` and leaves the work running. Time in a
+ * stall counts, as it must for a grace period at shutdown. The wait does not keep the process alive.
+ */
+export async function waitAtMost<T>(
+  durationMs: number,
+  work: Promise<T>,
+  valueAtTimeout?: T,
+): Promise<T | undefined> {
+  let timer: NodeJS.Timeout | undefined;
+  const expiry = new Promise<T | undefined>((resolve) => {
+    timer = setTimeout(() => resolve(valueAtTimeout), durationMs).unref();
+  });
+  try {
+    return await Promise.race([work, expiry]);
+  } finally {
+    clearTimeout(timer);
   }
 }
 

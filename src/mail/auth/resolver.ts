@@ -1,7 +1,7 @@
 /** Adapts the Dns interface for mailauth, which expects the results and error codes of node:dns. */
 
 import type { Dns } from "../../base/net/dns.ts";
-import { IoTimeout, runningTime } from "../../base/async/timeout.ts";
+import { rejectAtTimeout, runningTime } from "../../base/async/timeout.ts";
 
 export type MailauthResolver = (name: string, type: string) => Promise<string[] | string[][]>;
 
@@ -19,11 +19,11 @@ export function createMailauthResolver(dns: Dns, timeoutMs: number): MailauthRes
   const deadline = runningTime() + timeoutMs;
   return async (name, type) => {
     if (runningTime() >= deadline) throw createDnsError("ETIMEOUT");
-    let timeout: IoTimeout | undefined;
-    const expiry = new Promise<never>((_, reject) => {
-      timeout = new IoTimeout(deadline - runningTime(), () => reject(createDnsError("ETIMEOUT")));
-    });
-    const found = await Promise.race([lookUp(dns, name, type), expiry]).finally(() => timeout?.cancel());
+    const found = await rejectAtTimeout(
+      deadline - runningTime(),
+      () => lookUp(dns, name, type),
+      () => createDnsError("ETIMEOUT"),
+    );
     if (!found?.length) throw createDnsError(found ? "ENODATA" : "ENOTFOUND");
     return found as string[]; // the library's type leaves out the objects that it expects for MX
   };

@@ -5,7 +5,7 @@
 
 import { rmSync } from "node:fs";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../../base/async/timeout.ts";
 import type { Content } from "../../mail/message/content.ts";
 import type { Chunks } from "../../base/os/durable.ts";
 import type { CommandError } from "../../base/errors.ts";
@@ -368,7 +368,7 @@ export class PostgresQueue implements Queue {
       // The other nodes must take over the retries and DSN checks that this process would have run.
       if (this.#hasWritten || this.#sweepTimer) await this.cluster.send(REQUEST_SWEEP_QUERY).catch(() => {});
     };
-    await Promise.race([leaveCluster(), sleep(CLOSE_TIMEOUT_MS, undefined, { ref: false })]);
+    await waitAtMost(CLOSE_TIMEOUT_MS, leaveCluster());
     this.#leases.close();
     this.cluster.close();
     for (const connection of this.#connections) connection.close();

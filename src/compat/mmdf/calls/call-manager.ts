@@ -5,7 +5,7 @@
  */
 
 import { PassThrough } from "node:stream";
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../../../base/async/timeout.ts";
 import type { CallingUser, CallService } from "../../../deliver/calls/call-service.ts";
 import { serveIncomingCall } from "./answer.ts";
 import type { PhoneContext } from "./context.ts";
@@ -75,6 +75,6 @@ export class CallManager implements CallService {
     const outgoingCalls = [...this.#phoneChannels.values()].map((phone) => phone.stop());
     const allEnded = Promise.all([...this.#incomingCalls.values(), ...outgoingCalls]);
     // A call waits for its outcomes to be committed, which may never happen on a full disk.
-    await Promise.race([allEnded, sleep(STOP_TIMEOUT_MS, undefined, { ref: false })]);
+    await waitAtMost(STOP_TIMEOUT_MS, allEnded);
   }
 }

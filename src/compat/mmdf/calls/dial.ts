@@ -9,7 +9,7 @@ import { once } from "node:events";
 import type { Socket } from "node:net";
 import { basename } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { setTimeout as sleep } from "node:timers/promises";
+import { waitAtMost } from "../../../base/async/timeout.ts";
 import { driverOf } from "../../../../channels/index.ts";
 import type { ChannelConfig, Config } from "../../../config/model/config.ts";
 import { errorCause } from "../../../base/errors.ts";
@@ -29,9 +29,6 @@ interface CallConnection extends LineStreams {
 const MAX_STDERR_LENGTH = 300;
 const EXIT_GRACE_MS = 2000;
 const OUTPUT_GRACE_MS = 200;
-
-/** Waits without keeping the process alive. */
-const delay = (ms: number): Promise<undefined> => sleep(ms, undefined, { ref: false });
 
 /**
  * Starts the dial command. When the command exits, the connection's input ends with a hang-up line that gives its
@@ -60,15 +57,15 @@ function startDialCommand([program = "", ...args]: string[], { directory }: Conf
 
   async function* readInput(): AsyncGenerator<Buffer | string> {
     yield* child.stdout;
-    const exitText = (await Promise.race([exited, delay(EXIT_GRACE_MS)])) ?? `${name} closed its output`;
-    await Promise.race([stderrClosed, delay(OUTPUT_GRACE_MS)]);
+    const exitText = (await waitAtMost(EXIT_GRACE_MS, exited)) ?? `${name} closed its output`;
+    await waitAtMost(OUTPUT_GRACE_MS, stderrClosed);
     const errors = oneLine(stderrText);
     yield formatHangUp(errors === "" ? exitText : `${exitText}: ${errors}`);
   }
   async function close(): Promise<void> {
     // Send SIGTERM first, so that a serial-line tool can release its lock and hang up the modem.
     killProcessGroup(child, "SIGTERM");
-    await Promise.race([exited, delay(EXIT_GRACE_MS)]);
+    await waitAtMost(EXIT_GRACE_MS, exited);
     killProcessGroup(child);
     unregister?.();
     for (const stream of child.stdio) stream?.destroy();
@@ -89,7 +86,7 @@ export async function dialPeer(
   const closed = once(socket, "close").catch(() => {});
   async function close(): Promise<void> {
     socket.end();
-    await Promise.race([closed, delay(2 * EXIT_GRACE_MS)]);
+    await waitAtMost(2 * EXIT_GRACE_MS, closed);
     socket.destroy();
     terminate();
   }
@@ -102,7 +99,7 @@ export async function proxyCall(socket: Socket, channel: ChannelConfig, config: 
   while (socket.read(1) === null) await once(socket, "readable");
   const command = driverOf(channel)?.dialSettings?.(channel).command ?? [];
   const { input, output, close } = startDialCommand(command, config);
-  socket.once("end", () => void delay(EXIT_GRACE_MS).then(close));
+  socket.once("end", () => setTimeout(() => void close(), EXIT_GRACE_MS).unref());
   // If the command stops reading, the hang-up line at the end of `input` reports why.
   output.on("error", () => {});
   socket.pipe(output);
