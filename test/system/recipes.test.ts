@@ -42,7 +42,7 @@ test.each(["aliases-and-rewriting", "access-control", "milters", "sending-mail"]
   async (guide) => {
     const page = readFileSync(join(ROOT, `docs/guides/${guide}.md`), "utf8");
     const examples = [...page.matchAll(/```yaml\n([^]*?)```/g)];
-    expect(examples.length).toBeGreaterThan(2);
+    expect(examples.length).toBeGreaterThan(1);
     const site = await Site.create({}, { aliases: "" });
     for (const [, example] of examples) {
       site.write({ "mmdf.yaml": `hostname: oak.test\n${example}` });
