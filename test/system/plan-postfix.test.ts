@@ -106,7 +106,8 @@ scan unix - - n - - smtp -o smtp_send_xforward_command=yes
         env: { PATH },
       }),
     ]);
-    await expect.poll(() => postfix.log().match(/: removed/g)?.length, { timeout: 30_000 }).toBe(9);
+    // If pickup misses sendmail's signal, it looks again after 60 seconds. The pattern shows the log if this fails.
+    await expect.poll(() => postfix.log(), { timeout: 75_000 }).toMatch(/(?:: removed\n[^]*?){9}/);
     const log = postfix.log();
 
     await site.run(["config", "import", "postfix", etc, "--output", site.path("imported.yaml")]);
