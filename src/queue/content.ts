@@ -3,7 +3,7 @@
  */
 
 import { isAscii } from "node:buffer";
-import { type ChunkIterator, coalesceChunks, iteratorOf, prependChunks } from "../mail/message/lines.ts";
+import { coalesceChunks, iteratorOf, prependChunks, readChunkBatch } from "../mail/message/lines.ts";
 import type { Content } from "../mail/message/content.ts";
 import { LineInspector } from "../mail/mime/line-limits.ts";
 import type { Chunks } from "../base/os/durable.ts";
@@ -37,22 +37,7 @@ async function* measureChunks(chunks: Chunks, metadata: ContentMetadata): AsyncG
     metadata.eightBit ||= !isAscii(chunk);
     yield chunk;
   }
-  metadata.hasValidLines = !lines.hasLongLine && !lines.hasBareCr;
-}
-
-/**
- * Reads until the content ends or is too large for a row. This is a function of its own because a waiting function
- * keeps even its dead variables alive, and the caller waits for as long as the rest takes to arrive.
- */
-async function readFirstChunks(source: ChunkIterator): Promise<{ firstChunks: Buffer[]; isWhole: boolean }> {
-  const firstChunks: Buffer[] = [];
-  for (let size = 0; size <= MAX_IN_ROW_CONTENT_BYTES;) {
-    const next = await source.next();
-    if (next.done) return { firstChunks, isWhole: true };
-    firstChunks.push(next.value);
-    size += next.value.length;
-  }
-  return { firstChunks, isWhole: false };
+  metadata.hasValidLines = lines.areAllValid;
 }
 
 /**
@@ -65,8 +50,9 @@ export async function receiveContent(
   storeLarge: (batches: AsyncIterable<Buffer>) => Promise<unknown>,
 ): Promise<{ metadata: ContentMetadata; bytes?: Buffer }> {
   const source = iteratorOf(chunks);
-  const { firstChunks, isWhole } = await readFirstChunks(source);
-  if (isWhole) {
+  // A loop here would keep its last chunk alive for as long as the rest takes to arrive.
+  const { chunks: firstChunks, isLast } = await readChunkBatch(source, MAX_IN_ROW_CONTENT_BYTES);
+  if (isLast) {
     const bytes = Buffer.concat(firstChunks);
     return {
       metadata: {

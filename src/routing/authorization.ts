@@ -13,7 +13,6 @@
 import { formatAddress, tryParseAddress } from "../mail/address/address.ts";
 import {
   findChannelConfig,
-  hasChannelPolicies,
   type ChannelPolicy,
   type EnforcementMode,
   type TableEntry,
@@ -192,7 +191,6 @@ export class Authorizer {
 
   /** Records the decision in the trace, and gives undefined if the mail is allowed. Rejects with LookupError. */
   async findRejection(recipient: Recipient): Promise<UnauthorizedError | undefined> {
-    if (!hasChannelPolicies(this.#context.config)) return undefined;
     const inbound = this.#inboundSide();
     const outbound = this.#outboundSide(recipient);
     if (!inbound.mode && !outbound.mode) return undefined;

@@ -7,7 +7,7 @@
  */
 
 import { type Address, formatAddress } from "../mail/address/address.ts";
-import type { TableEntry } from "../config/model/config.ts";
+import { hasChannelPolicies, type TableEntry } from "../config/model/config.ts";
 import { oneLine } from "../base/text-format.ts";
 import { Authorizer } from "./authorization.ts";
 import { AddressMaps, type QualifiedAddress } from "./address-maps.ts";
@@ -43,7 +43,9 @@ export class AddressExpansion {
     const source = request?.source;
     const { trace } = this;
     const authorizer =
-      source && !source.skipsAuthorization ? new Authorizer(context, source, trace) : undefined;
+      source && !source.skipsAuthorization && hasChannelPolicies(context.config)
+        ? new Authorizer(context, source, trace)
+        : undefined;
     const maps = new AddressMaps(context, trace);
     this.#parts = {
       context,

@@ -1,11 +1,12 @@
 // TLS connections behave the same on the main thread and on the threads that a busy daemon starts for them.
 
-import { readdirSync, readFileSync, readlinkSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { connect } from "node:net";
 import { join } from "node:path";
 import { Duplex } from "node:stream";
 import { connect as connectTls } from "node:tls";
 import { describe, expect, test } from "vitest";
+import { openFilesOf } from "../support/descriptors.ts";
 import { authority, certificate } from "../support/certificate.ts";
 import { freePort } from "../support/daemons.ts";
 import { SystemSite } from "../support/machine.ts";
@@ -70,16 +71,7 @@ async function startBusy(cores, settings = {}) {
   return site;
 }
 
-function socketCount({ daemon }) {
-  const targetOf = (fd) => {
-    try {
-      return readlinkSync(`/proc/${daemon.pid}/fd/${fd}`);
-    } catch {
-      return "";
-    }
-  };
-  return readdirSync(`/proc/${daemon.pid}/fd`).filter((fd) => targetOf(fd).startsWith("socket:")).length;
-}
+const socketCount = ({ daemon }) => openFilesOf(daemon).filter((name) => name.startsWith("socket:")).length;
 
 /** Writes until the server has stopped reading, and returns the number of bytes. It fails if that never happens. */
 async function writeUntilBlocked(site, client, text) {

@@ -1,8 +1,8 @@
 // A busy daemon commits on its writer thread. These tests make it busy, and then make the disk or the daemon fail.
 
-import { readdirSync, readlinkSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { beforeEach, expect, test } from "vitest";
+import { openFilesOf } from "../support/descriptors.ts";
 import { injectIoErrors } from "../support/io-errors.ts";
 import { needs, needsRoot } from "../support/needs.ts";
 import { fieldsOf, Site } from "../support/site.ts";
@@ -13,16 +13,8 @@ const MESSAGES_PER_WRITE = 5;
 beforeEach((context) => context.skip(availableParallelism() < 2, "needs two cores"));
 
 /** Each connection to the database has the WAL open once. */
-function countConnections(site) {
-  const directory = `/proc/${site.daemon.pid}/fd`;
-  return readdirSync(directory).filter((fd) => {
-    try {
-      return readlinkSync(`${directory}/${fd}`).endsWith("queue.sqlite-wal");
-    } catch {
-      return false;
-    }
-  }).length;
-}
+const countConnections = ({ daemon }) =>
+  openFilesOf(daemon).filter((name) => name.endsWith("queue.sqlite-wal")).length;
 
 /** Sends until the daemon hangs up. The clients do not wait for each reply, so they keep the daemon busy. */
 async function startSending(site) {

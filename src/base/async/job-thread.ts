@@ -19,8 +19,6 @@ import { startThread } from "./thread.ts";
 import { IoTimeout } from "./timeout.ts";
 
 const IDLE_TIMEOUT_MS = 5000;
-/** V8's default of 48 MB would be most of a thread's memory, and the garbage of a job is short-lived. */
-const YOUNG_GENERATION_MB = 8;
 
 interface RunningJob {
   callbacks: JobCallbacks;
@@ -30,9 +28,7 @@ interface RunningJob {
 }
 
 export class JobThread {
-  readonly #worker = startThread("job-runner", {
-    resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
-  });
+  readonly #worker = startThread("job-runner");
   readonly #exited = new Promise((resolve) => this.#worker.once("exit", resolve));
   readonly #jobs = new Map<number, RunningJob>();
   readonly #idleTimer = setTimeout(() => this.#onIdleTimer(), IDLE_TIMEOUT_MS).unref();

@@ -9,6 +9,9 @@
 import { Worker, type WorkerOptions } from "node:worker_threads";
 import { builtFile } from "../built-file.ts";
 
+/** V8's default of 48 MB would be most of a thread's memory, and its garbage is short-lived. */
+const YOUNG_GENERATION_MB = 8;
+
 export function startThread(name: string, options: WorkerOptions = {}): Worker {
   return new Worker(builtFile(`${name}.thread.cjs`), {
     // A program that embeds the MTA may have flags, such as --import, that are not meant for our threads.
@@ -16,6 +19,7 @@ export function startThread(name: string, options: WorkerOptions = {}): Worker {
     // Otherwise Node would open process.stdout and process.stderr, which changes the mode of the log's descriptor.
     stdout: true,
     stderr: true,
+    resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
     ...options,
   });
 }

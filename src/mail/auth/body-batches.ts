@@ -8,7 +8,7 @@
 import { asBuffer } from "../../base/async/job.ts";
 import { Semaphore } from "../../base/async/semaphore.ts";
 import type { Chunks } from "../../base/os/durable.ts";
-import { type ChunkIterator, iteratorOf } from "../message/lines.ts";
+import { iteratorOf, readChunkBatch } from "../message/lines.ts";
 
 const BATCH_BYTES = 262_144;
 
@@ -22,17 +22,6 @@ export interface BodyBatch {
 
 export type ReadBatch = () => Promise<BodyBatch>;
 
-async function readBatch(source: ChunkIterator): Promise<BodyBatch> {
-  const chunks: Buffer[] = [];
-  for (let size = 0; size <= BATCH_BYTES;) {
-    const next = await source.next();
-    if (next.done) return { chunks, isLast: true };
-    chunks.push(next.value);
-    size += next.value.length;
-  }
-  return { chunks, isLast: false };
-}
-
 /** The main thread's side. `maxSize` is at least the size of the body, which is closed once the job has ended. */
 export async function sendBodyToJob<Result>(
   body: Chunks,
@@ -42,7 +31,7 @@ export async function sendBodyToJob<Result>(
   const release = maxSize > BATCH_BYTES ? await largeBodies.acquire() : undefined;
   const source = iteratorOf(body);
   const readNextBatch: ReadBatch = async () => {
-    const batch = await readBatch(source);
+    const batch = await readChunkBatch(source, BATCH_BYTES);
     // The job may go on to wait for DNS, and a slow name server must not hold up other messages.
     if (batch.isLast) release?.();
     return batch;

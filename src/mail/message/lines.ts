@@ -37,6 +37,21 @@ export function joinBuffers(chunks: Buffer[]): Buffer {
   return first && chunks.length === 1 ? first : Buffer.concat(chunks);
 }
 
+/** Reads chunks until the stream ends or they add up to more than `maxBytes`. */
+export async function readChunkBatch(
+  source: ChunkIterator,
+  maxBytes: number,
+): Promise<{ chunks: Buffer[]; isLast: boolean }> {
+  const chunks: Buffer[] = [];
+  for (let size = 0; size <= maxBytes;) {
+    const next = await source.next();
+    if (next.done) return { chunks, isLast: true };
+    chunks.push(next.value);
+    size += next.value.length;
+  }
+  return { chunks, isLast: false };
+}
+
 /**
  * Yields the chunks that have already been read from `source`, and then the rest of it. It empties `alreadyRead`, so
  * that those chunks do not stay in memory until the end of a long stream.

@@ -20,6 +20,10 @@ export class LineInspector {
     return this.#hasSeenBareCr || this.#endsInCr;
   }
 
+  get areAllValid(): boolean {
+    return !this.hasLongLine && !this.hasBareCr;
+  }
+
   inspect(chunk: Buffer): void {
     if (chunk.length === 0) return;
     // Searching a string is several times faster than searching a Buffer, when the matches are this close.
@@ -43,7 +47,7 @@ export class LineInspector {
 export async function hasOnlyValidLines(chunks: Chunks): Promise<boolean> {
   const lines = new LineInspector();
   for await (const chunk of chunks) lines.inspect(chunk);
-  return !lines.hasLongLine && !lines.hasBareCr;
+  return lines.areAllValid;
 }
 
 /** RFC 5321 §2.3.8 forbids a bare CR. It becomes a space, since a line end could end the header section or DATA. */

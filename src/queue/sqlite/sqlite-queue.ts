@@ -101,7 +101,6 @@ export class SqliteQueue implements Queue {
   readonly #sql: StatementCache;
   readonly #commits: SqliteGroupCommit<SqliteWrite, WriteResult>;
   readonly #writerThread: SqliteWriterThread;
-  readonly #newMessages = new NewMessageCache();
   readonly #contentStore: SqliteContentStore;
   readonly #reserve: DiskReserve;
   readonly #spaceReclaimer: SpaceReclaimer;
@@ -158,8 +157,9 @@ export class SqliteQueue implements Queue {
     this.state = new SqliteStateStore(this.#sql, (updates) =>
       this.#commitUsingReserve((changes) => changes.updateState(updates)),
     );
-    this.#watchers.add(this.#newMessages).add(this.#waitingCounts);
-    this.#leaseAllocator = new SqliteLeaseAllocator(this.#sql, this.#leases, this.#newMessages, (id) =>
+    const newMessages = new NewMessageCache();
+    this.#watchers.add(newMessages).add(this.#waitingCounts);
+    this.#leaseAllocator = new SqliteLeaseAllocator(this.#sql, this.#leases, newMessages, (id) =>
       this.#loadMessage(id),
     );
     this.#directory = join(state, "queue");

@@ -24,8 +24,6 @@ import { ThreadTransport } from "./thread-transport.ts";
 
 const IDLE_TIMEOUT_MS = 5000;
 const LAST_REPLIES_TIMEOUT_MS = 5000;
-/** V8's default of 48 MB would be most of a thread's memory. */
-const YOUNG_GENERATION_MB = 8;
 
 export class TlsThread {
   readonly load = new LoadMeter(() => this.#worker.performance.eventLoopUtilization());
@@ -42,10 +40,7 @@ export class TlsThread {
 
   /** Throws, or later calls `onFailure`, if the thread cannot start. It also calls that if the thread dies. */
   constructor(onFailure: (reason: string) => void) {
-    this.#worker = startThread("smtpd-tls", {
-      workerData: this.#shared,
-      resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
-    });
+    this.#worker = startThread("smtpd-tls", { workerData: this.#shared });
     this.#idleTimer = setTimeout(() => this.#onIdleTimer(), IDLE_TIMEOUT_MS).unref();
     // A session must not count a stall of the main thread against its client's data rate.
     const stopMeasuringStalls = measureStalls();
