@@ -109,6 +109,7 @@ scan unix - - n - - smtp -o smtp_send_xforward_command=yes
     // If pickup misses sendmail's signal, it looks again after 60 seconds. The pattern shows the log if this fails.
     await expect.poll(() => postfix.log(), { timeout: 75_000 }).toMatch(/(?:: removed\n[^]*?){9}/);
     const log = postfix.log();
+    expect(log.match(/: removed/g)).toHaveLength(9);
 
     await site.run(["config", "import", "postfix", etc, "--output", site.path("imported.yaml")]);
     const imported = parse(readFileSync(site.path("imported.yaml"), "utf8"));

@@ -37,19 +37,21 @@ async function replies(site, recipients) {
 const codes = async (site, recipients) =>
   (await replies(site, recipients)).map((reply) => Number(reply.slice(0, 3)));
 
-test.each(["aliases-and-rewriting", "access-control", "milters", "sending-mail"])(
-  "every example in the guide %s passes mmdf check",
-  async (guide) => {
-    const page = readFileSync(join(ROOT, `docs/guides/${guide}.md`), "utf8");
-    const examples = [...page.matchAll(/```yaml\n([^]*?)```/g)];
-    expect(examples.length).toBeGreaterThan(1);
-    const site = await Site.create({}, { aliases: "" });
-    for (const [, example] of examples) {
-      site.write({ "mmdf.yaml": `hostname: oak.test\n${example}` });
-      expect(await site.run(["check"]), example).toMatchObject({ status: 0 });
-    }
-  },
-);
+test.each([
+  ["aliases-and-rewriting", 3],
+  ["access-control", 2],
+  ["milters", 3],
+  ["sending-mail", 3],
+])("every example in the guide %s passes mmdf check", async (guide, minExamples) => {
+  const page = readFileSync(join(ROOT, `docs/guides/${guide}.md`), "utf8");
+  const examples = [...page.matchAll(/```yaml\n([^]*?)```/g)];
+  expect(examples.length).toBeGreaterThanOrEqual(minExamples);
+  const site = await Site.create({}, { aliases: "" });
+  for (const [, example] of examples) {
+    site.write({ "mmdf.yaml": `hostname: oak.test\n${example}` });
+    expect(await site.run(["check"]), example).toMatchObject({ status: 0 });
+  }
+});
 
 describe("local mail", () => {
   test("is redirected to one address after alias expansion, and route says why", async () => {
