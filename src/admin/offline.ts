@@ -17,6 +17,7 @@ import type { PostgresOptions } from "../queue/postgres/connection.ts";
 import type { Queue } from "../queue/queue.ts";
 import { databasePath, SqliteQueue } from "../queue/sqlite/sqlite-queue.ts";
 import { PickupService } from "../submit/pickup.ts";
+import { createCommit } from "../submit/commit.ts";
 import { Submitter } from "../submit/submit.ts";
 import { CommandError, Exit } from "../base/errors.ts";
 import { currentUid } from "../base/os/current-user.ts";
@@ -131,16 +132,8 @@ function createOfflineContext(
     createStateTableReader(queue.state),
   );
   const recordRejection = createRejectionRecorder(queue, unrecorded);
-  const submitter = new Submitter({
-    config,
-    router,
-    tables,
-    dns,
-    queue,
-    log,
-    authorizationLog,
-    recordRejection,
-  });
+  const submitContext = { config, router, tables, dns, queue, log, authorizationLog, recordRejection };
+  const submitter = new Submitter(submitContext, createCommit(submitContext));
   const pickupContext = { config, router, tables, submitter, log, authorizationLog };
   const pickup = new PickupService(statePaths(config.state).drop, queue, () => pickupContext);
   return { config, queue, router, tables, log, submitter, pickup };

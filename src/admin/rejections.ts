@@ -4,7 +4,7 @@ import type { Origin } from "../mail/message/envelope.ts";
 import { sentByOf } from "../mail/message/sent-by.ts";
 import { newId } from "../queue/id.ts";
 import type { Queue } from "../queue/queue.ts";
-import type { RejectedMail } from "../submit/submit.ts";
+import type { RejectedMail } from "../submit/context.ts";
 import { clientRateKey, RateCounter } from "../smtpd/rate-counters.ts";
 import { toRejectedRecipients } from "../submit/recipients.ts";
 import type { RejectionCounter } from "./rejection-counts.ts";

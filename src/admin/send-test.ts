@@ -5,7 +5,7 @@ import { toCrlf } from "../mail/message/lines.ts";
 import { resolveSender } from "../submit/drop-reader.ts";
 import { parseEnvelopeSender } from "../submit/local.ts";
 import { identifyLocalCaller } from "../submit/source.ts";
-import type { PreparedMessage } from "../submit/submit.ts";
+import type { PreparedMessage } from "../submit/prepared-message.ts";
 import { AsyncQueue } from "../base/async/async-queue.ts";
 import { oneLine } from "../base/text-format.ts";
 import { type Caller, isSubmitterOf, isOperator, type AdminContext, requireDaemon } from "./context.ts";

@@ -11,7 +11,7 @@ import type { Content } from "../mail/message/content.ts";
 import { findContentDamage } from "../queue/checksum.ts";
 import { hasLongList, iterateRecipients } from "../queue/batches.ts";
 import type { DsnCheckResult, Queue, QueuedMessage } from "../queue/queue.ts";
-import type { PreparedMessage } from "../submit/submit.ts";
+import type { PreparedMessage } from "../submit/prepared-message.ts";
 import { Timer } from "../base/async/timer.ts";
 import { BackgroundTask } from "../base/async/background-task.ts";
 import { errorText } from "../base/errors.ts";

@@ -11,7 +11,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { LeaseLostError, QueueUnavailableError } from "../queue/cluster.ts";
 import type { AttemptResult, Lease, Queue } from "../queue/queue.ts";
-import type { PreparedMessage } from "../submit/submit.ts";
+import type { PreparedMessage } from "../submit/prepared-message.ts";
 import { errorCode, errorText, isDiskFault } from "../base/errors.ts";
 import type { DeliveryContext } from "./context.ts";
 

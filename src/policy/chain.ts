@@ -2,16 +2,15 @@
  * The policy chain for one client. At each stage it asks the filters in order, until one rejects or defers.
  *
  * An SMTP session runs the envelope's stages as the commands arrive. Submit runs the message stage, and
- * for mail with no connection it runs the earlier ones too (see submit/apply-policy.ts).
+ * for mail with no connection it runs the earlier ones too (see submit/apply-policy.ts). The commit stage comes last.
  * A filter that throws causes a deferral, so mail never passes unchecked.
  */
 
 import { errorText } from "../base/errors.ts";
 import { filtersOfListener } from "../config/model/message-filters.ts";
 import type { PendingState } from "../queue/pending-state.ts";
-import type { NewMessage } from "../queue/queue.ts";
 import type { Recipient, RoutingResult } from "../routing/types.ts";
-import type { EnvelopePath, Filter, PolicyClient, PolicyContext } from "./filter.ts";
+import type { EnvelopePath, Filter, PolicyClient, PolicyContext, StoredMessage } from "./filter.ts";
 import type { IncomingMessage } from "./incoming-message.ts";
 import { type FilterType, POLICY_BY_KIND, type PolicyStage, type SubmissionKind } from "./kinds.ts";
 import {
@@ -28,6 +27,31 @@ const CANNOT_CHECK = rejectOrDefer({
   status: "4.3.0",
   text: "temporary failure in a mail filter; try again later",
 });
+
+function deferAfterFailure(error: unknown, client: string, { log }: PolicyContext): RejectVerdict {
+  log.error({ client, reason: errorText(error) }, "a filter failed");
+  return CANNOT_CHECK;
+}
+
+/** Returns a rejection, or a hold that is new at this stage. `client` is an IP address, for the log. */
+export async function runCommitStage(
+  { kind, client, message }: { kind: SubmissionKind; client: string; message: StoredMessage },
+  state: PendingState,
+  context: PolicyContext,
+): Promise<RejectVerdict | HoldVerdict | undefined> {
+  let hold: HoldVerdict | undefined;
+  for (const check of POLICY_BY_KIND[kind].commitChecks ?? []) {
+    let verdict: Verdict;
+    try {
+      verdict = await check(hold ? { ...message, isHeld: true } : message, state, context);
+    } catch (error) {
+      return deferAfterFailure(error, client, context);
+    }
+    if (verdict.action === "reject" || verdict.action === "defer") return verdict;
+    if (verdict.action === "hold") hold ??= verdict;
+  }
+  return message.isHeld ? undefined : hold;
+}
 
 /** The verdicts that outlast the stage at which they were given. */
 interface LastingVerdicts {
@@ -129,20 +153,6 @@ export class PolicyChain {
     return rejected ?? discard ?? hold;
   }
 
-  /** Returns a rejection, or a hold that is new at this stage. */
-  async checkCommit(
-    message: NewMessage,
-    addresses: readonly string[],
-    state: PendingState,
-  ): Promise<RejectVerdict | HoldVerdict | undefined> {
-    const lasting = this.#lastingVerdicts;
-    const earlierHold = lasting.hold;
-    const rejected = await this.#runStage("commit", (filter) =>
-      filter.commit?.({ ...message, addresses, isHeld: lasting.hold !== undefined }, state),
-    );
-    return rejected ?? (earlierHold ? undefined : lasting.hold);
-  }
-
   endMessage(): void {
     this.#forMessage = undefined;
     for (const filter of this.#filters) filter.endMessage?.();
@@ -193,11 +203,7 @@ export class PolicyChain {
         verdict = await ask(filter);
       } catch (error) {
         await message?.throwIfSpoolingFailed();
-        this.#context.log.error(
-          { client: this.#client.address, reason: errorText(error) },
-          "a filter failed",
-        );
-        return CANNOT_CHECK;
+        return deferAfterFailure(error, this.#client.address, this.#context);
       }
       if (verdict?.action === "reject" || verdict?.action === "defer") return verdict;
       // A filter that was interrupted has not seen everything, so its silence does not count as approval.

@@ -3,7 +3,7 @@
  *
  * A filter is created for one client. The chain calls one hook at a time, in the order of an SMTP session:
  *
- *     connect  ( helo | sender ( destination recipient? )* data? message? commit? endMessage )*  close
+ *     connect  ( helo | sender ( destination recipient? )* data? message? endMessage )*  close
  *
  * Mail that does not come by SMTP goes through the same hooks, with a made-up client.
  * If a hook throws, the chain logs the error and defers the mail.
@@ -132,11 +132,6 @@ export interface Filter {
   /** Only for SMTP: called at DATA, or at the first BDAT. */
   data?(recipients: readonly string[]): HookResult;
   message?(message: FilterMessage): HookResult;
-  /**
-   * Called just before the commit, for a filter that counts mail. It can hold or refuse the message, but not change
-   * it. What it adds to `state` is committed with the message, or not at all.
-   */
-  commit?(message: StoredMessage, state: PendingState): HookResult;
   /** Called at the end of each message, whether or not it was queued. */
   endMessage?(): void;
   /** May be called at any time, even while another hook is running. */
@@ -145,3 +140,10 @@ export interface Filter {
 
 /** Creates the filters of one type for a client. It returns none if the configuration does not ask for any. */
 export type FilterFactory = (client: Readonly<PolicyClient>, context: PolicyContext) => Filter[];
+
+/**
+ * A check that counts mail, and runs just before the commit. It can hold or reject the message, but not change it.
+ * What it adds to `state` is committed with the message, or not at all. It belongs to no client, because the session
+ * may be on another thread.
+ */
+export type CommitCheck = (message: StoredMessage, state: PendingState, context: PolicyContext) => HookResult;

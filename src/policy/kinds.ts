@@ -3,7 +3,7 @@
 import type { SkippableFilter } from "../config/model/message-filters.ts";
 import { createArchiveFilters, createBccTableFilters } from "./blind-copies.ts";
 import { createContentCheckFilters, createMilterHeaderFilters } from "./checks/filters.ts";
-import type { Filter, FilterFactory } from "./filter.ts";
+import type { CommitCheck, Filter, FilterFactory } from "./filter.ts";
 import { createHeaderRuleFilters } from "./checks/header-rules.ts";
 import { createListFilters } from "./lists/filters.ts";
 import { createLoopFilters } from "./loops.ts";
@@ -14,8 +14,8 @@ import { createSenderCheckFilters } from "./sender-checks.ts";
 import { createSenderLoginFilters } from "./sender-login.ts";
 import { createSiteFilters } from "./site/filters.ts";
 import { CONTINUE } from "./verdict.ts";
-import { createFloodGuardFilters } from "./volume/flood-guard.ts";
-import { createQuotaFilters } from "./volume/quotas.ts";
+import { checkFloodGuard } from "./volume/flood-guard.ts";
+import { chargeQuotas, createQuotaFilters } from "./volume/quotas.ts";
 import { createCalloutFilters } from "./callout.ts";
 
 export type SubmissionKind =
@@ -40,15 +40,7 @@ export type SubmissionKind =
   /** A message from another queue, which has been through that queue's policy. */
   | "imported";
 
-export type PolicyStage =
-  | "connect"
-  | "helo"
-  | "sender"
-  | "destination"
-  | "recipient"
-  | "data"
-  | "message"
-  | "commit";
+export type PolicyStage = "connect" | "helo" | "sender" | "destination" | "recipient" | "data" | "message";
 
 export interface FilterType {
   create: FilterFactory;
@@ -100,7 +92,6 @@ const headerRules: FilterType = { create: createHeaderRuleFilters, ...CHECKS };
 const bccTables: FilterType = { create: createBccTableFilters, replay: "runs", name: "bcc" };
 const archive: FilterType = { create: createArchiveFilters, replay: "runs", name: "bcc" };
 const quotas: FilterType = { create: createQuotaFilters, replay: "quotas and the flood guard" };
-const floodGuard: FilterType = { create: createFloodGuardFilters, replay: "quotas and the flood guard" };
 
 const FOR_NEW_MAIL = [
   contentChecks,
@@ -113,8 +104,9 @@ const FOR_NEW_MAIL = [
   bccTables,
   archive,
   quotas,
-  floodGuard,
 ];
+
+const VOLUME_CHECKS = [chargeQuotas, checkFloodGuard];
 
 const ALL_STAGES: readonly PolicyStage[] = [
   "connect",
@@ -124,7 +116,6 @@ const ALL_STAGES: readonly PolicyStage[] = [
   "recipient",
   "data",
   "message",
-  "commit",
 ];
 
 /**
@@ -136,16 +127,17 @@ const ALL_STAGES: readonly PolicyStage[] = [
  */
 export const POLICY_BY_KIND: Record<
   SubmissionKind,
-  { stages: readonly PolicyStage[]; filters: readonly FilterType[] }
+  { stages: readonly PolicyStage[]; filters: readonly FilterType[]; commitChecks?: readonly CommitCheck[] }
 > = {
   smtp: {
     stages: ALL_STAGES,
     filters: [loops, senderLogin, restrictions, access, callout, senderChecks, ...FOR_NEW_MAIL],
+    commitChecks: VOLUME_CHECKS,
   },
   reinjected: { stages: ALL_STAGES, filters: [loops, senderLogin, restrictions, lists] },
-  local: { stages: ALL_STAGES, filters: [loops, ...FOR_NEW_MAIL] },
-  relayed: { stages: ALL_STAGES, filters: [loops, ...FOR_NEW_MAIL] },
-  classic: { stages: ALL_STAGES, filters: [loops, ...FOR_NEW_MAIL] },
+  local: { stages: ALL_STAGES, filters: [loops, ...FOR_NEW_MAIL], commitChecks: VOLUME_CHECKS },
+  relayed: { stages: ALL_STAGES, filters: [loops, ...FOR_NEW_MAIL], commitChecks: VOLUME_CHECKS },
+  classic: { stages: ALL_STAGES, filters: [loops, ...FOR_NEW_MAIL], commitChecks: VOLUME_CHECKS },
   bounce: { stages: ["message"], filters: [archive] },
   "double-bounce": { stages: [], filters: [] },
   forwarded: { stages: ["message"], filters: [loops, lists] },

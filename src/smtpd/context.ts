@@ -4,7 +4,7 @@ import type { Log } from "../base/log/log.ts";
 import type { Reason } from "../mail/message/status.ts";
 import type { PolicyContext } from "../policy/filter.ts";
 import type { Submission } from "../submit/submission.ts";
-import type { RejectedMail } from "../submit/submit.ts";
+import type { RejectedMail } from "../submit/context.ts";
 
 export interface SmtpdContext extends PolicyContext {
   log: Pick<Log, "info" | "notice" | "warn" | "error">;

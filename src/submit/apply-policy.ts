@@ -10,14 +10,7 @@ import { isLocallyAuthored, type Origin } from "../mail/message/envelope.ts";
 import { PolicyChain } from "../policy/chain.ts";
 import type { PolicyClient, PolicyContext } from "../policy/filter.ts";
 import type { IncomingMessage } from "../policy/incoming-message.ts";
-import {
-  type DiscardVerdict,
-  type HoldVerdict,
-  PolicyRejectionError,
-  type RejectVerdict,
-} from "../policy/verdict.ts";
-import type { PendingState } from "../queue/pending-state.ts";
-import type { NewMessage } from "../queue/queue.ts";
+import { type DiscardVerdict, PolicyRejectionError, type RejectVerdict } from "../policy/verdict.ts";
 import { localRoutingSource } from "../routing/router.ts";
 import type { PolicyResult, RoutedRecipient } from "./recipients.ts";
 import type { Submission } from "./submission.ts";
@@ -36,7 +29,7 @@ export class MessageDiscardedError extends Error {
  * Like Postfix, we show a local program to milters as a client on 127.0.0.1. Milters trust that address,
  * and OpenDKIM signs its mail, so mail that was written elsewhere comes from the unspecified address instead.
  */
-function simulateClient(origin: Origin): PolicyClient {
+export function simulateClient(origin: Origin): PolicyClient {
   const isLocal = isLocallyAuthored(origin);
   return {
     source: isLocal ? "local" : "relayed",
@@ -115,18 +108,6 @@ export class SubmissionPolicy {
     if (message.recipients === addresses) return { accepted, rejected, hold: verdict };
     const changed = await applyRecipientChanges(accepted, message.recipients, this.#context);
     return { accepted: changed, rejected, hold: verdict };
-  }
-
-  /** Runs the last stage. A rejection that it returns must bounce, and any other refusal is thrown. */
-  async checkCommit(
-    message: NewMessage,
-    accepted: RoutedRecipient[],
-    state: PendingState,
-  ): Promise<RejectVerdict | HoldVerdict | undefined> {
-    if (accepted.length === 0) return undefined;
-    const addresses = [...new Set(accepted.map(({ address }) => address))];
-    const verdict = await this.#chain.checkCommit(message, addresses, state);
-    return verdict && verdict.action !== "hold" ? this.#reject(accepted, verdict).verdict : verdict;
   }
 
   close(): void {

@@ -9,7 +9,7 @@ import type { Config } from "../config/model/config.ts";
 import { isTrustedOrigin } from "../mail/message/envelope.ts";
 import { decodeHeaderValue, type Header } from "../mail/message/header.ts";
 import { sentByOf } from "../mail/message/sent-by.ts";
-import type { Queue } from "../queue/queue.ts";
+import type { SubmitQueue } from "./context.ts";
 import type { Submission } from "./submission.ts";
 
 /** Matches the host name and the queue ID in what `createReceivedHeader` writes. */
@@ -32,7 +32,7 @@ function findEarlierId({ kind }: Submission, headers: readonly Header[], config:
 export async function restoreAfterContentFilter(
   submission: Submission,
   headers: readonly Header[],
-  { config, queue }: { config: Config; queue: Queue },
+  { config, queue }: { config: Config; queue: SubmitQueue },
 ): Promise<Submission> {
   if (!RETURNING_KINDS.has(submission.kind) || !isTrustedOrigin(submission.origin)) return submission;
   const id = findEarlierId(submission, headers, config);

@@ -47,6 +47,12 @@ interface FirstUse {
   fingerprint: string;
 }
 
+/** What the commit of a message records about its key. */
+export interface KeyUse {
+  stateKey: string;
+  fingerprint: string;
+}
+
 const FIRST_USES = new StateNamespace<FirstUse>("idempotency");
 
 /** A key is kept for this long beyond the longest time that its message could wait in the queue. */
@@ -131,26 +137,34 @@ export class KeyedSubmission {
     return first.id;
   }
 
-  /**
-   * Records the key with the commit of `message`, whose content must have been stored. If the key has been used
-   * meanwhile, that commit fails with RepeatedSubmissionError or IdempotencyConflictError.
-   */
-  toStateUpdate({ id, options }: NewMessage, { channels }: Config): StateUpdate {
-    const fingerprint = this.#fingerprint();
-    const lifetimeMs = Math.max(0, ...channels.map(({ retry }) => retry.fail));
-    const expiresAt = Math.max(Date.now(), options.sendAt ?? 0) + lifetimeMs + KEY_GRACE_MS;
-    return FIRST_USES.toUpdate(this.#stateKey, (current) => {
-      if (!current) return { value: { id, fingerprint }, expiresAt };
-      const first = current.value;
-      if (first.fingerprint !== fingerprint) throw new IdempotencyConflictError(first.id);
-      throw new RepeatedSubmissionError(first.id);
-    });
+  /** Call this once the content has been stored. */
+  toKeyUse(): KeyUse {
+    return { stateKey: this.#stateKey, fingerprint: this.#fingerprint() };
   }
 
   #fingerprint(): string {
     const given = this.#givenFingerprint;
     return given === undefined ? this.#hash.digest("base64url") : sha256(given);
   }
+}
+
+/**
+ * Records the key with the commit of the message. If the key has been used meanwhile, that commit fails with
+ * RepeatedSubmissionError or IdempotencyConflictError.
+ */
+export function toKeyUpdate(
+  { stateKey, fingerprint }: KeyUse,
+  { id, options }: NewMessage,
+  { channels }: Config,
+): StateUpdate {
+  const lifetimeMs = Math.max(0, ...channels.map(({ retry }) => retry.fail));
+  const expiresAt = Math.max(Date.now(), options.sendAt ?? 0) + lifetimeMs + KEY_GRACE_MS;
+  return FIRST_USES.toUpdate(stateKey, (current) => {
+    if (!current) return { value: { id, fingerprint }, expiresAt };
+    const first = current.value;
+    if (first.fingerprint !== fingerprint) throw new IdempotencyConflictError(first.id);
+    throw new RepeatedSubmissionError(first.id);
+  });
 }
 
 /**

@@ -28,7 +28,8 @@ import { createDropSubmission, type DropContext, submissionKey } from "./drop-su
 import { IdempotencyKeyError } from "./idempotency.ts";
 import { MAX_CONCURRENT_FILES, PickupOrder } from "./pickup-order.ts";
 import { type LocalCaller, identifyLocalCaller } from "./source.ts";
-import type { SubmitLogs, Submitter } from "./submit.ts";
+import type { SubmitLogs } from "./context.ts";
+import type { Submitter } from "./submit.ts";
 
 export interface PickupContext extends DropContext, SubmitLogs {
   submitter: Submitter;

@@ -1,40 +1,30 @@
 /**
  * The one way into the queue. SMTP, the drop directory, bounces and forwards all come through here.
  *
- * Submit reads and fixes up the headers, routes the recipients, runs the policy chain and commits.
- * `submit` resolves once content and envelope are synced to disk; only then may the sender be told 250.
+ * Submit reads and fixes up the headers, routes the recipients, runs the policy chain and has commit.ts
+ * commit the message. `submit` resolves once content and envelope are synced to disk; only then may the sender be told 250.
  *
  * It throws MailError if the message is deferred, or if it is rejected while an SMTP client is still
  * connected. Any other rejected mail is queued in order to bounce. It throws MessageDiscardedError if a
  * filter has discarded the message, which by then is in the log and the history.
  */
 
-import { clearProblem } from "../base/health.ts";
-import type { Log } from "../base/log/log.ts";
 import { mergeObjects } from "../base/merge-objects.ts";
 import { currentLogin } from "../base/os/current-user.ts";
-import { type FileLocation, formatLocation } from "../config/diagnostics.ts";
+import { formatLocation } from "../config/diagnostics.ts";
 import { findChannelConfig } from "../config/model/config.ts";
 import { pinnedNodeOf } from "../config/model/queue.ts";
-import { QUEUE_WRITE_PROBLEM, reportCommitFailure } from "../queue/write-health.ts";
-import { isTrustedOrigin, type MailOptions, type Origin, type Priority } from "../mail/message/envelope.ts";
+import { isTrustedOrigin, type MailOptions, type Priority } from "../mail/message/envelope.ts";
 import { formatHeaderSection, type ParsedMessage, readHeaderSection } from "../mail/message/header.ts";
 import { concatStreams } from "../mail/message/lines.ts";
 import { originalRecipientOf } from "../mail/message/original-recipient.ts";
-import { MailError, type Reason } from "../mail/message/status.ts";
+import { MailError } from "../mail/message/status.ts";
 import { releaseTimeOf } from "../mail/message/timing.ts";
-import type { PolicyContext } from "../policy/filter.ts";
 import { type BodySpool, IncomingMessage } from "../policy/incoming-message.ts";
 import { type DiscardVerdict, rejectOrDefer } from "../policy/verdict.ts";
 import { newId } from "../queue/id.ts";
-import { PendingState } from "../queue/pending-state.ts";
-import { type Envelope, NEVER_DUE, type NewMessage, type Queue } from "../queue/queue.ts";
-import {
-  type AuthorizationDecision,
-  recipientKey,
-  type RoutingResult,
-  type RoutingStep,
-} from "../routing/types.ts";
+import { type Envelope, NEVER_DUE, type NewMessage } from "../queue/queue.ts";
+import { recipientKey, type RoutingResult } from "../routing/types.ts";
 import { MessageDiscardedError, SubmissionPolicy } from "./apply-policy.ts";
 import {
   collectRoutingSteps,
@@ -44,48 +34,21 @@ import {
   toVerdictSteps,
   type PolicyResult,
 } from "./recipients.ts";
-import { addFeedback } from "./feedback.ts";
-import { toBouncedMessage, toHeldMessage, withoutListReceipts } from "./commit-stage.ts";
+import { mayBeReport } from "./feedback.ts";
+import type { Commit } from "./commit.ts";
+import { withoutListReceipts } from "./commit-stage.ts";
+import type { SubmitterContext } from "./context.ts";
+import { logQueuedMessage, logRepeatedSubmission, type PreparedMessage } from "./prepared-message.ts";
 import { restoreAfterContentFilter } from "./filter-return.ts";
 import { createReceivedHeader, fixUpHeaders } from "./fix-ups.ts";
 import { summarizeHeaders } from "./header-summary.ts";
-import { findIdempotency, KeyedSubmission, RepeatedSubmissionError } from "./idempotency.ts";
+import { findIdempotency, KeyedSubmission } from "./idempotency.ts";
 import { applyRecipientVerdicts } from "./recipient-verdicts.ts";
 import { redirectRecipients } from "./redirect.ts";
 import { createRoutingReports, mayNeedReport } from "./routing-reports.ts";
 import { toBlindCopySource, toRoutingSource } from "./source.ts";
 import type { Submission } from "./submission.ts";
 import { createFilterDiversion, type FilterDiversion } from "./content-filter.ts";
-
-export interface SubmitLogs {
-  log: Log;
-  authorizationLog: Log;
-}
-
-/** Mail that was not queued, as the history keeps it. */
-export interface RejectedMail {
-  origin: Origin;
-  /** This is undefined if the client was rejected at connect or HELO. */
-  sender: string | undefined;
-  /** This is empty if the mail was rejected before any recipient was named. */
-  recipients: readonly string[];
-  reason: Reason;
-  steps?: RoutingStep[] | undefined;
-  /** The line that caused the verdict. The last step names it too. */
-  rule?: FileLocation | undefined;
-}
-
-export interface SubmitterContext extends Omit<PolicyContext, "log">, SubmitLogs {
-  queue: Queue;
-  recordRejection: (rejected: RejectedMail) => void;
-}
-
-export interface PreparedMessage extends NewMessage {
-  decisions: AuthorizationDecision[];
-  /** The line of the configuration that has caused a hold. */
-  holdRule: FileLocation | undefined;
-  reports: PreparedMessage[];
-}
 
 const NEW_MAIL_KINDS = new Set<Submission["kind"]>(["smtp", "reinjected", "local", "relayed", "classic"]);
 
@@ -96,13 +59,22 @@ function withPriority({ origin, options }: Envelope, chosen: Priority | undefine
   return priority === options.priority ? options : { ...options, priority };
 }
 
+/** A prepared message, with what its commit needs to know about how it was checked. */
+interface CheckedMessage {
+  message: PreparedMessage;
+  result: PolicyResult;
+  mayBeReport: boolean;
+}
+
 export class Submitter {
   readonly #context: SubmitterContext;
+  readonly #commit: Commit;
   readonly #spool: BodySpool;
 
-  constructor(context: SubmitterContext) {
+  constructor(context: SubmitterContext, commit: Commit) {
     const { queue } = context;
     this.#context = { ...context, state: queue.state };
+    this.#commit = commit;
     this.#spool = {
       store: (body) => queue.storeContent(newId(), body, 0),
       discard: (body) => queue.discardContent(body),
@@ -113,66 +85,40 @@ export class Submitter {
    * Resolves to the queue ID. The repeat of a submission with an idempotency key resolves to the first one's ID,
    * and queues nothing.
    */
-  async submit(submission: Submission): Promise<string> {
-    const state = new PendingState(this.#context.queue.state);
-    try {
-      return await this.#submit(submission, state);
-    } finally {
-      state.close();
-    }
-  }
-
-  async #submit(received: Submission, state: PendingState): Promise<string> {
+  async submit(received: Submission): Promise<string> {
     const parsed = await this.#readHeaders(received);
     const submission = await restoreAfterContentFilter(received, parsed.headers, this.#context);
     const idempotency = findIdempotency(submission, parsed.headers);
-    if (!idempotency) return this.#commit(await this.#prepareParsed(submission, parsed, state));
-
-    const { queue, config } = this.#context;
-    const keyed = new KeyedSubmission(idempotency, submission, parsed);
+    const keyed = idempotency && new KeyedSubmission(idempotency, submission, parsed);
     // The first submission has been accepted, so no filter may reject its repeat, or count it again.
-    const firstId = await keyed.findFirstId(queue.state);
-    if (firstId !== undefined) return this.#logRepeat(firstId, submission);
-    const message = await this.#prepareParsed(submission, { ...parsed, body: keyed.body }, state);
-    message.stateUpdates = [keyed.toStateUpdate(message, config), ...(message.stateUpdates ?? [])];
-    try {
-      return await this.#commit(message);
-    } catch (error) {
-      if (error instanceof RepeatedSubmissionError) return this.#logRepeat(error.firstId, submission);
-      throw error;
+    const firstId = keyed && (await keyed.findFirstId(this.#context.queue.state));
+    if (firstId !== undefined) {
+      logRepeatedSubmission(firstId, submission, this.#context);
+      return firstId;
     }
+    const checked = await this.#check(submission, keyed ? { ...parsed, body: keyed.body } : parsed);
+    const { accepted, rejected } = checked.result;
+    return this.#commit({
+      kind: submission.kind,
+      message: checked.message,
+      addresses: [...new Set(accepted.map(({ address }) => address))],
+      bouncesTo:
+        "chain" in submission ? undefined : accepted.concat(rejected.flatMap((group) => group.recipients)),
+      mayBeReport: checked.mayBeReport,
+      keyUse: keyed?.toKeyUse(),
+    });
   }
 
   /**
    * Does everything except the commit, for a caller that must commit the message together with something else.
-   * No quota counts such a message.
+   * No quota counts such a message, and it is not taken for a bounce or a complaint about earlier mail.
    */
   async prepare(submission: Submission): Promise<PreparedMessage> {
-    return this.#prepareParsed(submission, await this.#readHeaders(submission));
+    const { message } = await this.#check(submission, await this.#readHeaders(submission));
+    return message;
   }
 
-  #logRepeat(id: string, { sender, origin }: Submission): string {
-    this.#context.log.info({ id, from: sender, origin }, "already queued");
-    return id;
-  }
-
-  async #commit(message: PreparedMessage): Promise<string> {
-    try {
-      await this.#context.queue.add(message);
-    } catch (error) {
-      reportCommitFailure(this.#context.queue, error);
-      throw error;
-    }
-    clearProblem(QUEUE_WRITE_PROBLEM);
-    this.logQueued(message);
-    return message.id;
-  }
-
-  async #prepareParsed(
-    submission: Submission,
-    { headers, body }: ParsedMessage,
-    state?: PendingState,
-  ): Promise<PreparedMessage> {
+  async #check(submission: Submission, { headers, body }: ParsedMessage): Promise<CheckedMessage> {
     const { sender, origin, options } = submission;
     const id = submission.id ?? newId();
     const envelope = { id, arrivedAt: submission.arrivedAt ?? Date.now(), sender, origin, options };
@@ -189,7 +135,12 @@ export class Submitter {
 
     if ("rejection" in submission && submission.rejection) {
       const rejected = [{ recipients: routed, verdict: rejectOrDefer(submission.rejection) }];
-      return this.#store(submission, envelope, message, { accepted: [], rejected });
+      const result = { accepted: [], rejected };
+      return {
+        message: await this.#store(submission, envelope, message, result),
+        result,
+        mayBeReport: false,
+      };
     }
 
     const policy = new SubmissionPolicy(submission, this.#context);
@@ -197,10 +148,12 @@ export class Submitter {
       const result = await policy.apply(message, routed);
       envelope.sender = message.sender;
       const prepared = await this.#store(submission, envelope, message, result);
-      if (config.bounces.track && NEW_MAIL_KINDS.has(submission.kind)) {
-        await addFeedback(prepared, message.headers, this.#context.queue, config.bounces);
-      }
-      return state ? await this.#checkCommit(prepared, policy, result, state) : prepared;
+      const isTracked = config.bounces.track && NEW_MAIL_KINDS.has(submission.kind);
+      return {
+        message: prepared,
+        result,
+        mayBeReport: isTracked && mayBeReport(prepared.sender, message.headers),
+      };
     } catch (error) {
       if (error instanceof MessageDiscardedError) this.#recordDiscard(submission, error.verdict);
       throw error;
@@ -210,58 +163,9 @@ export class Submitter {
     }
   }
 
-  async #checkCommit(
-    message: PreparedMessage,
-    policy: SubmissionPolicy,
-    { accepted, rejected }: PolicyResult,
-    state: PendingState,
-  ): Promise<PreparedMessage> {
-    const verdict = await policy.checkCommit(message, accepted, state).catch(async (error: unknown) => {
-      await this.#context.queue.discardContent(message.content);
-      throw error;
-    });
-    if (verdict && verdict.action !== "hold") {
-      const submitted = [...accepted, ...rejected.flatMap(({ recipients }) => recipients)];
-      return { ...message, ...toBouncedMessage(message, submitted, verdict), reports: [] };
-    }
-    if (state.updates.length > 0) message.stateUpdates = [...(message.stateUpdates ?? []), ...state.updates];
-    return verdict ? { ...message, ...toHeldMessage(message, verdict), holdRule: verdict.rule } : message;
-  }
-
-  /** Logs a message that has been committed. */
-  logQueued({
-    id,
-    sender,
-    origin,
-    messageId,
-    content,
-    recipients,
-    hold,
-    holdRule,
-    decisions,
-    reports,
-    feedback,
-  }: PreparedMessage): void {
-    const { log, authorizationLog } = this.#context;
-    log.basic(
-      { id, from: sender, size: content.size, recipients: recipients.length, messageId, origin },
-      "queued",
-    );
-    if (hold !== undefined) {
-      log.notice({ id, reason: hold, rule: holdRule && formatLocation(holdRule) }, "hold");
-    }
-    for (const { address, refusal } of recipients) {
-      if (refusal) log.info({ id, to: address, status: refusal.status, reason: refusal.text }, "failed");
-    }
-    for (const { address, result, ...details } of decisions) {
-      const event = result === "refused" ? "unauthorized" : result;
-      authorizationLog.info({ id, from: sender, to: address, ...details }, event);
-    }
-    if (feedback) {
-      const { about, results } = feedback;
-      log.info({ id: feedback.id, report: id, about, recipients: results.length }, "report matched");
-    }
-    for (const report of reports) this.logQueued(report);
+  /** Logs a message from `prepare` that has been committed. */
+  logQueued(message: PreparedMessage): void {
+    logQueuedMessage(message, this.#context);
   }
 
   async #readHeaders(submission: Submission): Promise<ParsedMessage> {

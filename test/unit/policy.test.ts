@@ -8,6 +8,7 @@ import { POLICY_BY_KIND } from "../../src/policy/kinds.ts";
 import { PolicyRejectionError } from "../../src/policy/verdict.ts";
 import { SqliteQueue } from "../../src/queue/sqlite/sqlite-queue.ts";
 import { MessageDiscardedError } from "../../src/submit/apply-policy.ts";
+import { createCommit } from "../../src/submit/commit.ts";
 import { Submitter } from "../../src/submit/submit.ts";
 import { startDns } from "../support/dns.ts";
 import { MockMilter, packet } from "../support/milter.ts";
@@ -58,7 +59,7 @@ async function openSubmitter(settings) {
   const log = { basic: vi.fn(), info: vi.fn(), notice: vi.fn(), warn: vi.fn(), error: vi.fn() };
   const recordRejection = vi.fn();
   const context = { config, ...createLookups(config), queue, log, authorizationLog: log, recordRejection };
-  const submitter = new Submitter(context);
+  const submitter = new Submitter(context, createCommit(context));
 
   /** Runs the stages that an SMTP session would, and throws a rejection as submit does. */
   async function runSession(kind, sender, addresses) {

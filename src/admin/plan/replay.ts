@@ -34,7 +34,7 @@ import type { RoutedRecipient } from "../../submit/recipients.ts";
 import { messageTooLargeError } from "../../submit/size-limit.ts";
 import { toBlindCopySource, toRoutingSource } from "../../submit/source.ts";
 import type { Submission } from "../../submit/submission.ts";
-import type { RejectedMail } from "../../submit/submit.ts";
+import type { RejectedMail } from "../../submit/context.ts";
 import type { Tables } from "../../tables/tables.ts";
 import { readSecrets } from "../audit.ts";
 import { createLookups } from "../configure.ts";

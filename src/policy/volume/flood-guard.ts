@@ -1,5 +1,5 @@
 /**
- * The filter for `floodGuard`. It holds a source's mail from the message at which the source goes far above its
+ * The check for `floodGuard`. It holds a source's mail from the message at which the source goes far above its
  * usual volume or share of bounces, until an operator has decided. It never refuses or drops mail.
  *
  * profile.ts has its rules, and admin/guard/learning.ts tells it of deliveries and of operators' decisions.
@@ -9,7 +9,7 @@ import type { FloodGuardConfig } from "../../config/model/volume.ts";
 import { checkGuardException } from "../../config/yaml/quota-syntax.ts";
 import type { PendingState } from "../../queue/pending-state.ts";
 import { type StateChange, StateNamespace } from "../../queue/state.ts";
-import type { FilterFactory, PolicyContext, StoredMessage } from "../filter.ts";
+import type { CommitCheck, PolicyContext, StoredMessage } from "../filter.ts";
 import { CONTINUE, type Verdict } from "../verdict.ts";
 import {
   APPROVAL_PERIOD_MS,
@@ -106,9 +106,7 @@ async function checkMessage(
   return { action: "hold", reason: `flood guard: ${reason}`, rule, mark: { code: "flood", heldFor } };
 }
 
-export const createFloodGuardFilters: FilterFactory = (_client, context) => {
+export const checkFloodGuard: CommitCheck = (message, state, context) => {
   const { floodGuard } = context.config;
-  return floodGuard
-    ? [{ commit: (message, state) => checkMessage(message, state, floodGuard, context) }]
-    : [];
+  return floodGuard ? checkMessage(message, state, floodGuard, context) : CONTINUE;
 };

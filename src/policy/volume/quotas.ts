@@ -12,7 +12,14 @@ import { formatQuotaLimit, parseQuotaException } from "../../config/yaml/quota-s
 import { isTrustedOrigin, type Origin } from "../../mail/message/envelope.ts";
 import type { PendingState } from "../../queue/pending-state.ts";
 import { type StateChange, StateNamespace, type StateStore } from "../../queue/state.ts";
-import type { Filter, FilterFactory, PolicyClient, PolicyContext, StoredMessage } from "../filter.ts";
+import type {
+  CommitCheck,
+  Filter,
+  FilterFactory,
+  PolicyClient,
+  PolicyContext,
+  StoredMessage,
+} from "../filter.ts";
 import {
   CONTINUE,
   PolicyRejectionError,
@@ -112,25 +119,24 @@ const toOrigin = ({ address, login, inNetworks }: PolicyClient): Origin => ({
   apiKey: login?.apiKey?.name,
 });
 
+/** The strictest action comes first. */
+async function findLimits(mail: MailIdentity, context: PolicyContext): Promise<AppliedLimit[]> {
+  const limits = await Promise.all(context.config.quotas.map((quota) => applyQuota(quota, mail, context)));
+  return limits.flat().sort((a, b) => SEVERITY[b.action] - SEVERITY[a.action]);
+}
+
+async function recordTrip(limit: AppliedLimit, store: StateStore): Promise<void> {
+  const change = noteExcess(limit);
+  const trip = await QUOTA_TRIPS.get(store, limit.source);
+  const current = trip && { value: trip };
+  if (change(current) !== current) await QUOTA_TRIPS.update(store, limit.source, change);
+}
+
 function createQuotaFilter(client: PolicyClient, context: PolicyContext, store: StateStore): Filter {
   let mailFrom = "";
 
-  /** The strictest action comes first. */
-  async function findLimits(mail: MailIdentity): Promise<AppliedLimit[]> {
-    const limits = await Promise.all(context.config.quotas.map((quota) => applyQuota(quota, mail, context)));
-    return limits.flat().sort((a, b) => SEVERITY[b.action] - SEVERITY[a.action]);
-  }
-
-  async function refuse(limit: AppliedLimit, usage: Usage | undefined, amounts: Amounts): Promise<Verdict> {
-    const change = noteExcess(limit);
-    const trip = await QUOTA_TRIPS.get(store, limit.source);
-    const current = trip && { value: trip };
-    if (change(current) !== current) await QUOTA_TRIPS.update(store, limit.source, change);
-    return toRefusal(limit, usage, amounts);
-  }
-
   async function checkEarly(mail: MailIdentity, recipients: number): Promise<Verdict> {
-    const limits = (await findLimits(mail)).filter(({ action }) => action !== "hold");
+    const limits = (await findLimits(mail, context)).filter(({ action }) => action !== "hold");
     if (limits.length === 0) return CONTINUE;
     const usages = await COUNTERS.getMany(
       store,
@@ -138,22 +144,9 @@ function createQuotaFilter(client: PolicyClient, context: PolicyContext, store: 
     );
     const amounts = { messages: 1, recipients, bytes: 1 };
     const exceeded = limits.find((limit) => isExceeded(limit, usages.get(limit.counter), amounts));
-    return exceeded ? refuse(exceeded, usages.get(exceeded.counter), amounts) : CONTINUE;
-  }
-
-  function charge(limits: AppliedLimit[], amounts: Amounts, state: PendingState): void {
-    for (const { counter, measure, period } of new Map(
-      limits.map((limit) => [limit.counter, limit]),
-    ).values()) {
-      const refusing = limits.filter((limit) => limit.counter === counter && limit.action !== "hold");
-      state.update(COUNTERS, counter, (current) => {
-        // Another node may have taken the last of the quota since it was read.
-        const exceeded = refusing.find((limit) => isExceeded(limit, current?.value, amounts));
-        if (exceeded) throw new PolicyRejectionError(toRefusal(exceeded, current?.value, amounts));
-        const now = Date.now();
-        return { value: addUsage(current?.value, amounts[measure], period, now), expiresAt: now + period };
-      });
-    }
+    if (!exceeded) return CONTINUE;
+    await recordTrip(exceeded, store);
+    return toRefusal(exceeded, usages.get(exceeded.counter), amounts);
   }
 
   return {
@@ -168,35 +161,54 @@ function createQuotaFilter(client: PolicyClient, context: PolicyContext, store: 
     // A deferred file in the drop directory is tried many times, and should not be copied each time.
     message: (message) =>
       message.origin.kind === "smtp" ? CONTINUE : checkEarly(message, message.recipients.length),
-    async commit(message, state) {
-      const limits = await findLimits(message);
-      if (limits.length === 0) return CONTINUE;
-      await state.load(
-        COUNTERS,
-        limits.map(({ counter }) => counter),
-      );
-      const amounts = { messages: 1, recipients: message.addresses.length, bytes: message.content.size };
-      const exceeded = limits.find((limit) => isExceeded(limit, state.get(COUNTERS, limit.counter), amounts));
-      if (exceeded && exceeded.action !== "hold") {
-        return refuse(exceeded, state.get(COUNTERS, exceeded.counter), amounts);
-      }
-      charge(limits, amounts, state);
-      if (!exceeded) return CONTINUE;
-      const { source, rule } = exceeded;
-      await state.load(QUOTA_TRIPS, [source]);
-      state.update(QUOTA_TRIPS, source, noteExcess(exceeded));
-      return {
-        action: "hold",
-        reason: describeExcess(exceeded),
-        rule,
-        mark: { code: "over-quota", heldFor: source },
-      };
-    },
   };
 }
 
 export const createQuotaFilters: FilterFactory = (client, context) => {
-  if (context.config.quotas.length === 0) return [];
-  context.replay?.skip("quotas and the flood guard");
-  return context.state ? [createQuotaFilter(client, context, context.state)] : [];
+  const { quotas, floodGuard } = context.config;
+  // A replay never reaches the commit stage, which is the only one that the flood guard has.
+  if (quotas.length > 0 || floodGuard) context.replay?.skip("quotas and the flood guard");
+  return quotas.length > 0 && context.state ? [createQuotaFilter(client, context, context.state)] : [];
+};
+
+function addToCounters(limits: AppliedLimit[], amounts: Amounts, state: PendingState): void {
+  const limitsByCounter = new Map(limits.map((limit) => [limit.counter, limit]));
+  for (const { counter, measure, period } of limitsByCounter.values()) {
+    const refusing = limits.filter((limit) => limit.counter === counter && limit.action !== "hold");
+    state.update(COUNTERS, counter, (current) => {
+      // Another node may have taken the last of the quota since it was read.
+      const exceeded = refusing.find((limit) => isExceeded(limit, current?.value, amounts));
+      if (exceeded) throw new PolicyRejectionError(toRefusal(exceeded, current?.value, amounts));
+      const now = Date.now();
+      return { value: addUsage(current?.value, amounts[measure], period, now), expiresAt: now + period };
+    });
+  }
+}
+
+export const chargeQuotas: CommitCheck = async (message, state, context) => {
+  if (context.config.quotas.length === 0 || !context.state) return CONTINUE;
+  const limits = await findLimits(message, context);
+  if (limits.length === 0) return CONTINUE;
+  await state.load(
+    COUNTERS,
+    limits.map(({ counter }) => counter),
+  );
+  const amounts = { messages: 1, recipients: message.addresses.length, bytes: message.content.size };
+  const exceeded = limits.find((limit) => isExceeded(limit, state.get(COUNTERS, limit.counter), amounts));
+  if (exceeded && exceeded.action !== "hold") {
+    const refusal = toRefusal(exceeded, state.get(COUNTERS, exceeded.counter), amounts);
+    await recordTrip(exceeded, context.state);
+    return refusal;
+  }
+  addToCounters(limits, amounts, state);
+  if (!exceeded) return CONTINUE;
+  const { source, rule } = exceeded;
+  await state.load(QUOTA_TRIPS, [source]);
+  state.update(QUOTA_TRIPS, source, noteExcess(exceeded));
+  return {
+    action: "hold",
+    reason: describeExcess(exceeded),
+    rule,
+    mark: { code: "over-quota", heldFor: source },
+  };
 };

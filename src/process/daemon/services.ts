@@ -25,6 +25,7 @@ import type { PostgresOptions } from "../../queue/postgres/connection.ts";
 import type { Queue } from "../../queue/queue.ts";
 import type { SmtpdContext } from "../../smtpd/context.ts";
 import type { PickupContext } from "../../submit/pickup.ts";
+import { createCommit } from "../../submit/commit.ts";
 import { Submitter } from "../../submit/submit.ts";
 import { errorText } from "../../base/errors.ts";
 import type { LogFiles } from "../../base/log/log.ts";
@@ -41,7 +42,7 @@ import { closeFilterModules } from "../../policy/site/modules.ts";
 import { RecipientVerifier } from "../../policy/recipient-verifier.ts";
 
 export interface Services
-  extends DeliveryContext, Omit<SmtpdContext, "log" | "authorizationLog">, PickupContext {
+  extends DeliveryContext, Omit<SmtpdContext, "log" | "authorizationLog">, Omit<PickupContext, "log"> {
   close(): void;
 }
 
@@ -142,16 +143,9 @@ export async function createServices(
     const channel = channels.get(recipient.channel.toLowerCase())?.channel;
     return channel && !isPassive(channel) ? channel.callOut?.(recipient, signal) : undefined;
   });
-  const submitter = new Submitter({
-    config,
-    router,
-    tables,
-    dns,
-    queue,
-    log,
-    authorizationLog,
-    recordRejection,
-  });
+  const submitContext = { config, router, tables, dns, queue, log, authorizationLog, recordRejection };
+  const commit = createCommit(submitContext);
+  const submitter = new Submitter(submitContext, commit);
 
   async function createChannelInstance(
     settings: ChannelConfig,
