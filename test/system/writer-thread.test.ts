@@ -1,11 +1,13 @@
 // A busy daemon commits on its writer thread. These tests make it busy, and then make the disk or the daemon fail.
 
+import { readFileSync } from "node:fs";
 import { availableParallelism } from "node:os";
+import { join } from "node:path";
 import { beforeEach, expect, test } from "vitest";
 import { openFilesOf } from "../support/descriptors.ts";
 import { injectIoErrors } from "../support/io-errors.ts";
 import { needs, needsRoot } from "../support/needs.ts";
-import { fieldsOf, Site } from "../support/site.ts";
+import { fieldsOf, ROOT, Site } from "../support/site.ts";
 
 const CLIENTS = 80;
 const MESSAGES_PER_WRITE = 5;
@@ -83,6 +85,25 @@ test("no mail is accepted while syncs fail", async (context) => {
 
   await endFault();
   await expect.poll(() => sent.accepted.length).toBeGreaterThan(acceptedBefore);
+  await site.stop();
+  await ended;
+});
+
+test("a thread that cannot start is logged, and is only a warning, because mail still flows", async () => {
+  const preload = readFileSync(join(ROOT, "test/support/busy-daemon.cjs"), "utf8");
+  const site = await Site.create({}, { "busy.cjs": preload, "cannot-start": "" });
+  await site.start(["env", `NODE_OPTIONS=--require ${site.path("busy.cjs")}`, "TEST_CORES=2"]);
+  const { sent, ended } = await startSending(site);
+  await expect
+    .poll(() => site.logged("a problem has begun"))
+    .toMatchObject([{ kind: "queue", reason: expect.stringMatching(/writer thread cannot start.*missing/) }]);
+  const acceptedBefore = sent.accepted.length;
+  await expect.poll(() => sent.accepted.length).toBeGreaterThan(acceptedBefore);
+  expect(await site.run(["status"])).toMatchObject({
+    status: 75,
+    stdout: expect.stringContaining("writer thread cannot start"),
+  });
+  expect(sent.deferred).toBe(0);
   await site.stop();
   await ended;
 });

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import Sqlite from "better-sqlite3";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { JobThread } from "../../src/base/async/job-thread.ts";
+import { currentProblems } from "../../src/base/health.ts";
 import { sqliteCommitJob } from "../../src/queue/sqlite/sqlite-commit.job.ts";
 import { databasePath, SqliteQueue } from "../../src/queue/sqlite/sqlite-queue.ts";
 import { StateNamespace } from "../../src/queue/state.ts";
@@ -147,6 +148,26 @@ test("closing ends the thread first, so that the WAL is moved into the database"
   const restarted = await SqliteQueue.open(state);
   onTestFinished(() => restarted.close());
   expect(await restarted.views.message(message.id)).toBeDefined();
+});
+
+test("a thread that cannot start is a health problem until it has started", async () => {
+  vi.useFakeTimers({ toFake: ["performance"] });
+  const queue = await SqliteQueue.open(scratch(), { writerThread: "always" });
+  const run = vi.spyOn(JobThread.prototype, "run").mockRejectedValueOnce(new Error("no more threads"));
+  onTestFinished(async () => {
+    vi.useRealTimers();
+    run.mockRestore();
+    await queue.close();
+  });
+  const { add } = helpersFor(queue);
+  await add();
+  expect(currentProblems()).toMatchObject([
+    { kind: "queue", text: expect.stringMatching(/writer thread cannot start.*no more threads/) },
+  ]);
+
+  vi.advanceTimersByTime(10_000);
+  await add();
+  await expect.poll(currentProblems).toEqual([]);
 });
 
 test("no thread is started while a file of the database is missing", async () => {

@@ -3,7 +3,9 @@
  * and the sync. The thread has a second connection to the database. It starts on demand, and ends when it is idle.
  *
  * The thread is never needed. Whenever it is not running, or a batch fails there, the main thread commits instead.
- * But if it dies or hangs during a commit, nobody knows whether that commit was made, and repeating it could do harm.
+ * A thread that cannot start is reported as a health problem, which is only a warning.
+ *
+ * If it dies or hangs during a commit, nobody knows whether that commit was made, and repeating it could do harm.
  * Every write then fails as if the disk had failed, so mail is deferred, until a restart reads the queue afresh.
  *
  * SQLite shows a commit to the main connection only after its sync, but that may be just before the writes resolve.
@@ -13,6 +15,7 @@ import { JobNotSentError } from "../../base/async/job.ts";
 import { JobThread } from "../../base/async/job-thread.ts";
 import { isMainThreadBusy } from "../../base/async/main-thread-load.ts";
 import { errorCode, errorText } from "../../base/errors.ts";
+import { clearProblem, type ProblemName, reportProblem } from "../../base/health.ts";
 import { mergeObjects } from "../../base/merge-objects.ts";
 import { smallestLaneOf } from "../lanes.ts";
 import type { NewMessage } from "../queue.ts";
@@ -30,6 +33,9 @@ const MIN_BATCH_SIZE = 48;
 const THREAD_TIMEOUT_MS = 10 * 60_000;
 /** A thread that could not start is not tried again for this long. */
 const RESTART_DELAY_MS = 10_000;
+
+/** Only load starts the thread again, so this problem has no recheck, and lapses when the load has gone. */
+const START_PROBLEM: ProblemName = { kind: "queue", subject: "writer thread" };
 
 /** When the thread commits the batches that it can. */
 export type WriterThreadUse = "never" | "under-load" | "always";
@@ -114,7 +120,10 @@ export class SqliteWriterThread {
       this.#thread = new JobThread();
       await this.#run(this.#thread, { kind: "open", path, checkpointPages });
       this.#isOpen = true;
-    } catch {
+      clearProblem(START_PROBLEM);
+    } catch (error) {
+      const text = "the queue's writer thread cannot start, so mail is slower under load";
+      reportProblem(START_PROBLEM, `${text}: ${errorText(error)}`);
       this.#failedAt = performance.now();
       this.#thread?.retire();
     }
