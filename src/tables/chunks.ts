@@ -5,8 +5,8 @@
 
 import { TimeSlice } from "../base/async/time-slice.ts";
 import { Diagnostics } from "../config/diagnostics.ts";
-import type { TableEntry } from "../config/model/config.ts";
-import { type TablePart, WHOLE_TABLE } from "./syntax.ts";
+import type { ChunkParser } from "./formats.ts";
+import { WHOLE_TABLE } from "./syntax.ts";
 
 /** Parsing this much takes about a millisecond. */
 const CHUNK_BYTES = 16_384;
@@ -14,17 +14,19 @@ const NEWLINE = 0x0a;
 const BACKSLASH = 0x5c;
 const MAX_CHARACTER_BYTES = 4;
 
-export type ChunkParser = (text: string, diagnostics: Diagnostics, part: TablePart) => TableEntry[];
-
-export interface TableChunk {
-  /** Whole entries in UTF-8, with their continuation lines. */
-  readonly bytes: Buffer;
+/** What parsing finds out about a chunk's text. */
+export interface ChunkIndex {
   readonly lineCount: number;
   readonly hasWarnings: boolean;
-  /** For each entry: the hash of its key, where it begins in `bytes`, and how many lines come before it. */
-  readonly hashes: Int32Array;
-  readonly offsets: Uint32Array;
-  readonly lines: Uint32Array;
+  /** For each entry: the hash of its key, where it begins in the bytes, and how many lines come before it. */
+  readonly hashes: Int32Array<ArrayBuffer>;
+  readonly offsets: Uint32Array<ArrayBuffer>;
+  readonly lines: Uint32Array<ArrayBuffer>;
+}
+
+export interface TableChunk extends ChunkIndex {
+  /** Whole entries in UTF-8, with their continuation lines. */
+  readonly bytes: Buffer;
 }
 
 /** The 32-bit FNV-1a hash. The key must be in lower case. */
@@ -47,15 +49,13 @@ function findChunkEnd(bytes: Buffer, start: number, limit: number): number {
   return Math.min(end, limit);
 }
 
-function createChunk(bytes: Buffer, parse: ChunkParser): TableChunk {
+export function indexChunk(bytes: Buffer, parse: ChunkParser): ChunkIndex {
   const lineStarts = [0];
   for (let at = bytes.indexOf(NEWLINE); at >= 0; at = bytes.indexOf(NEWLINE, at + 1)) lineStarts.push(at + 1);
   const diagnostics = new Diagnostics();
   const entries = parse(bytes.toString(), diagnostics, WHOLE_TABLE);
   const lines = entries.map(({ place }) => (place.line ?? 1) - 1);
   return {
-    // This is a copy, so that the buffer of the whole file can be freed.
-    bytes: Buffer.from(bytes),
     lineCount: lineStarts.length - 1,
     hasWarnings: diagnostics.all.length > 0,
     hashes: new Int32Array(entries.map(({ key }) => hashTableKey(key.toLowerCase()))),
@@ -70,11 +70,11 @@ function isReusableAt(bytes: Buffer, start: number, chunk: TableChunk): boolean 
   return canCutAt(bytes, start) && canCutAt(bytes, end) && chunk.bytes.compare(bytes, start, end) === 0;
 }
 
-/** Only the text between the first and the last difference from `previous` is parsed. */
+/** Only the text between the first and the last difference from `previous` is given to `parseTexts`. */
 export async function splitIntoChunks(
   bytes: Buffer,
-  parse: ChunkParser,
   previous: readonly TableChunk[],
+  parseTexts: (texts: Buffer[]) => Promise<TableChunk[]>,
 ): Promise<TableChunk[]> {
   const slice = new TimeSlice();
   const head: TableChunk[] = [];
@@ -96,11 +96,13 @@ export async function splitIntoChunks(
     limit = chunkStart;
   }
 
+  const newTexts: Buffer[] = [];
   while (start < limit) {
     if (slice.isOver) await slice.next();
     const end = findChunkEnd(bytes, start, limit);
-    head.push(createChunk(bytes.subarray(start, end), parse));
+    // This is a copy, so that the buffer of the whole file can be freed, and is not sent to a thread with each chunk.
+    newTexts.push(Buffer.from(bytes.subarray(start, end)));
     start = end;
   }
-  return head.concat(tail.toReversed());
+  return head.concat(await parseTexts(newTexts), tail.toReversed());
 }

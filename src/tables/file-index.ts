@@ -6,7 +6,9 @@
 import { TimeSlice } from "../base/async/time-slice.ts";
 import { Diagnostics } from "../config/diagnostics.ts";
 import type { TableEntry } from "../config/model/config.ts";
-import { type ChunkParser, hashTableKey, splitIntoChunks, type TableChunk } from "./chunks.ts";
+import { hashTableKey, splitIntoChunks, type TableChunk } from "./chunks.ts";
+import type { TableFormat } from "./formats.ts";
+import { parseChunks } from "./parse-chunks.ts";
 import { WHOLE_TABLE } from "./syntax.ts";
 
 const MAX_CACHED_KEYS = 1000;
@@ -14,12 +16,6 @@ const MAX_CACHED_KEYS = 1000;
 const LONG_VALUE_LENGTH = 200;
 /** This must be a power of two. */
 const RECENT_HASH_COUNT = 1024;
-
-export interface TableFormat {
-  parse: ChunkParser;
-  /** Whether a key that appears again gives a further entry, or is ignored with a warning. */
-  duplicates: "kept" | "ignored";
-}
 
 /** A chunk, and where it stands in this version of the file. Entries are numbered from 0 through the whole file. */
 interface PlacedChunk {
@@ -44,7 +40,7 @@ export class TableFileIndex {
   /** `bytes` is UTF-8 with LF line ends. What has not changed since `previous` is not parsed again. */
   static async build(bytes: Buffer, format: TableFormat, previous?: TableFileIndex): Promise<TableFileIndex> {
     const oldChunks = previous ? previous.#chunks.map(({ chunk }) => chunk) : [];
-    const chunks = await splitIntoChunks(bytes, format.parse, oldChunks);
+    const chunks = await splitIntoChunks(bytes, oldChunks, (texts) => parseChunks(texts, format));
     const isUnchanged =
       chunks.length === oldChunks.length && chunks.every((chunk, at) => chunk === oldChunks[at]);
     if (previous && isUnchanged) return previous;

@@ -6,9 +6,9 @@
 import { statSync } from "node:fs";
 import { fileStamp, readRegularFileAsUtf8, requireMaxFileSize } from "../base/os/text-file.ts";
 import type { TableSpec } from "../config/model/config.ts";
-import { TableFileIndex, type TableFormat } from "./file-index.ts";
-import { parseTextTable } from "./postfix-syntax.ts";
-import { parseAccessTable, parseAliases, parseMmdfTable } from "./syntax.ts";
+import { TableFileIndex } from "./file-index.ts";
+import { KEYED_KINDS, type KeyedKind, type TableFormat, tableFormatOf } from "./formats.ts";
+import { allowTableThread } from "./parse-chunks.ts";
 import { Semaphore } from "../base/async/semaphore.ts";
 
 export const MAX_TABLE_BYTES = 100_000_000;
@@ -19,29 +19,31 @@ const MAX_CLOCK_TICK_MS = 1000;
 /** An index outlives its last use by this long, which covers the time from checking a configuration to using it. */
 const KEEP_UNUSED_MS = 60_000;
 
-const KEYED_KINDS = ["mmdf", "aliases", "access", "text"] as const;
-export type KeyedFile = Extract<TableSpec, { kind: (typeof KEYED_KINDS)[number] }>;
+export type KeyedFile = Extract<TableSpec, { kind: KeyedKind }>;
 
 export const isKeyedFile = (table: TableSpec): table is KeyedFile =>
   KEYED_KINDS.some((kind) => kind === table.kind);
 
-function formatOf({ kind, file }: KeyedFile): TableFormat {
-  if (kind === "access") {
-    return { parse: (text, _diagnostics, part) => parseAccessTable(file, text, part), duplicates: "kept" };
-  }
-  const parse = { mmdf: parseMmdfTable, aliases: parseAliases, text: parseTextTable }[kind];
-  return {
-    parse: (text, diagnostics, part) => parse(file, text, diagnostics, part),
-    duplicates: kind === "mmdf" ? "kept" : "ignored",
-  };
+/**
+ * A buffer that has lived through the indexing would stay until the next full collection. This empties it, and gives its
+ * memory to a new object, which the next minor collection frees.
+ */
+function discardBuffer({ buffer, length }: Buffer): void {
+  // A small Buffer shares its memory with others.
+  const ownsItsMemory = length > Buffer.poolSize && length === buffer.byteLength;
+  if (ownsItsMemory && buffer instanceof ArrayBuffer) structuredClone(buffer, { transfer: [buffer] });
 }
 
 const sources = new Map<string, WeakRef<TableFileSource>>();
 const recentlyUsed = new Set<TableFileSource>();
 
-/** Indexes the files now, so that the first lookups need not wait. A lookup reports any that cannot be read. */
+/**
+ * Prepares a daemon to serve clients. It indexes the files now, so that the first lookups need not wait, and lets later
+ * changes be parsed on another thread. A lookup reports any file that cannot be read.
+ */
 export async function preloadTableFiles(tables: readonly TableSpec[]): Promise<void> {
   await Promise.allSettled(tables.filter(isKeyedFile).map((table) => TableFileSource.of(table).read()));
+  allowTableThread();
 }
 
 /** The latest version of a file that was not being written, followed by any lines that have been appended since. */
@@ -73,7 +75,7 @@ export class TableFileSource {
 
   private constructor(table: KeyedFile) {
     this.#table = table;
-    this.#format = formatOf(table);
+    this.#format = tableFormatOf(table.kind, table.file);
   }
 
   /** Gives the file as it is now, even if it is half written. Rejects if it cannot be read. */
@@ -99,6 +101,7 @@ export class TableFileSource {
         ? Buffer.alloc(0)
         : await readRegularFileAsUtf8(file, (status) => requireMaxFileSize(status, MAX_TABLE_BYTES));
     this.#latest = await TableFileIndex.build(bytes, this.#format, this.#latest);
+    discardBuffer(bytes);
     this.#reliableStamp = isReliable ? stamp : undefined;
     return this.#latest;
   }

@@ -8,39 +8,12 @@ import { Diagnostics } from "../../src/config/diagnostics.ts";
 import { hashTableKey } from "../../src/tables/chunks.ts";
 import { TableFileIndex } from "../../src/tables/file-index.ts";
 import { TableFileSource } from "../../src/tables/file-source.ts";
+import { tableFormatOf } from "../../src/tables/formats.ts";
 import { parseAliases } from "../../src/tables/syntax.ts";
 import { Tables } from "../../src/tables/tables.ts";
 import { checkStaticTable, readTableEntries } from "../../src/tables/static-table.ts";
 import { scratch, writeFiles } from "../support/scratch.ts";
-
-const ODD_LINES = [
-  "",
-  "# a comment",
-  "; a comment in MMDF \\",
-  "  and more",
-  "\tfar.test indented",
-  "\u00a0not: a blank to Postfix",
-  "continued: one \\",
-  '"quoted name": zoë',
-  "Ünïcode: ann # why",
-  "lonely",
-  "192.0.2 refuse",
-  "nul\0: ann",
-];
-
-/** Gives the same lines on every run. One in three is odd, and many keys appear twice. */
-function mixedLines(count, seed) {
-  let state = seed;
-  const below = (limit) => {
-    state = (state * 48_271) % 2_147_483_647;
-    return state % limit;
-  };
-  return Array.from({ length: count }, () =>
-    below(3) === 0 ? ODD_LINES[below(ODD_LINES.length)] : `Name${below(count)}: person${below(99)}@far.test`,
-  );
-}
-
-const aliasLines = (count) => Array.from({ length: count }, (_, n) => `name${n}: u${n}@far.test\n`).join("");
+import { aliasLines, mixedLines } from "../support/table-lines.ts";
 
 function tableWith(kind, content) {
   const folder = scratch({ table: content });
@@ -118,7 +91,7 @@ test("only the part of a file that has changed is parsed again", async () => {
     return parseAliases("aliases", text, diagnostics, part);
   };
   const build = (text, previous?) =>
-    TableFileIndex.build(Buffer.from(text), { parse, duplicates: "ignored" }, previous);
+    TableFileIndex.build(Buffer.from(text), { ...tableFormatOf("aliases", "aliases"), parse }, previous);
   const text = aliasLines(20_000);
   const index = await build(text);
   for (const edited of [`${text}new: ann\n`, `new: ann\n${text}`, text.replace("name9999:", "new:")]) {

@@ -1,0 +1,56 @@
+/**
+ * Has a thread of the pool parse the chunks of a table, a batch at a time.
+ *
+ * The thread is never needed. If it cannot start, dies or hangs, that is reported as a health problem, and the caller
+ * gets only the chunks that were finished. Nothing here rejects.
+ */
+
+import { statSync } from "node:fs";
+import { runInPool } from "../base/async/thread-pool.ts";
+import { builtFile } from "../base/built-file.ts";
+import { errorText } from "../base/errors.ts";
+import { clearProblem, type ProblemName, reportProblem } from "../base/health.ts";
+import type { TableChunk } from "./chunks.ts";
+import type { TableFormat } from "./formats.ts";
+import { tableParseJob } from "./table-parse.job.ts";
+
+/** A DKIM job that shares the thread may wait for one batch at each of its steps. This many take a few milliseconds. */
+const CHUNKS_PER_BATCH = 8;
+/** Lookups wait for the table meanwhile, so this is well below the timeouts of SMTP clients. */
+const BATCH_TIMEOUT_MS = 10_000;
+
+const THREAD_PROBLEM: ProblemName = { kind: "table", subject: "thread" };
+
+/**
+ * After an upgrade in place, a new thread runs the new release's parser. If that hashed or split entries differently,
+ * this process would not find them.
+ */
+const wasReplacedSinceStart = (path: string): boolean => statSync(path).ctimeMs > performance.timeOrigin;
+
+/** Gives a chunk for each of the first texts, which is all of them unless the thread has failed. */
+export async function parseChunksOnThread(
+  texts: readonly Buffer[],
+  { kind, file }: TableFormat,
+): Promise<TableChunk[]> {
+  const chunks: TableChunk[] = [];
+  try {
+    const jobBundle = builtFile(`${tableParseJob.name}.job.cjs`);
+    for (let start = 0; start < texts.length; start += CHUNKS_PER_BATCH) {
+      const batch = texts.slice(start, start + CHUNKS_PER_BATCH);
+      const request = { kind, file, texts: batch };
+      const indexes = await runInPool(tableParseJob, request, { timeoutMs: BATCH_TIMEOUT_MS });
+      // Only now is it certain that the thread has loaded the bundle.
+      if (wasReplacedSinceStart(jobBundle)) return chunks;
+      for (const [position, bytes] of batch.entries()) {
+        const index = indexes[position];
+        if (!index) throw new Error("its result is incomplete");
+        chunks.push({ bytes, ...index });
+      }
+    }
+    clearProblem(THREAD_PROBLEM);
+  } catch (error) {
+    const text = `the thread that parses large tables has failed, so the main thread has parsed ${file}`;
+    reportProblem(THREAD_PROBLEM, `${text}: ${errorText(error)}`);
+  }
+  return chunks;
+}
