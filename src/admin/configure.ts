@@ -91,7 +91,7 @@ export function createLookups(
   dns = createDns(config.dnsServers, config.dnssec),
   readState?: StateTableReader,
 ): { dns: Dns; tables: Tables; router: Router } {
-  const tables = new Tables(dns, tablesInUse(config), secrets, readState);
+  const tables = new Tables(dns, tablesInUse(config), { secrets, readState });
   return { dns, tables, router: new Router(config, tables, secrets) };
 }
 

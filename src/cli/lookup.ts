@@ -11,6 +11,7 @@ import { Diagnostics, formatDiagnostic } from "../config/diagnostics.ts";
 import { type Config, findTableSpec, type TableSpec } from "../config/model/config.ts";
 import { tablesWithin } from "../config/model/tables-in-use.ts";
 import { checkTableSource } from "../tables/check-table.ts";
+import type { StateTableReader } from "../tables/backend.ts";
 import { Tables } from "../tables/tables.ts";
 import { addSubcommand, type CliContext } from "./subcommand.ts";
 
@@ -65,10 +66,11 @@ async function runLookup(
   if (diagnostics.errors.length > 0) throw diagnostics.toCommandError();
   for (const diagnostic of diagnostics.all) process.stderr.write(`${formatDiagnostic(diagnostic)}\n`);
 
-  const tables = new Tables(dns, [], undefined, async (view, key) => {
+  const readState: StateTableReader = async (view, key) => {
     const [value] = await collectAdminResponses(context.configFile(), { op: "state-table", view, key });
     return value;
-  });
+  };
+  const tables = new Tables(dns, [], { readState });
   const readsInput = keyArgument === "-";
   let status: number = NOT_FOUND_STATUS;
   try {

@@ -13,6 +13,7 @@ import { mapLineChunks, toCrlf } from "../mail/message/lines.ts";
 import { UNIX_SOCKET_CLIENT_IP } from "../policy/client-lists.ts";
 import type { SmtpdContext } from "../smtpd/context.ts";
 import { SmtpServer } from "../smtpd/server.ts";
+import { createSharedChecks } from "../smtpd/shared-checks.ts";
 import { dropErrorReport, dropMessage } from "../submit/drop.ts";
 import { collectAdminResponses } from "../admin/admin-request.ts";
 
@@ -76,7 +77,8 @@ export async function serveStdio(config: Config): Promise<void> {
   const context = createSmtpdContext(config);
   const socket = createStdioSocket();
   const outputFlushed = once(socket, "finish").catch(ignore);
-  await new SmtpServer(() => context).accept(socket, LISTENER_POLICY);
+  const smtpd = (): SmtpdContext => context;
+  await new SmtpServer(smtpd, createSharedChecks(smtpd)).accept(socket, LISTENER_POLICY);
   await outputFlushed;
   process.stdin.destroy();
 }

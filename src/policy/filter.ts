@@ -34,7 +34,7 @@ export interface PolicyContext {
   tables: Tables;
   dns: Dns;
   /** Makes recipient callouts. Only the daemon has one. */
-  verifier?: RecipientVerifier | undefined;
+  verifier?: Pick<RecipientVerifier, "verify"> | undefined;
   /** A command that only tries out the policy has none, and so counts nothing. */
   state?: StateStore | undefined;
   /** This is set if the mail is only being replayed, by `mmdf plan`. */

@@ -12,21 +12,35 @@ const hex = (number: number, digits: number): string =>
 /** Each node of a cluster counts through its own partition of the serial numbers. */
 const ID_PARTITIONS = 256;
 
-let counter = Math.floor(Math.random() * HALF_ID_RANGE);
-let partitionStart = 0;
-let partitionSize = HALF_ID_RANGE;
+/** The positions in `counter`. */
+const COUNT = 0;
+const PARTITION_START = 1;
+const PARTITION_SIZE = 2;
+
+/** This is in shared memory, so that no two threads of a daemon make the same id. */
+let counter = new Uint32Array(new SharedArrayBuffer(3 * Uint32Array.BYTES_PER_ELEMENT));
+counter[COUNT] = Math.floor(Math.random() * HALF_ID_RANGE);
+counter[PARTITION_SIZE] = HALF_ID_RANGE;
+
+export const sharedIdCounter = (): SharedArrayBuffer => counter.buffer;
+
+/** Another thread must call this before it makes an id. */
+export function useIdCounter(shared: SharedArrayBuffer): void {
+  counter = new Uint32Array(shared);
+}
 
 export function useIdPartition(partition: number): void {
-  partitionSize = HALF_ID_RANGE / ID_PARTITIONS;
-  partitionStart = (partition % ID_PARTITIONS) * partitionSize;
+  const size = HALF_ID_RANGE / ID_PARTITIONS;
+  Atomics.store(counter, PARTITION_SIZE, size);
+  Atomics.store(counter, PARTITION_START, (partition % ID_PARTITIONS) * size);
 }
 
 /** Returns a string that sorts before every id made at `time` or later. */
 export const idPrefix = (time: number): string => hex(Math.floor(time / 1000), 8);
 
 export function newId(): string {
-  counter = (counter + 1) % partitionSize;
-  return idPrefix(Date.now()) + hex(partitionStart + counter, 6);
+  const offset = Atomics.add(counter, COUNT, 1) % Atomics.load(counter, PARTITION_SIZE);
+  return idPrefix(Date.now()) + hex(Atomics.load(counter, PARTITION_START) + offset, 6);
 }
 
 /**

@@ -15,10 +15,16 @@ import { matchesList } from "../tables/match-list.ts";
 import type { SmtpdContext } from "./context.ts";
 import type { ConnectionEndpoints } from "./proxy.ts";
 
+/** The line of the password file that a client has logged in with, as it was then. */
+export interface CheckedPasswordEntry {
+  file: string;
+  username: string;
+  hash: string;
+}
+
 export interface AuthenticatedUser {
   name: string;
-  /** True if the user has since been removed, or the password changed. Rejects if the password file cannot be read. */
-  isRevoked?: () => Promise<boolean>;
+  passwordEntry?: CheckedPasswordEntry;
 }
 
 /** An SMTP client. The session keeps `helo`, `tls` and `login` up to date. */

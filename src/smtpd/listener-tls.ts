@@ -1,5 +1,5 @@
 /**
- * Gives each listener the transports that have its TLS versions and its CAs for client certificates.
+ * Gives each listener the TLS settings that have its versions and its CAs for client certificates.
  * Listeners with different settings share no TLS context, so a session from one cannot be resumed on another.
  */
 
@@ -28,30 +28,27 @@ export interface ListenerTlsSettings {
   asksForCertificate: boolean;
 }
 
-export interface ListenerTls {
-  settings: ListenerTlsSettings;
-  /** This makes transports on the main thread. */
-  factory: SmtpdTransportFactory;
-}
-
 const TICKET_KEYS_BYTES = 48;
 
-export function createTransportFactory({
-  credentials,
-  options,
-  asksForCertificate,
-}: ListenerTlsSettings): SmtpdTransportFactory {
+const factories = new WeakMap<ListenerTlsSettings, SmtpdTransportFactory>();
+
+/** Each thread makes one factory for each object of settings. */
+export function transportFactoryFor(settings: ListenerTlsSettings): SmtpdTransportFactory {
+  const existing = factories.get(settings);
+  if (existing) return existing;
+  const { credentials, options, asksForCertificate } = settings;
   const factory = new SmtpdTransportFactory(options, { asksForCertificate });
   if (credentials.length > 0) {
     const chooser = new CertificateChooser(credentials, options);
     factory.useCertificates(chooser.defaults, (serverName) => chooser.findByName(serverName));
   }
+  factories.set(settings, factory);
   return factory;
 }
 
-export class ListenerTransports {
+export class ListenerTls {
   readonly #material: ServerTlsMaterial;
-  readonly #tlsById = new Map<string, ListenerTls>();
+  readonly #settingsById = new Map<string, ListenerTlsSettings>();
 
   constructor(material: ServerTlsMaterial = { credentials: [], clientCas: {} }) {
     this.#material = material;
@@ -61,16 +58,12 @@ export class ListenerTransports {
     return this.#material.credentials.length > 0;
   }
 
-  tlsFor(policy: ListenerPolicy): ListenerTls {
+  settingsFor(policy: ListenerPolicy): ListenerTlsSettings {
     const { minTlsVersion, clientCertificates } = policy;
     const id = `${minTlsVersion} ${clientCertificates && `asks ${clientCertificates.caFile}`}`;
-    let tls = this.#tlsById.get(id);
-    if (!tls) {
-      const settings = this.#createSettings(id, policy);
-      tls = { settings, factory: createTransportFactory(settings) };
-      this.#tlsById.set(id, tls);
-    }
-    return tls;
+    const settings = this.#settingsById.get(id) ?? this.#createSettings(id, policy);
+    this.#settingsById.set(id, settings);
+    return settings;
   }
 
   #createSettings(id: string, { minTlsVersion, clientCertificates }: ListenerPolicy): ListenerTlsSettings {

@@ -13,7 +13,7 @@ import { decodeUtf8Line } from "./commands.ts";
 import { BadCommandError } from "./parameters.ts";
 import type { SmtpdContext } from "./context.ts";
 import { LOOKUP_FAILED, rejectionReply, type SmtpReply, reply } from "./reply.ts";
-import type { ClientCounters } from "./rate-counters.ts";
+import type { SharedChecks } from "./shared-checks.ts";
 
 const MAX_EXPN_MEMBERS = 1000;
 
@@ -91,7 +91,7 @@ export async function handleEtrn(
   line: string,
   isTrusted: boolean,
   smtpd: SmtpdContext,
-  { flushes }: ClientCounters,
+  checks: SharedChecks,
 ): Promise<SmtpReply> {
   const argument = parseArgument(line);
   const domain = normalizeDomain(argument.replace(/^@/, "")).toLowerCase();
@@ -99,10 +99,9 @@ export async function handleEtrn(
   if (!isTrusted && !(await isQueuedForAnotherHost(domain, smtpd))) {
     return reply(459, "4.7.1", `ETRN is not allowed for ${domain}`);
   }
-  if (!isTrusted && flushes.count(domain) > 0) {
+  if (!(await checks.countFlush(domain, { isTrusted }))) {
     return reply(458, "4.7.0", `the mail for ${domain} was flushed recently; try again later`);
   }
-  flushes.increment(domain);
   smtpd.log.notice({ domain }, "flush by ETRN");
   let flushedCount = await smtpd.flush(domain);
   // RFC 1985 §5.3: "@domain" also asks for the mail of its subdomains.

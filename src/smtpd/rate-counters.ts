@@ -5,10 +5,6 @@ import { ipAddressBits } from "../base/net/network.ts";
 /** `ipAddressBits` puts two characters for the address family before the bits. */
 const IPV6_SUBNET_KEY_LENGTH = 2 + 64;
 
-const MESSAGE_WINDOW_MS = 60_000;
-const AUTH_FAILURE_WINDOW_MS = 10 * 60_000;
-const ETRN_WINDOW_MS = 10_000;
-
 /** An IPv6 client is counted by its /64, because one host may have the whole subnet (RFC 4291 §2.5.1). */
 export function clientRateKey(ipAddress: string): string {
   return ipAddress.includes(":") ? ipAddressBits(ipAddress).slice(0, IPV6_SUBNET_KEY_LENGTH) : ipAddress;
@@ -43,14 +39,4 @@ export class RateCounter {
       this.#windows.delete(key);
     }
   }
-}
-
-/** The state that all connections share. It survives a reload. */
-export class ClientCounters {
-  readonly messages = new RateCounter(MESSAGE_WINDOW_MS);
-  readonly authFailures = new RateCounter(AUTH_FAILURE_WINDOW_MS);
-  /** ETRN is counted by domain. */
-  readonly flushes = new RateCounter(ETRN_WINDOW_MS);
-  /** The latest SMTP AUTH attempt of each client that has not finished, by `clientRateKey`. */
-  readonly pendingAuth = new Map<string, Promise<unknown>>();
 }

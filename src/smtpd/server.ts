@@ -1,10 +1,10 @@
 /**
- * The SMTP and LMTP server: serves each socket that a listener accepts, within the limits on connections.
+ * The SMTP and LMTP server: admits each socket that a listener accepts, within the limits on connections, and has
+ * this thread or a session thread serve it.
  * A client over a limit gets 421. A connection that cannot be set up is logged and dropped.
  */
 
 import { isIP, type Socket } from "node:net";
-import { waitAtMost } from "../base/async/timeout.ts";
 import type { Config } from "../config/model/config.ts";
 import type { ListenerPolicy } from "../config/model/smtpd.ts";
 import { postponeBulkTransfers } from "../base/async/bulk-pacing.ts";
@@ -12,18 +12,22 @@ import { errorText } from "../base/errors.ts";
 import { createNetworkMatcher, unmapIpv4 } from "../base/net/network.ts";
 import { findClientRights, type IncomingConnection, NO_CLIENT_RIGHTS } from "./client.ts";
 import { UNIX_SOCKET_CLIENT_IP } from "../policy/client-lists.ts";
-import { SmtpdConnection } from "./connection.ts";
+import { type ClientTrust, ConnectionSet } from "./connection-set.ts";
 import type { SmtpdContext } from "./context.ts";
 import { readProxyHeader } from "./proxy.ts";
 import { formatReply, reply, type SmtpReply } from "./reply.ts";
 import { SmtpdSession } from "./session.ts";
-import { clientRateKey, ClientCounters } from "./rate-counters.ts";
-import { ListenerTransports, type ServerTlsMaterial } from "./listener-tls.ts";
-import { MovableTransport } from "./tls-threads/movable-transport.ts";
-import { TlsThreadPool } from "./tls-threads/pool.ts";
+import { clientRateKey } from "./rate-counters.ts";
+import { ListenerTls, type ListenerTlsSettings, type ServerTlsMaterial } from "./listener-tls.ts";
+import type { SharedChecks } from "./shared-checks.ts";
 
-/** A client that lags by less than this is making progress, and evicting it would only waste its work. */
-const MIN_EVICTION_LAG_MS = 1000;
+/** The other threads that can serve connections. See src/process/daemon/session-threads. */
+export interface SessionThreads {
+  /** Takes the socket, and resolves when its session is over. Returns undefined if this thread should serve it. */
+  serve(socket: Socket, incoming: IncomingConnection, tls: ListenerTlsSettings): Promise<void> | undefined;
+  evictSlowest(trust: ClientTrust): Promise<boolean>;
+  stop(graceMs: number): Promise<void>;
+}
 
 const SERVER_FULL = reply(421, "4.3.2", "too many connections; try again later");
 const CLIENT_OVER_LIMIT = reply(421, "4.7.0", "too many connections from your IP address; try again later");
@@ -51,25 +55,26 @@ async function describeConnection(socket: Socket, policy: ListenerPolicy): Promi
 
 export class SmtpServer {
   readonly #smtpd: () => SmtpdContext;
-  #transports = new ListenerTransports();
-  readonly #tlsThreads = new TlsThreadPool((reason) =>
-    this.#smtpd().log.warn({ reason }, "a TLS thread failed"),
-  );
-  readonly #counters = new ClientCounters();
-  readonly #connections = new Set<SmtpdConnection>();
+  readonly #sharedChecks: SharedChecks;
+  readonly #connections: ConnectionSet;
+  readonly #threads: SessionThreads | undefined;
+  #tls = new ListenerTls();
   /** This also counts the sockets that are still waiting for a PROXY header. */
   #socketCount = 0;
   /** The number of connections from each untrusted client, by `clientRateKey`. */
   readonly #countByClient = new Map<string, number>();
   #isStopping = false;
 
-  constructor(smtpd: () => SmtpdContext) {
+  constructor(smtpd: () => SmtpdContext, sharedChecks: SharedChecks, threads?: SessionThreads) {
     this.#smtpd = smtpd;
+    this.#sharedChecks = sharedChecks;
+    this.#connections = new ConnectionSet(smtpd, sharedChecks);
+    this.#threads = threads;
   }
 
   /** Sets the TLS certificates for new connections. */
   useCredentials(material: ServerTlsMaterial): void {
-    this.#transports = new ListenerTransports(material);
+    this.#tls = new ListenerTls(material);
   }
 
   /** Serves one socket, which must allow half-open use. Resolves when the session is over. */
@@ -83,7 +88,7 @@ export class SmtpServer {
       socket.destroy();
       return;
     }
-    if (this.#socketCount >= config.limits.connections && !this.#evictSlowestClient()) {
+    if (this.#socketCount >= config.limits.connections && !(await this.#evictSlowClient())) {
       this.#rejectOverLimit(socket, config.limits.connections, SERVER_FULL);
       return;
     }
@@ -101,22 +106,18 @@ export class SmtpServer {
 
   /** Opens a session with no socket, which shares the rate limits of the others. The caller must close it. */
   openSession(incoming: IncomingConnection): SmtpdSession {
-    return new SmtpdSession(this.#smtpd, incoming, this.#counters);
+    return new SmtpdSession(this.#smtpd, incoming, this.#sharedChecks);
   }
 
   /** Disconnects idle clients at once, and gives those that are sending a message `graceMs` to finish. */
   async stop(graceMs: number): Promise<void> {
     this.#isStopping = true;
-    for (const connection of this.#connections) connection.shutDown();
-    const allClosed = Promise.all([...this.#connections].map((connection) => connection.closed));
-    await waitAtMost(graceMs, allClosed);
-    for (const connection of this.#connections) connection.shutDown({ immediately: true });
-    await this.#tlsThreads.stop();
+    await Promise.all([this.#connections.stop(graceMs), this.#threads?.stop(graceMs)]);
   }
 
   /** Without a certificate, optional STARTTLS is not offered, and a listener that needs TLS serves nobody. */
   #usablePolicy(listener: ListenerPolicy): ListenerPolicy | undefined {
-    if (this.#transports.hasCredentials || listener.tls === "none") return listener;
+    if (this.#tls.hasCredentials || listener.tls === "none") return listener;
     return listener.tls === "offered" ? { ...listener, tls: "none" } : undefined;
   }
 
@@ -153,14 +154,12 @@ export class SmtpServer {
     socket.end(formatReply(rejection), () => socket.destroy());
   }
 
-  /** Evicts the client that lags most, untrusted ones first. Returns false if every client is making progress. */
-  #evictSlowestClient(): boolean {
-    const [slowest] = [...this.#connections]
-      .map((connection) => ({ connection, lagMs: connection.lagMs, trust: Number(connection.isTrusted) }))
-      .filter(({ lagMs }) => lagMs >= MIN_EVICTION_LAG_MS)
-      .sort((a, b) => a.trust - b.trust || b.lagMs - a.lagMs);
-    slowest?.connection.evict();
-    return slowest !== undefined;
+  /** Evicts a client that lags, an untrusted one if possible. Resolves to false if every client is making progress. */
+  async #evictSlowClient(): Promise<boolean> {
+    for (const trust of ["untrusted", "trusted"] as const) {
+      if (this.#connections.evictSlowest(trust) || (await this.#threads?.evictSlowest(trust))) return true;
+    }
+    return false;
   }
 
   async #serve(socket: Socket, incoming: IncomingConnection): Promise<void> {
@@ -168,20 +167,7 @@ export class SmtpServer {
       socket.destroy();
       return;
     }
-    const session = this.openSession(incoming);
-    const tls = this.#transports.tlsFor(incoming.policy);
-    const connection = new SmtpdConnection(
-      (hooks) =>
-        incoming.policy.tls === "none"
-          ? tls.factory.create(socket, hooks)
-          : new MovableTransport(socket, hooks, tls, this.#tlsThreads),
-      session,
-      this.#smtpd,
-    );
-    this.#connections.add(connection);
-    connection.start();
-    await connection.closed;
-    this.#connections.delete(connection);
-    session.close();
+    const tls = this.#tls.settingsFor(incoming.policy);
+    await (this.#threads?.serve(socket, incoming, tls) ?? this.#connections.serve(socket, incoming, tls));
   }
 }

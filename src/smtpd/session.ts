@@ -21,7 +21,7 @@ import { handleEtrn, handleExpn, handleVrfy } from "./query-commands.ts";
 import type { SmtpdContext } from "./context.ts";
 import { type SaslChallenge, handleAuth } from "./auth/auth.ts";
 import { rejectionReply, reply, type SmtpReply } from "./reply.ts";
-import type { ClientCounters } from "./rate-counters.ts";
+import type { SharedChecks } from "./shared-checks.ts";
 import { type SubmissionAdditions, type TransactionContext, MailTransaction } from "./transaction.ts";
 import { ClientLookups } from "./client-lookups.ts";
 import { checkMessageRate } from "./message-rate.ts";
@@ -51,7 +51,7 @@ export class SmtpdSession {
   readonly policy: ListenerPolicy;
   readonly client: SmtpdClient;
   readonly #smtpd: () => SmtpdContext;
-  readonly #counters: ClientCounters;
+  readonly #sharedChecks: SharedChecks;
   readonly #lookups: ClientLookups;
   /** The chain is created once the client has been identified, just before the greeting. */
   #chain: PolicyChain | undefined;
@@ -62,10 +62,10 @@ export class SmtpdSession {
   #isProxied = false;
   #isClosed = false;
 
-  constructor(smtpd: () => SmtpdContext, connection: IncomingConnection, counters: ClientCounters) {
+  constructor(smtpd: () => SmtpdContext, connection: IncomingConnection, sharedChecks: SharedChecks) {
     const { remoteAddress: address, remotePort: port, localAddress, policy } = connection;
     this.#smtpd = smtpd;
-    this.#counters = counters;
+    this.#sharedChecks = sharedChecks;
     this.policy = policy;
     this.client = {
       source: "smtp",
@@ -164,7 +164,7 @@ export class SmtpdSession {
     }
     const rejection = await this.#lookups.checkRequiredCertificate(this.#smtpd());
     if (rejection) return rejectionReply(rejection);
-    return handleAuth(line, challenge, this.client, this.#smtpd(), this.#counters);
+    return handleAuth(line, challenge, this.client, this.#smtpd(), this.#sharedChecks);
   }
 
   /** XCLIENT_README: the session starts again as the new client's, with a greeting. Only TLS carries on. */
@@ -209,7 +209,8 @@ export class SmtpdSession {
       return this.#rejectMailCommand(line, TLS_REQUIRED);
     }
     if (this.#mustAuthenticate) return this.#rejectMailCommand(line, AUTH_REQUIRED);
-    if (await client.login?.isRevoked?.()) {
+    const passwordEntry = client.login?.passwordEntry;
+    if (passwordEntry && (await this.#sharedChecks.isPasswordRevoked(passwordEntry))) {
       return reply(421, "4.7.0", "credentials have changed; authenticate again");
     }
     const smtpd = this.#smtpd();
@@ -229,7 +230,7 @@ export class SmtpdSession {
       (await this.#lookups.checkRequiredCertificate(this.#smtpd())) ??
       smtpd.checkResources() ??
       (await this.#lookups.checkIdentity(smtpd)) ??
-      checkMessageRate(client, config.limits, this.#counters);
+      (await checkMessageRate(client, config.limits, this.#sharedChecks));
     if (deferral) return this.#rejectSender(sender, rejectOrDefer(deferral));
     if (mail.options.sendAt !== undefined) {
       if (!this.#isSubmission) return reply(555, "5.5.4", "FUTURERELEASE is not offered"); // RFC 5321 §4.1.1.11
@@ -292,7 +293,7 @@ export class SmtpdSession {
     if (verb === "VRFY") return handleVrfy(line, this.isTrusted, this.#smtpd());
     if (verb === "EXPN") return handleExpn(line, this.isTrusted, this.#smtpd());
     if (this.#transaction) return reply(503, "5.5.1", "MAIL transaction in progress"); // RFC 1985 §5
-    return handleEtrn(line, this.isTrusted, this.#smtpd(), this.#counters);
+    return handleEtrn(line, this.isTrusted, this.#smtpd(), this.#sharedChecks);
   }
 
   reset(): SmtpReply {

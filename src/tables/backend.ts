@@ -41,6 +41,8 @@ export interface BackendContext {
   /** This is absent in a process that cannot reach the queue. */
   readState?: StateTableReader | undefined;
   dns: Dns;
+  /** When the configuration was loaded, if that may have been long before the table is opened. */
+  configuredAt?: number | undefined;
   /** The content of the secret files that the master has read, by path. Commands have none, and read the files. */
   secrets: Readonly<Record<string, string>> | undefined;
 }

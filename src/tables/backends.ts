@@ -10,7 +10,7 @@ export async function openTableBackend(
 ): Promise<TableBackend | undefined> {
   if (table.kind === "passwd") return (await import("./passwd-table.ts")).passwdTable;
   if (table.kind === "patterns" || table.kind === "inline-patterns") {
-    return (await import("./pattern-table.ts")).openPatternTable(table);
+    return (await import("./pattern-table.ts")).openPatternTable(table, context);
   }
   if (table.kind === "socketmap") return (await import("./server-tables.ts")).openSocketmapTable(table);
   if (table.kind === "tcp") return (await import("./server-tables.ts")).openTcpTable(table);

@@ -5,9 +5,9 @@
  * gets only the chunks that were finished. Nothing here rejects.
  */
 
-import { statSync } from "node:fs";
+import { bundleOfJob } from "../base/async/job.ts";
 import { runInPool } from "../base/async/thread-pool.ts";
-import { builtFile } from "../base/built-file.ts";
+import { wasReplacedSinceStart } from "../base/built-file.ts";
 import { errorText } from "../base/errors.ts";
 import { clearProblem, type ProblemName, reportProblem } from "../base/health.ts";
 import type { TableChunk } from "./chunks.ts";
@@ -21,12 +21,6 @@ const BATCH_TIMEOUT_MS = 10_000;
 
 const THREAD_PROBLEM: ProblemName = { kind: "table", subject: "thread" };
 
-/**
- * After an upgrade in place, a new thread runs the new release's parser. If that hashed or split entries differently,
- * this process would not find them.
- */
-const wasReplacedSinceStart = (path: string): boolean => statSync(path).ctimeMs > performance.timeOrigin;
-
 /** Gives a chunk for each of the first texts, which is all of them unless the thread has failed. */
 export async function parseChunksOnThread(
   texts: readonly Buffer[],
@@ -34,13 +28,11 @@ export async function parseChunksOnThread(
 ): Promise<TableChunk[]> {
   const chunks: TableChunk[] = [];
   try {
-    const jobBundle = builtFile(`${tableParseJob.name}.job.cjs`);
     for (let start = 0; start < texts.length; start += CHUNKS_PER_BATCH) {
       const batch = texts.slice(start, start + CHUNKS_PER_BATCH);
       const request = { kind, file, texts: batch };
       const indexes = await runInPool(tableParseJob, request, { timeoutMs: BATCH_TIMEOUT_MS });
-      // Only now is it certain that the thread has loaded the bundle.
-      if (wasReplacedSinceStart(jobBundle)) return chunks;
+      if (wasReplacedSinceStart(bundleOfJob(tableParseJob.name))) return chunks;
       for (const [position, bytes] of batch.entries()) {
         const index = indexes[position];
         if (!index) throw new Error("its result is incomplete");

@@ -73,7 +73,7 @@ function createBackend(
   const parameters = new TableParameters(table, (file) => readPrivateFile(file, context));
   const search = DRIVERS[table.type](parameters);
   const domains = compileDomainList(parameters, table.place);
-  const domainTables = new Tables(context.dns, [], context.secrets);
+  const domainTables = new Tables(context.dns, [], { secrets: context.secrets });
   const expansionLimit = parameters.count("expansion_limit") || Infinity;
   const writtenFormat = parameters.text("result_format") || parameters.text("result_filter") || "%s";
   const format = parsePercentTemplate(writtenFormat, "the result format");

@@ -15,7 +15,7 @@ import {
   splitNegation,
 } from "../config/model/table-kinds.ts";
 import type { Tables } from "./tables.ts";
-import type { TableVersion } from "./version.ts";
+import type { TableListing } from "./version.ts";
 
 export interface MatchSubject {
   /** A domain, a host name, or any other string. Case is ignored. */
@@ -62,7 +62,7 @@ function matchesLiteral(
   return bits !== "" && ipBits.startsWith(bits);
 }
 
-const itemsOfFiles = new WeakMap<TableVersion, MatchList>();
+const itemsOfFiles = new WeakMap<TableListing, MatchList>();
 
 async function readListFile(tables: Tables, file: Extract<TableSpec, { kind: "words" }>): Promise<MatchList> {
   const version = await tables.version(file);

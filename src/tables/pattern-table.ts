@@ -1,10 +1,11 @@
 /** The backend of cidr, regexp and pcre tables. A file is compiled again whenever it has changed. */
 
+import { statSync } from "node:fs";
 import { errorCause } from "../base/errors.ts";
 import { EditedFile } from "../base/os/edited-file.ts";
 import { Diagnostics } from "../config/diagnostics.ts";
 import type { TableSpec } from "../config/model/config.ts";
-import type { TableBackend } from "./backend.ts";
+import type { BackendContext, TableBackend } from "./backend.ts";
 import { cidrSyntax } from "./patterns/cidr-syntax.ts";
 import { compileRules, type RuleFinder } from "./patterns/rules.ts";
 import { readPostfixLines } from "./postfix-syntax.ts";
@@ -13,7 +14,13 @@ import { readEditedFile } from "./read-errors.ts";
 
 type PatternTable = Extract<TableSpec, { kind: "patterns" | "inline-patterns" }>;
 
-export async function openPatternTable(table: PatternTable): Promise<TableBackend> {
+function wasChangedSince(file: string, time: number | undefined): boolean {
+  if (time === undefined) return false;
+  const status = statSync(file, { throwIfNoEntry: false });
+  return status !== undefined && status.ctimeMs > time;
+}
+
+export async function openPatternTable(table: PatternTable, context: BackendContext): Promise<TableBackend> {
   const syntax =
     table.syntax === "cidr"
       ? cidrSyntax
@@ -36,7 +43,9 @@ export async function openPatternTable(table: PatternTable): Promise<TableBacken
       readPostfixLines(table.file, readTableFile(table.file, diagnostics), diagnostics),
       diagnostics,
     );
-  const file = new EditedFile(table.file, { load: () => compile(new Diagnostics()) });
+  // If the file is empty now, it may have had rules when the configuration was loaded, and be in mid-rewrite.
+  const isNeverMeantEmpty = wasChangedSince(table.file, context.configuredAt);
+  const file = new EditedFile(table.file, { load: () => compile(new Diagnostics()), isNeverMeantEmpty });
   return {
     lookup: async (key) => (await readEditedFile(table.file, file))(key),
     check(diagnostics) {

@@ -12,11 +12,11 @@ import { type Dns, LookupError } from "../base/net/dns.ts";
 import { parseEndpoint, reverseIpLabels } from "../base/net/network.ts";
 import { EditedFile } from "../base/os/edited-file.ts";
 import { memberTables, takesPartialKeys } from "../config/model/table-kinds.ts";
-import type { BackendContext, StateTableReader, TableAnswer } from "./backend.ts";
+import type { BackendContext, TableAnswer } from "./backend.ts";
 import { BackendClient } from "./backend-client.ts";
 import { isKeyedFile } from "./file-source.ts";
 import { KeyedTableFile } from "./keyed-file.ts";
-import type { TableVersion } from "./version.ts";
+import type { TableListing, TableVersion, TableView } from "./version.ts";
 import { readConfiguredFile } from "./read-errors.ts";
 import { indexTable, isStaticTable, type StaticFile, type StaticTable } from "./static-table.ts";
 
@@ -48,10 +48,22 @@ interface FollowedFile {
   read(keys?: readonly string[]): Promise<TableVersion>;
 }
 
+/**
+ * Stands for the Tables of another thread, which then holds the only copy of each file, and the only connections and
+ * caches. Patterns are still matched here, because a message may need a lookup for each of its lines.
+ */
+export type RemoteTables = Pick<Tables, "view" | "version" | "lookupFirst">;
+
+export interface TablesOptions extends Partial<
+  Pick<BackendContext, "secrets" | "readState" | "configuredAt">
+> {
+  remote?: RemoteTables;
+}
+
 export class Tables {
   readonly #dns: Dns;
-  readonly #secrets: BackendContext["secrets"];
-  readonly #readState: StateTableReader | undefined;
+  readonly #backendContext: BackendContext;
+  readonly #remote: RemoteTables | undefined;
   readonly #clients = new WeakMap<TableSpec, BackendClient>();
   /** Settings that name the same table share its connections and its cache. */
   readonly #clientsBySource = new Map<string, BackendClient>();
@@ -62,12 +74,11 @@ export class Tables {
   constructor(
     dns: Dns,
     configured: readonly TableSpec[] = [],
-    secrets?: BackendContext["secrets"],
-    readState?: StateTableReader,
+    { remote, secrets, ...options }: TablesOptions = {},
   ) {
-    this.#readState = readState;
     this.#dns = dns;
-    this.#secrets = secrets;
+    this.#backendContext = { dns, secrets, ...options };
+    this.#remote = remote;
     for (const table of configured) {
       if (isStaticTable(table) && "file" in table) this.#fileOf(table);
       if (table.kind === "patterns") this.#clientOf(table).openEarly();
@@ -76,7 +87,7 @@ export class Tables {
 
   /** Gives all the entries for a whole key. Only MMDF's tables can have more than one. Rejects with LookupError. */
   async lookup(table: TableSpec, key: string): Promise<readonly TableEntry[]> {
-    if (isStaticTable(table)) return (await this.#load(table, [key])).find(key);
+    if (isStaticTable(table)) return (await this.view(table, [key])).find(key);
     if (table.kind === "sequence") {
       for (const member of table.tables) {
         const entries = await this.lookup(member, key);
@@ -105,11 +116,11 @@ export class Tables {
     const groups = order === "keys" ? [members] : members.map((member) => [member]);
     for (const group of groups) {
       // A file is loaded once, so that all the keys are looked up in the same version of it.
-      const loaded: (TableVersion | undefined)[] = [];
+      const loaded: (TableView | undefined)[] = [];
       for (const [keyIndex, key] of keys.entries()) {
         for (const [index, member] of group.entries()) {
           if (keyIndex >= wholeKeys && !takesPartialKeys(member)) continue;
-          if (isStaticTable(member)) loaded[index] ??= await this.#load(member, keys);
+          if (isStaticTable(member)) loaded[index] ??= await this.view(member, keys);
           const [entry] = loaded[index]?.find(key) ?? (await this.lookup(member, key));
           onLookup?.(member, key, entry);
           if (entry) return { entry, key, table: member };
@@ -128,8 +139,13 @@ export class Tables {
   }
 
   /** Gives a table's current content. The object is the same one until the file changes. Rejects with LookupError. */
-  async version(table: StaticTable): Promise<TableVersion> {
-    return this.#load(table);
+  async version(table: StaticTable): Promise<TableListing> {
+    return this.#remote && "file" in table ? this.#remote.version(table) : this.#load(table);
+  }
+
+  /** Gives a table's current content, in which only `keys` may be looked up. Rejects with LookupError. */
+  view(table: StaticTable, keys: readonly string[]): TableView | Promise<TableView> {
+    return this.#remote && "file" in table ? this.#remote.view(table, keys) : this.#load(table, keys);
   }
 
   /** Closes the connections to servers and databases, once their lookups have ended. Never rejects. */
@@ -139,7 +155,7 @@ export class Tables {
 
   /** Tells whether a table is known to have no entries. Rejects with LookupError. */
   async isEmpty(table: TableSpec): Promise<boolean> {
-    return isStaticTable(table) && (await this.#load(table, [])).isEmpty;
+    return isStaticTable(table) && (await this.view(table, [])).isEmpty;
   }
 
   async #ask(table: Exclude<TableSpec, StaticTable>, key: string): Promise<TableAnswer | undefined> {
@@ -152,6 +168,8 @@ export class Tables {
         table.kind === "dns" ? await this.#lookUpHost(key) : await this.#lookUpDnsbl(key, table.zone);
       return value === undefined ? undefined : { value };
     }
+    const isPatterns = table.kind === "patterns" || table.kind === "inline-patterns";
+    if (this.#remote && !isPatterns) return this.#remote.lookupFirst(table, key);
     return this.#clientOf(table).lookup(takesPartialKeys(table) ? key.toLowerCase() : key);
   }
 
@@ -174,9 +192,7 @@ export class Tables {
     let client = this.#clients.get(table);
     if (!client) {
       const source = JSON.stringify({ ...table, place: undefined });
-      client =
-        this.#clientsBySource.get(source) ??
-        new BackendClient(table, { dns: this.#dns, secrets: this.#secrets, readState: this.#readState });
+      client = this.#clientsBySource.get(source) ?? new BackendClient(table, this.#backendContext);
       this.#clientsBySource.set(source, client);
       this.#clients.set(table, client);
     }

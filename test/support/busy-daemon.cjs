@@ -1,4 +1,4 @@
-// Preloaded into a daemon, this makes its threads look busy, logs what it gives to TLS threads, and can break them.
+// Preloaded into a daemon, this makes its threads look busy, logs what it gives to session threads, and can break them.
 
 const { existsSync } = require("node:fs");
 const { syncBuiltinESMExports } = require("node:module");
@@ -20,14 +20,14 @@ class WatchedWorker extends threads.Worker {
     this.on("exit", () => log("test: thread ended", { threadId }));
   }
 
-  postMessage(commands, transferList) {
-    const opens = Array.isArray(commands) ? commands.filter(({ kind }) => kind === "open") : [];
-    if (opens.length > 0 && isSet("die")) {
+  postMessage(messages, transferList) {
+    const connections = messages.filter(({ name }) => name === "serve");
+    if (connections.length > 0 && isSet("die")) {
       void this.terminate();
       return;
     }
-    for (const _ of opens) log("test: moved", { threadId: this.threadId });
-    super.postMessage(commands, transferList);
+    for (const _ of connections) log("test: moved", { threadId: this.threadId });
+    super.postMessage(messages, transferList);
   }
 }
 
@@ -40,6 +40,7 @@ if (threads.isMainThread) {
     if (isSet("spare-core")) return [{ times: { idle: performance.now() } }];
     return isSet("full-machine") ? [{ times: { idle: 1 } }] : [];
   };
+  if (isSet("upgraded")) Object.defineProperty(performance, "timeOrigin", { value: 0 });
   threads.Worker = WatchedWorker;
   syncBuiltinESMExports();
 }

@@ -1,19 +1,15 @@
 // Which processes and which changes start a thread to parse a table.
 
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { expect, test } from "vitest";
-import { ROOT, Site } from "../support/site.ts";
+import { makeBusy } from "../support/busy-site.ts";
+import { Site } from "../support/site.ts";
 import { aliasLines } from "../support/table-lines.ts";
 
 const THREAD_STARTED = "test: thread started";
 const ALIASES = aliasLines(50_000);
 
 async function createSite(cores, files = {}) {
-  const preload = readFileSync(join(ROOT, "test/support/busy-daemon.cjs"), "utf8");
-  const site = await Site.create({}, { aliases: ALIASES, "watch.cjs": preload, idle: "", ...files });
-  Object.assign(site.env, { NODE_OPTIONS: `--require ${site.path("watch.cjs")}`, TEST_CORES: String(cores) });
-  return site;
+  return makeBusy(await Site.create({}, { aliases: ALIASES, idle: "", ...files }), cores);
 }
 
 async function reloadAndDeliver(site, otherAliases) {

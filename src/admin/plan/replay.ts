@@ -25,7 +25,7 @@ import type { Recipient, RoutingResult, RoutingSource } from "../../routing/type
 import type { ClientNames } from "../../smtpd/client.ts";
 import type { SmtpdContext } from "../../smtpd/context.ts";
 import { BadCommandError } from "../../smtpd/parameters.ts";
-import { ClientCounters } from "../../smtpd/rate-counters.ts";
+import { createSharedChecks } from "../../smtpd/shared-checks.ts";
 import type { SmtpReply } from "../../smtpd/reply.ts";
 import { SmtpdSession } from "../../smtpd/session.ts";
 import { SubmissionPolicy } from "../../submit/apply-policy.ts";
@@ -177,7 +177,8 @@ class MessageReplay {
       policy: listener,
       names,
     };
-    const session = new SmtpdSession(() => this.#context, connection, new ClientCounters());
+    const smtpd = (): SmtpdContext => this.#context;
+    const session = new SmtpdSession(smtpd, connection, createSharedChecks(smtpd));
     const { login, mechanism = "", apiKey } = origin;
     const hadTls = origin.tls !== undefined || this.#mail.unknownFacts?.includes("tls");
     if (hadTls && (listener.tls !== "none" || apiKey !== undefined)) {

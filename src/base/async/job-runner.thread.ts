@@ -1,57 +1,38 @@
-/** The main function of a thread of the pool. It runs the jobs that it is sent, and reports how each one ended. */
+/** The main function of a thread of the pool. It runs the jobs that it is sent. */
 
 import { createRequire } from "node:module";
 import { parentPort } from "node:worker_threads";
 import {
-  failedSettlement,
+  bundleOfJob,
   type Job,
+  type JobCallbackProcedures,
   type JobCallbacks,
-  type MessageFromThread,
-  type MessageToThread,
-  type Settlement,
-  unwrapSettlement,
+  type JobRunnerProcedures,
 } from "./job.ts";
+import { RpcPeer, TransferredResult } from "./rpc.ts";
 
 type AnyJob = Job<unknown, unknown, JobCallbacks>;
 
+if (!parentPort) throw new Error("this file must run as a thread");
 const loadBundle = createRequire(import.meta.url);
-const pendingCalls = new Map<number, (settlement: Settlement) => void>();
-let lastCallId = 0;
-
-function send(message: MessageFromThread, transferList: ArrayBuffer[] = []): void {
-  parentPort?.postMessage(message, transferList);
-}
 
 function loadJob(name: string): AnyJob {
-  const exported = loadBundle(`./${name}.job.cjs`) as Record<string, AnyJob | undefined>;
+  const exported = loadBundle(`./${bundleOfJob(name)}`) as Record<string, AnyJob | undefined>;
   const job = Object.values(exported).find((candidate) => candidate?.name === name);
   if (!job) throw new Error(`${name}.job.ts exports no job of that name`);
   return job;
 }
 
-async function callMainThread(jobId: number, name: string, args: unknown[]): Promise<unknown> {
-  const callId = ++lastCallId;
-  send({ kind: "call", jobId, callId, name, args });
-  const settlement = await new Promise<Settlement>((resolve) => pendingCalls.set(callId, resolve));
-  pendingCalls.delete(callId);
-  return unwrapSettlement(settlement);
-}
-
-async function runJob(jobId: number, name: string, input: unknown, callbackNames: string[]): Promise<void> {
-  const callbacks: JobCallbacks = {};
-  for (const callback of callbackNames) {
-    callbacks[callback] = (...args: unknown[]) => callMainThread(jobId, callback, args);
-  }
-  try {
+const procedures: JobRunnerProcedures = {
+  async run(jobId, name, input, callbackNames) {
+    const callbacks: JobCallbacks = {};
+    for (const callback of callbackNames) {
+      callbacks[callback] = (...args: unknown[]) => main.call("callBack", jobId, callback, args);
+    }
     const job = loadJob(name);
-    const value = await job.run(input, callbacks);
-    send({ kind: "done", jobId, settlement: { value } }, job.transferList?.(value));
-  } catch (error) {
-    send({ kind: "done", jobId, settlement: failedSettlement(error) });
-  }
-}
+    const result = await job.run(input, callbacks);
+    return new TransferredResult(result, job.transferList?.(result) ?? []);
+  },
+};
 
-parentPort?.on("message", (message: MessageToThread) => {
-  if (message.kind === "return") pendingCalls.get(message.callId)?.(message.settlement);
-  else void runJob(message.jobId, message.name, message.input, message.callbackNames);
-});
+const main = new RpcPeer<JobCallbackProcedures>(parentPort, procedures);

@@ -6,23 +6,15 @@
  */
 
 import { errorText } from "../errors.ts";
-import {
-  failedSettlement,
-  type JobCallbacks,
-  JobNotSentError,
-  type MessageFromThread,
-  type MessageToThread,
-  type Settlement,
-  unwrapSettlement,
-} from "./job.ts";
+import type { JobCallbackProcedures, JobCallbacks, JobRunnerProcedures } from "./job.ts";
+import { RpcPeer } from "./rpc.ts";
 import { startThread } from "./thread.ts";
-import { IoTimeout } from "./timeout.ts";
+import { rejectAtTimeout } from "./timeout.ts";
 
 const IDLE_TIMEOUT_MS = 5000;
 
 interface RunningJob {
   callbacks: JobCallbacks;
-  settle(settlement: Settlement): void;
   /** What the callbacks have thrown, so that the caller gets the original if the job passes one on. */
   callbackErrors: unknown[];
 }
@@ -30,16 +22,15 @@ interface RunningJob {
 export class JobThread {
   readonly #worker = startThread("job-runner");
   readonly #exited = new Promise((resolve) => this.#worker.once("exit", resolve));
+  readonly #runner: RpcPeer<JobRunnerProcedures>;
   readonly #jobs = new Map<number, RunningJob>();
   readonly #idleTimer = setTimeout(() => this.#onIdleTimer(), IDLE_TIMEOUT_MS).unref();
   #lastJobId = 0;
   #isRetired = false;
 
   constructor() {
-    this.#worker.on("message", (message: MessageFromThread) => {
-      if (message.kind === "done") this.#jobs.get(message.jobId)?.settle(message.settlement);
-      else void this.#answerCall(message);
-    });
+    const procedures: JobCallbackProcedures = { callBack: (...call) => this.#callBack(...call) };
+    this.#runner = new RpcPeer(this.#worker, procedures);
     this.#worker.on("error", (error) => this.#failJobs(`a worker thread failed: ${errorText(error)}`));
     this.#worker.on("exit", () => this.#failJobs("a worker thread stopped before its job was done"));
   }
@@ -53,31 +44,24 @@ export class JobThread {
     return this.#isRetired;
   }
 
+  /** Rejects with RpcNotSentError if the input could not be copied to the thread. */
   async run(name: string, input: unknown, callbacks: JobCallbacks, timeoutMs: number): Promise<unknown> {
     const jobId = ++this.#lastJobId;
     const callbackErrors: unknown[] = [];
-    let timeout: IoTimeout | undefined;
+    this.#jobs.set(jobId, { callbacks, callbackErrors });
+    this.#worker.ref();
+    const onTimeout = (): Error => {
+      // Ending its thread is the only way to stop a job.
+      this.retire();
+      return new Error(`the job ${name} timed out on a worker thread`);
+    };
     try {
-      const settlement = await new Promise<Settlement>((settle, reject) => {
-        this.#jobs.set(jobId, { callbacks, settle, callbackErrors });
-        this.#worker.ref();
-        timeout = new IoTimeout(timeoutMs, () => {
-          // Ending its thread is the only way to stop a job.
-          this.retire();
-          reject(new Error(`the job ${name} timed out on a worker thread`));
-        });
-        try {
-          this.#send({ kind: "run", jobId, name, input, callbackNames: Object.keys(callbacks) });
-        } catch (error) {
-          reject(new JobNotSentError(errorText(error)));
-        }
-      });
-      for (const error of callbackErrors) {
-        if ("error" in settlement && settlement.error.message === errorText(error)) throw error;
-      }
-      return unwrapSettlement(settlement);
+      const start = (): Promise<unknown> =>
+        this.#runner.call("run", jobId, name, input, Object.keys(callbacks));
+      return await rejectAtTimeout(timeoutMs, start, onTimeout);
+    } catch (error) {
+      throw callbackErrors.find((original) => errorText(original) === errorText(error)) ?? error;
     } finally {
-      timeout?.cancel();
       this.#jobs.delete(jobId);
       if (this.#jobs.size === 0) this.#becomeIdle();
     }
@@ -109,26 +93,21 @@ export class JobThread {
     if (this.#jobs.size === 0) this.retire();
   }
 
-  async #answerCall({ jobId, callId, name, args }: MessageFromThread & { kind: "call" }): Promise<void> {
+  async #callBack(jobId: number, name: string, args: unknown[]): Promise<unknown> {
     const job = this.#jobs.get(jobId);
+    const callback = job?.callbacks[name];
+    if (!job || !callback) throw new Error("the job has ended");
     try {
-      const callback = job?.callbacks[name];
-      if (!callback) throw new Error("the job has ended");
       // The job's own type has checked the arguments.
-      const value = await callback(...(args as never[]));
-      this.#send({ kind: "return", callId, settlement: { value } });
+      return await callback(...(args as never[]));
     } catch (error) {
-      job?.callbackErrors.push(error);
-      this.#send({ kind: "return", callId, settlement: failedSettlement(error) });
+      job.callbackErrors.push(error);
+      throw error;
     }
-  }
-
-  #send(message: MessageToThread): void {
-    this.#worker.postMessage(message, []);
   }
 
   #failJobs(reason: string): void {
     this.#isRetired = true;
-    for (const job of this.#jobs.values()) job.settle(failedSettlement(new Error(reason)));
+    this.#runner.close(new Error(reason));
   }
 }

@@ -8,7 +8,7 @@
  * Uint8Array, and an instance loses its class. An error keeps only its message and its `code`.
  */
 
-import { errorCode, errorText } from "../errors.ts";
+import type { TransferredResult } from "./rpc.ts";
 
 /** Functions that stay on the main thread, with which a job reads a stream or asks for a lookup. */
 export type JobCallbacks = Record<string, (...args: never[]) => Promise<unknown>>;
@@ -20,29 +20,21 @@ export interface Job<Input, Result, Callbacks extends JobCallbacks = Record<stri
   transferList?(result: Result): ArrayBuffer[];
 }
 
-/** The input could not be copied to the thread, so the job has not run. */
-export class JobNotSentError extends Error {}
+export const bundleOfJob = (name: string): string => `${name}.job.cjs`;
 
-/** How a job or a callback ended. */
-export type Settlement = { value: unknown } | { error: { message: string; code: string | undefined } };
+/** What a thread of the pool serves. */
+export interface JobRunnerProcedures {
+  run(
+    jobId: number,
+    name: string,
+    input: unknown,
+    callbackNames: string[],
+  ): Promise<TransferredResult<unknown>>;
+}
 
-export type MessageToThread =
-  | { kind: "run"; jobId: number; name: string; input: unknown; callbackNames: string[] }
-  | { kind: "return"; callId: number; settlement: Settlement };
-
-export type MessageFromThread =
-  | { kind: "done"; jobId: number; settlement: Settlement }
-  | { kind: "call"; jobId: number; callId: number; name: string; args: unknown[] };
-
-export const failedSettlement = (error: unknown): Settlement => ({
-  error: { message: errorText(error), code: errorCode(error) },
-});
-
-/** Returns the value, or throws a copy of the error. */
-export function unwrapSettlement(settlement: Settlement): unknown {
-  if ("value" in settlement) return settlement.value;
-  const { message, code } = settlement.error;
-  throw Object.assign(new Error(message), { code });
+/** What the main thread serves to it. */
+export interface JobCallbackProcedures {
+  callBack(jobId: number, name: string, args: unknown[]): Promise<unknown>;
 }
 
 /** Gives back the methods that a Buffer lost on its way to another thread, without a copy. */

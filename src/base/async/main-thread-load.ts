@@ -10,26 +10,31 @@ const BUSY_UTILIZATION = 0.5;
 export class LoadMeter {
   readonly #readTotals: () => EventLoopUtilization;
   #sampleStart: EventLoopUtilization | undefined;
-  #wasBusyInLastSample = false;
+  #busyForMs = 0;
 
   constructor(readTotals: () => EventLoopUtilization) {
     this.#readTotals = readTotals;
   }
 
   isBusy(): boolean {
+    return this.busyForMs() > 0;
+  }
+
+  /** How long the thread has been busy without a break, up to the last sample. It is 0 if the thread is not busy. */
+  busyForMs(): number {
     const totals = this.#readTotals();
     this.#sampleStart ??= totals;
     const activeMs = totals.active - this.#sampleStart.active;
     const elapsedMs = activeMs + totals.idle - this.#sampleStart.idle;
     if (elapsedMs >= LOAD_SAMPLE_MS) {
-      this.#wasBusyInLastSample = activeMs / elapsedMs > BUSY_UTILIZATION;
+      this.#busyForMs = activeMs / elapsedMs > BUSY_UTILIZATION ? this.#busyForMs + elapsedMs : 0;
       this.#sampleStart = totals;
     }
-    return this.#wasBusyInLastSample;
+    return this.#busyForMs;
   }
 }
 
-const mainThreadLoad = new LoadMeter(() => performance.eventLoopUtilization());
+export const mainThreadLoad = new LoadMeter(() => performance.eventLoopUtilization());
 
 export function isMainThreadBusy(): boolean {
   return mainThreadLoad.isBusy();

@@ -6,7 +6,8 @@
  */
 
 import { availableParallelism } from "node:os";
-import type { Job, JobCallbacks } from "./job.ts";
+import { wasReplacedSinceStart } from "../built-file.ts";
+import { bundleOfJob, type Job, type JobCallbacks } from "./job.ts";
 import { JobThread } from "./job-thread.ts";
 import { isMainThreadBusy } from "./main-thread-load.ts";
 
@@ -21,6 +22,12 @@ export interface JobOptions<Callbacks> {
 }
 
 let threads: JobThread[] = [];
+let isPoolUseful = CORES > 1;
+
+/** For a thread that has itself been started to relieve the main one: `runInPoolIfBusy` then never uses a pool. */
+export function keepJobsOnThisThread(): void {
+  isPoolUseful = false;
+}
 
 function chooseThread(): JobThread {
   threads = threads.filter((thread) => !thread.isRetired);
@@ -51,6 +58,6 @@ export async function runInPoolIfBusy<Input, Result, Callbacks extends JobCallba
   input: Input,
   options: Required<JobOptions<Callbacks>>,
 ): Promise<Result> {
-  const isPoolUseful = isMainThreadBusy() && CORES > 1;
-  return isPoolUseful ? runInPool(job, input, options) : job.run(input, options.callbacks);
+  const usesPool = isPoolUseful && isMainThreadBusy() && !wasReplacedSinceStart(bundleOfJob(job.name));
+  return usesPool ? runInPool(job, input, options) : job.run(input, options.callbacks);
 }

@@ -22,6 +22,7 @@ import type { PostgresOptions } from "../../queue/postgres/connection.ts";
 import type { Queue } from "../../queue/queue.ts";
 import { SqliteQueue } from "../../queue/sqlite/sqlite-queue.ts";
 import { SmtpServer } from "../../smtpd/server.ts";
+import { createSharedChecks } from "../../smtpd/shared-checks.ts";
 import { PickupService } from "../../submit/pickup.ts";
 import { CommandError, errorText, Exit } from "../../base/errors.ts";
 import { watchProblems } from "../../base/health.ts";
@@ -47,6 +48,7 @@ import { retryStuckChannels } from "./stuck-channels.ts";
 import { DaemonWebhooks } from "./webhooks.ts";
 import type { CreateHttpServers, DaemonHost, HttpServers } from "./host.ts";
 import { Reloader } from "./reloader.ts";
+import { SessionThreadPool } from "./session-threads/pool.ts";
 
 const SHUTDOWN_GRACE_MS = 5000;
 
@@ -72,7 +74,8 @@ export class Daemon {
   readonly #alerts: DaemonAlerts;
   readonly #dailyReport = new DailyReportTimer(() => this.adminContext);
   readonly #floodGuard = new DaemonFloodGuard();
-  readonly #smtp = new SmtpServer(() => this.services);
+  readonly #smtp: SmtpServer;
+  readonly #sessionThreads: SessionThreadPool;
   readonly #reloader: Reloader;
   readonly #httpServers: HttpServers;
   readonly #host: DaemonHost;
@@ -191,6 +194,9 @@ export class Daemon {
     this.#unlockInstance = unlockInstance;
     this.#isOneShot = isOneShot;
 
+    const sharedChecks = createSharedChecks(() => this.services);
+    this.#sessionThreads = new SessionThreadPool({ queue, sharedChecks, services: () => this.services });
+    this.#smtp = new SmtpServer(() => this.services, sharedChecks, this.#sessionThreads);
     this.#scheduler = new Scheduler(queue, () => this.services, isOneShot);
     this.#webhooks = new DaemonWebhooks(queue);
     this.#alerts = new DaemonAlerts(() => this.adminContext, host.startWorker);
@@ -274,8 +280,11 @@ export class Daemon {
   }
 
   /** Returns false if the new configuration cannot be used. The old one then stays, and the log says why. */
-  reload(load: () => Promise<LoadedConfig>): Promise<boolean> {
-    return this.#reloader.reload(load);
+  async reload(load: () => Promise<LoadedConfig>): Promise<boolean> {
+    const isReloaded = await this.#reloader.reload(load);
+    // A session thread may have been given a new configuration that has since been withdrawn.
+    if (!isReloaded) await this.#sessionThreads.update();
+    return isReloaded;
   }
 
   /** Applies the keys, certificates and passwords whose files have changed. No other setting changes. */
@@ -286,6 +295,7 @@ export class Daemon {
   async #resumeWithNewServices(): Promise<void> {
     this.#pickup.retry();
     this.#scheduler.onReload();
+    await this.#sessionThreads.update();
     await this.#startFloodGuardAndPolling();
     await this.#startWebhooks();
     await this.#startNotifications();
@@ -411,6 +421,7 @@ export class Daemon {
   /** `reason` says why the queue's database is unreachable, and is undefined when the outage ends. */
   #onQueueOutage(reason: string | undefined): void {
     const { log } = this.services;
+    void this.#sessionThreads.update();
     if (reason !== undefined) {
       log.error({ reason }, "the queue is away");
       return;

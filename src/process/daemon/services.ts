@@ -3,11 +3,9 @@
  * channels and the logs. A reload builds a new set and swaps it in.
  */
 
-import { statfsSync } from "node:fs";
-import { loadavg } from "node:os";
 import { driverOf } from "../../../channels/index.ts";
 import { createPassiveChannel } from "../../deliver/calls/passive-channel.ts";
-import { type ChannelConfig, type Config, isPassiveChannel } from "../../config/model/config.ts";
+import { type ChannelConfig, isPassiveChannel } from "../../config/model/config.ts";
 import {
   type Channel,
   type ChannelContext,
@@ -17,7 +15,6 @@ import {
 } from "../../deliver/channel.ts";
 import type { DeliveryContext, ChannelInstance } from "../../deliver/context.ts";
 import { ensureSrsSecret } from "../../routing/srs-secrets.ts";
-import type { Reason } from "../../mail/message/status.ts";
 import type { RejectionCounter } from "../../admin/rejection-counts.ts";
 import { createStateTableReader } from "../../admin/state-tables.ts";
 import { TrafficMeter } from "../../admin/traffic-meter.ts";
@@ -25,7 +22,7 @@ import type { PostgresOptions } from "../../queue/postgres/connection.ts";
 import type { Queue } from "../../queue/queue.ts";
 import type { SmtpdContext } from "../../smtpd/context.ts";
 import type { PickupContext } from "../../submit/pickup.ts";
-import { createCommit } from "../../submit/commit.ts";
+import { type Commit, createCommit } from "../../submit/commit.ts";
 import { Submitter } from "../../submit/submit.ts";
 import { errorText } from "../../base/errors.ts";
 import type { LogFiles } from "../../base/log/log.ts";
@@ -37,12 +34,19 @@ import type { CallManager } from "../../compat/mmdf/calls/call-manager.ts";
 import { tablesInUse } from "../../config/model/tables-in-use.ts";
 import { preloadTableFiles } from "../../tables/file-source.ts";
 import { startHealthProbes } from "./health-probes.ts";
+import { findResourceShortage, QUEUE_UNAVAILABLE } from "./resources.ts";
 import { type StartWorker, WorkerPool } from "./worker-pool.ts";
 import { closeFilterModules } from "../../policy/site/modules.ts";
 import { RecipientVerifier } from "../../policy/recipient-verifier.ts";
 
 export interface Services
   extends DeliveryContext, Omit<SmtpdContext, "log" | "authorizationLog">, Omit<PickupContext, "log"> {
+  secrets: LoadedConfig["secrets"];
+  /** When these services began to follow the files of their tables. */
+  configuredAt: number;
+  verifier: RecipientVerifier;
+  /** Session threads use this in place of `submit`. */
+  commit: Commit;
   close(): void;
 }
 
@@ -105,28 +109,6 @@ function delegateToWorkers(
   };
 }
 
-const QUEUE_UNAVAILABLE: Reason = {
-  status: "4.3.0",
-  text: "the queue database is unavailable; try again later",
-};
-
-/** Gives the reason to defer new mail, if free disk space is too low or the load average too high. */
-function findResourceShortage({ limits, state }: Config): Reason | undefined {
-  if (limits.freeSpace > 0) {
-    const disk = statfsSync(state);
-    if (disk.bavail * disk.bsize < limits.freeSpace) {
-      return { status: "4.3.1", text: "insufficient disk space; try again later" };
-    }
-  }
-  if (limits.load !== undefined) {
-    const [oneMinuteLoad = 0] = loadavg();
-    if (oneMinuteLoad > limits.load) {
-      return { status: "4.3.2", text: "system load is too high; try again later" };
-    }
-  }
-  return undefined;
-}
-
 export async function createServices(
   { config, secrets }: LoadedConfig,
   { queue, logFiles, startWorker, recordRejection, listenAddresses, callManager }: LongLivedServices,
@@ -137,6 +119,7 @@ export async function createServices(
   await preloadTableFiles(tablesInUse(config));
   const closing = new AbortController();
   const dns = withDnsHealth(createDns(config.dnsServers, config.dnssec), config.hostname, closing.signal);
+  const configuredAt = Date.now();
   const { tables, router } = createLookups(config, secrets, dns, createStateTableReader(queue.state));
   const authorizationLog = logFiles.open("authorization", config.logs.authorization);
   const verifier = new RecipientVerifier(config, async (recipient, signal) => {
@@ -195,7 +178,10 @@ export async function createServices(
     dns,
     verifier,
     state: queue.state,
+    secrets,
+    configuredAt,
     submitter,
+    commit,
     rewriter: router.rewriter,
     redirector: router.redirector,
     checkResources: () =>

@@ -7,14 +7,14 @@ import { SYNC_FAILED_CODE } from "./group-commit.ts";
 import { StatementCache } from "./statements.ts";
 import { type CommitWrites, createCommitWrites, type MailWrite, type WriteResult } from "./writes.ts";
 
-export type CommitRequest =
+export type WriterRequest =
   | { kind: "open"; path: string; checkpointPages: number }
   | { kind: "commit"; writes: MailWrite[] };
 
 let commitWrites: CommitWrites | undefined;
 
 /** The result is undefined if nothing was committed. A commit throws only if its sync has failed. */
-export const sqliteCommitJob: Job<CommitRequest, WriteResult[] | undefined> = {
+export const sqliteCommitJob: Job<WriterRequest, WriteResult[] | undefined> = {
   name: "sqlite-commit",
   run(request) {
     if (request.kind === "open") {

@@ -11,9 +11,11 @@
  * SQLite shows a commit to the main connection only after its sync, but that may be just before the writes resolve.
  */
 
-import { JobNotSentError } from "../../base/async/job.ts";
+import { bundleOfJob } from "../../base/async/job.ts";
 import { JobThread } from "../../base/async/job-thread.ts";
 import { isMainThreadBusy } from "../../base/async/main-thread-load.ts";
+import { RpcNotSentError } from "../../base/async/rpc.ts";
+import { UPGRADED_SINCE_START, wasReplacedSinceStart } from "../../base/built-file.ts";
 import { errorCode, errorText } from "../../base/errors.ts";
 import { clearProblem, type ProblemName, reportProblem } from "../../base/health.ts";
 import { mergeObjects } from "../../base/merge-objects.ts";
@@ -21,7 +23,7 @@ import { smallestLaneOf } from "../lanes.ts";
 import type { NewMessage } from "../queue.ts";
 import { checkDatabaseNotDeleted } from "./corruption.ts";
 import { SYNC_FAILED_CODE } from "./group-commit.ts";
-import { type CommitRequest, sqliteCommitJob } from "./sqlite-commit.job.ts";
+import { type WriterRequest, sqliteCommitJob } from "./sqlite-commit.job.ts";
 import type { MailWrite, SqliteWrite, WriteResult } from "./writes.ts";
 
 /**
@@ -119,6 +121,7 @@ export class SqliteWriterThread {
       checkDatabaseNotDeleted(path);
       this.#thread = new JobThread();
       await this.#run(this.#thread, { kind: "open", path, checkpointPages });
+      if (wasReplacedSinceStart(bundleOfJob(sqliteCommitJob.name))) throw new Error(UPGRADED_SINCE_START);
       this.#isOpen = true;
       clearProblem(START_PROBLEM);
     } catch (error) {
@@ -130,12 +133,12 @@ export class SqliteWriterThread {
   }
 
   async #commitOn(thread: JobThread, writes: MailWrite[]): Promise<WriteResult[] | undefined> {
-    const request: CommitRequest = { kind: "commit", writes: writes.map(withLanes) };
+    const request: WriterRequest = { kind: "commit", writes: writes.map(withLanes) };
     let results: WriteResult[] | undefined;
     try {
       results = await this.#run(thread, request);
     } catch (error) {
-      if (error instanceof JobNotSentError) return undefined;
+      if (error instanceof RpcNotSentError) return undefined;
       if (errorCode(error) === SYNC_FAILED_CODE) throw error;
       const text = `a commit has not been confirmed (${errorText(error)}); restart mmdf`;
       this.#lostCommitError = Object.assign(new Error(text), { code: SYNC_FAILED_CODE });
@@ -147,7 +150,7 @@ export class SqliteWriterThread {
     return results;
   }
 
-  #run(thread: JobThread, request: CommitRequest): Promise<WriteResult[] | undefined> {
+  #run(thread: JobThread, request: WriterRequest): Promise<WriteResult[] | undefined> {
     // The job's own type says what it returns.
     return thread.run(sqliteCommitJob.name, request, {}, THREAD_TIMEOUT_MS) as Promise<
       WriteResult[] | undefined

@@ -1,35 +1,19 @@
 /**
  * SMTP AUTH (RFC 4954), with the SASL mechanisms PLAIN (RFC 4616) and LOGIN.
- * A malformed or cancelled exchange throws BadCommandError. If the password cannot be checked, the reply is 454.
+ * A malformed or cancelled exchange throws BadCommandError.
  */
 
 import { isUtf8 } from "node:buffer";
-import { setTimeout as sleep } from "node:timers/promises";
-import type { SmtpAuthConfig } from "../../config/model/smtpd.ts";
-import { errorText } from "../../base/errors.ts";
 import { BadCommandError } from "../parameters.ts";
 import type { SmtpdContext } from "../context.ts";
 import { type SmtpReply, reply } from "../reply.ts";
-import { clientRateKey, type ClientCounters } from "../rate-counters.ts";
-import { checkDovecotPassword } from "./dovecot.ts";
-import { checkPassword, isValidLogin } from "./password-file.ts";
-import { type AuthenticatedUser, clientLogFields, type SmtpdClient } from "../client.ts";
+import { clientLogFields, type SmtpdClient } from "../client.ts";
+import { type Authenticator, type ClientCredentials, MAX_LOGGED_NAME_LENGTH } from "./authenticator.ts";
 
 export const SASL_MECHANISMS = "PLAIN LOGIN";
 
-const AUTH_FAILURE_DELAY_MS = 1000;
-const MAX_LOGGED_LENGTH = 100;
-
 /** Sends a 334 reply, and resolves to the client's next line. */
 export type SaslChallenge = (prompt: SmtpReply) => Promise<string>;
-
-interface SaslCredentials {
-  mechanism: string;
-  username: string;
-  password: string;
-  /** The client asks to act as another user (RFC 4616 §2), which is never allowed. */
-  isImpersonating: boolean;
-}
 
 /** RFC 4954 §4: a response is base64, or "=" if it is empty, or "*" to cancel. */
 function decodeResponse(response: string): string {
@@ -45,7 +29,7 @@ async function readCredentials(
   line: string,
   challenge: SaslChallenge,
   onUnknownMechanism: (mechanism: string) => void,
-): Promise<SaslCredentials> {
+): Promise<ClientCredentials> {
   const [, mechanismName = "", initialResponse, ...extraWords] = line.trim().split(/\s+/);
   const mechanism = mechanismName.toUpperCase();
   if (mechanism === "" || extraWords.length > 0) {
@@ -63,7 +47,7 @@ async function readCredentials(
     return { mechanism, username, password, isImpersonating: false };
   }
   if (mechanism !== "PLAIN") {
-    onUnknownMechanism(mechanism.slice(0, MAX_LOGGED_LENGTH));
+    onUnknownMechanism(mechanism);
     throw new BadCommandError(
       504,
       "5.5.4",
@@ -79,69 +63,21 @@ async function readCredentials(
   return { mechanism, username, password, isImpersonating };
 }
 
-/** Resolves to undefined if the credentials are wrong. Rejects if the backend fails. */
-async function verifyCredentials(
-  { username, password, isImpersonating }: SaslCredentials,
-  { backend }: SmtpAuthConfig,
-  client: SmtpdClient,
-): Promise<AuthenticatedUser | undefined> {
-  if (!backend || isImpersonating || !isValidLogin(username)) return undefined;
-  if (password === "" || password.includes("\0")) return undefined;
-  if ("file" in backend) return checkPassword(backend.file, username, password);
-  const name = await checkDovecotPassword(backend.dovecot, username, password, client);
-  return name === undefined ? undefined : { name };
-}
-
-async function authenticate(
-  credentials: SaslCredentials,
-  client: SmtpdClient,
-  { config, log, authorizationLog }: SmtpdContext,
-  { authFailures }: ClientCounters,
-): Promise<SmtpReply> {
-  const { mechanism } = credentials;
-  const key = clientRateKey(client.address);
-  if (!config.logins?.backend || authFailures.count(key) >= config.limits.loginFailures) {
-    return reply(421, "4.7.0", "too many authentication failures from your IP address; try again later");
-  }
-  try {
-    const user = await verifyCredentials(credentials, config.logins, client);
-    if (user) {
-      client.login = { ...user, mechanism };
-      return reply(235, "2.7.0", "authentication successful");
-    }
-  } catch (error) {
-    log.error({ client: client.address, reason: errorText(error) }, "cannot check a password");
-    return reply(454, "4.7.0", "temporary authentication failure; try again later");
-  }
-  authFailures.increment(key);
-  const username = credentials.username.slice(0, MAX_LOGGED_LENGTH);
-  authorizationLog.info({ ...clientLogFields(client), mechanism, username }, "login failed");
-  await sleep(AUTH_FAILURE_DELAY_MS);
-  return reply(535, "5.7.8", "authentication failed: wrong username or password");
-}
-
-/**
- * Runs the AUTH command, and sets `client.login` if it succeeds.
- * The attempts from one IP address run one at a time, so more connections do not speed up password guessing.
- */
+/** Runs the AUTH command, and sets `client.login` if it succeeds. */
 export async function handleAuth(
   line: string,
   challenge: SaslChallenge,
   client: SmtpdClient,
-  smtpd: SmtpdContext,
-  counters: ClientCounters,
+  { authorizationLog }: SmtpdContext,
+  authenticator: Pick<Authenticator, "authenticate">,
 ): Promise<SmtpReply> {
   const credentials = await readCredentials(line, challenge, (mechanism) =>
-    smtpd.authorizationLog.info({ ...clientLogFields(client), mechanism }, "unknown login mechanism"),
+    authorizationLog.info(
+      { ...clientLogFields(client), mechanism: mechanism.slice(0, MAX_LOGGED_NAME_LENGTH) },
+      "unknown login mechanism",
+    ),
   );
-  const { pendingAuth } = counters;
-  const key = clientRateKey(client.address);
-  const previousAttempt = pendingAuth.get(key) ?? Promise.resolve();
-  const attempt = previousAttempt.then(() => authenticate(credentials, client, smtpd, counters));
-  pendingAuth.set(key, attempt);
-  try {
-    return await attempt;
-  } finally {
-    if (pendingAuth.get(key) === attempt) pendingAuth.delete(key);
-  }
+  const { user, response } = await authenticator.authenticate(credentials, client);
+  if (user) client.login = { ...user, mechanism: credentials.mechanism };
+  return response;
 }

@@ -8,7 +8,7 @@ import { Diagnostics } from "../../config/diagnostics.ts";
 import { EditedFile } from "../../base/os/edited-file.ts";
 import { fileStamp, readRegularFile } from "../../base/os/text-file.ts";
 import { readConfiguredFile } from "../../tables/read-errors.ts";
-import type { AuthenticatedUser } from "../client.ts";
+import type { AuthenticatedUser, CheckedPasswordEntry } from "../client.ts";
 
 interface PasswordHash {
   cost: { N: number; r: number; p: number };
@@ -135,9 +135,11 @@ export async function checkPassword(
   const { hash, salt, cost } = entry ?? DUMMY_HASH;
   const isMatch = timingSafeEqual(await hashPassword(password, salt, cost, hash.length), hash);
   if (!entry || !isMatch) return undefined;
-  async function isRevoked(): Promise<boolean> {
-    const current = await findEntry(file, username);
-    return !current?.hash.equals(hash);
-  }
-  return { name: entry.login, isRevoked };
+  return { name: entry.login, passwordEntry: { file, username, hash: hash.toString("base64") } };
+}
+
+/** True if the user has since been removed, or the password changed. Rejects if the file cannot be read. */
+export async function isPasswordRevoked({ file, username, hash }: CheckedPasswordEntry): Promise<boolean> {
+  const current = await findEntry(file, username);
+  return current?.hash.toString("base64") !== hash;
 }

@@ -1,16 +1,13 @@
-// TLS connections behave the same on the main thread and on the threads that a busy daemon starts for them.
+// A client's socket and its TLS behave the same on the main thread and on a session thread.
 
-import { readFileSync } from "node:fs";
 import { connect } from "node:net";
-import { join } from "node:path";
 import { Duplex } from "node:stream";
 import { connect as connectTls } from "node:tls";
 import { describe, expect, test } from "vitest";
 import { openFilesOf } from "../support/descriptors.ts";
 import { authority, certificate } from "../support/certificate.ts";
-import { freePort } from "../support/daemons.ts";
-import { SystemSite } from "../support/machine.ts";
-import { bodyOf, fieldsOf, ROOT, Site } from "../support/site.ts";
+import { connectUntil, makeBusy, movedCount } from "../support/busy-site.ts";
+import { bodyOf, fieldsOf, Site } from "../support/site.ts";
 import { Client } from "../support/wire.ts";
 
 const ca = authority();
@@ -29,7 +26,6 @@ const settingsWith =
     ...settings,
   });
 
-const movedCount = (site) => site.logged("test: moved").length;
 const dialSecond = (site, from = "127.0.0.1") => Client.dial(site.ports[1], from, "127.0.0.2");
 
 async function secureClient(site, options = {}) {
@@ -38,35 +34,8 @@ async function secureClient(site, options = {}) {
   return client;
 }
 
-async function quit(client) {
-  expect(await client.say("QUIT")).toMatch(/^221/);
-  expect(await client.reply()).toBe("");
-  client.socket.end();
-}
-
-async function connectMany(site, count) {
-  for (let made = 0; made < count; made++) await quit(await secureClient(site));
-}
-
-/** Makes TLS connections until the condition holds. */
-async function connectUntil(site, condition) {
-  await expect
-    .poll(async () => {
-      await connectMany(site, 10);
-      return condition();
-    })
-    .toBe(true);
-}
-
-/** With one core, TLS stays on the main thread however busy that is. */
-function makeBusy(site, cores) {
-  site.write({ ...FILES, "busy.cjs": readFileSync(join(ROOT, "test/support/busy-daemon.cjs"), "utf8") });
-  Object.assign(site.env, { NODE_OPTIONS: `--require ${site.path("busy.cjs")}`, TEST_CORES: String(cores) });
-  return site;
-}
-
-async function startBusy(cores, settings = {}) {
-  const site = await makeBusy(await Site.create(settingsWith(settings)), cores).start();
+async function startBusy(cores, settings) {
+  const site = await makeBusy(await Site.create(settingsWith(settings), FILES), cores).start();
   if (cores > 1) await connectUntil(site, () => movedCount(site) > 0);
   return site;
 }
@@ -92,7 +61,7 @@ async function writeUntilBlocked(site, client, text) {
 
 describe.each([
   ["the main thread", 1],
-  ["a TLS thread", 2],
+  ["a session thread", 2],
 ])("on %s", (_, cores) => {
   /** Runs `check`, and confirms that its connections were served where they should be. */
   async function withSite(settings, check) {
@@ -255,110 +224,4 @@ describe.each([
       expect(await sending.reply()).toMatch(/^421 4.3.2/);
       await stopped;
     }));
-});
-
-test("threads are bounded by the cores, resume each other's sessions, and end when they have no clients", async () => {
-  const site = await makeBusy(await Site.create(settingsWith()), 3).start();
-  const session = (await secureClient(site)).socket.getSession();
-  const clients: Client[] = [];
-  await expect
-    .poll(async () => {
-      for (let count = 0; count < 10; count++) clients.push(await secureClient(site, { session }));
-      return new Set(site.logged("test: moved").map(({ threadId }) => threadId)).size;
-    })
-    .toBe(2);
-  await connectMany(site, 60);
-  clients.push(await secureClient(site, { session }));
-  expect(clients.filter(({ socket }) => !socket.isSessionReused())).toEqual([]);
-  for (const client of clients) await quit(client);
-  await expect.poll(() => site.logged("test: thread ended")).toHaveLength(2);
-  expect(site.logged("test: thread started")).toHaveLength(2);
-  expect(site.logged("a TLS thread failed")).toEqual([]);
-  const before = movedCount(site);
-  await connectUntil(site, () => movedCount(site) > before);
-});
-
-test("clear text starts no thread, and nor do a few TLS sessions", async () => {
-  const site = await makeBusy(await Site.create(settingsWith()), 8).start();
-  for (let count = 0; count < 100; count++) await quit(await site.client());
-  await connectMany(site, 20);
-  await site.stop();
-  expect(site.logged("test: thread started")).toEqual([]);
-});
-
-test("a daemon that is not busy starts no thread", async () => {
-  const site = await makeBusy(await Site.create(settingsWith(), { idle: "" }), 8).start();
-  await connectMany(site, 60);
-  await site.stop();
-  expect(site.logged("test: thread started")).toEqual([]);
-});
-
-test("a main thread with time to spare shares the handshakes with a busy TLS thread", async () => {
-  const site = await startBusy(2);
-  site.write({ idle: "" });
-  const before = movedCount(site);
-  await connectMany(site, 20);
-  await site.stop();
-  expect(movedCount(site) - before).toBe(10);
-});
-
-test("no thread starts until the machine has a core to spare", async () => {
-  const site = await makeBusy(await Site.create(settingsWith(), { "full-machine": "" }), 2).start();
-  // The third sample begins a second measurement, so the first has been acted on.
-  await connectUntil(site, () => site.logged("test: cores sampled").length >= 3);
-  expect(site.logged("test: thread started")).toEqual([]);
-  site.write({ "spare-core": "" });
-  await connectUntil(site, () => movedCount(site) > 0);
-});
-
-test("if a thread dies, its clients are disconnected, and the main thread serves the next ones", async () => {
-  const site = await startBusy(2);
-  const sending = await secureClient(site);
-  await sending.begin(["bob"], "ann");
-  sending.write("Subject: unfinished\r\n\r\n");
-  site.write({ die: "" });
-  // This client's descriptor never reaches the thread.
-  const arriving = await site.client();
-  expect(await arriving.say("STARTTLS")).toMatch(/^220/);
-  expect([await sending.reply(), await arriving.reply()]).toEqual(["", ""]);
-  await expect.poll(() => site.logged("a TLS thread failed")).toHaveLength(1);
-  expect(await (await secureClient(site)).send(["ann"])).toMatch(/^250/);
-  await site.drained();
-  expect([site.mail("ann").length, site.mail("bob").length]).toEqual([1, 0]);
-  await site.stop();
-});
-
-test("if a thread cannot start, no client notices, and it is not tried again at once", async () => {
-  const site = makeBusy(await Site.create(settingsWith(), { "cannot-start": "" }), 2);
-  await connectUntil(await site.start(), () => site.logged("a TLS thread failed").length > 0);
-  await connectMany(site, 60);
-  await site.stop();
-  expect(site.logged("a TLS thread failed")).toMatchObject([{ reason: expect.stringMatching(/missing/) }]);
-  expect(site.logged("test: thread started")).toHaveLength(1);
-});
-
-test("an embedded MTA uses a thread, which does not keep its program alive", async () => {
-  const listen = [`127.0.0.1:${await freePort()}`];
-  const site = makeBusy(await Site.create(settingsWith({ listen })), 2);
-  const program = `
-    const { openMta } = await import("mmdf");
-    const mta = await openMta({ config: process.env.MMDF_CONFIG });
-    process.once("SIGTERM", () => mta.close());
-    console.log('${JSON.stringify({ msg: "started", listen })}');`;
-  site.command = () => ["env", "-C", ROOT, process.execPath, "--input-type=module", "-e", program];
-  await connectUntil(await site.start(), () => movedCount(site) > 0);
-  const client = await secureClient(site);
-  expect(await client.send(["ann"])).toMatch(/^250/);
-  const stopped = site.stop();
-  expect(await client.reply()).toMatch(/^421 4.3.2/);
-  client.socket.end();
-  await stopped;
-});
-
-test("in system mode, the daemon starts a thread without its privileges", async (context) => {
-  const site = await makeBusy(await SystemSite.on(context, settingsWith()), 2).start();
-  await connectUntil(site, () => movedCount(site) > 0);
-  expect(await (await secureClient(site)).send(["ann"])).toMatch(/^250/);
-  await site.waitForMail("ann");
-  await site.stop();
 });
