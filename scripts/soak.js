@@ -20,6 +20,8 @@ const MESSAGES_WITH_KILLS = Math.floor(MESSAGES * 0.6);
 const CLIENTS = 64;
 const STALL_TIMEOUT_MS = 120_000;
 const MMDF = fileURLToPath(new URL("../bin/mmdf", import.meta.url));
+/** A daemon that is about to be killed does not live long enough to start session threads, unless this is preloaded. */
+const SEEM_BUSY = fileURLToPath(new URL("../test/support/busy-daemon.cjs", import.meta.url));
 
 const folder = fs.mkdtempSync(join(tmpdir(), "mmdf-soak-"));
 const inFolder = (...parts) => join(folder, ...parts);
@@ -139,9 +141,14 @@ let daemon;
 /** Resolves to the daemon's port once it is listening. */
 let listening;
 let kills = 0;
+let connectionsOnThreads = 0;
 
 function start() {
-  const child = spawn(process.execPath, [MMDF, "serve"], { env, stdio: ["ignore", "pipe", "pipe"] });
+  const preload = randomInt(4) === 0 ? [] : ["--require", SEEM_BUSY];
+  const child = spawn(process.execPath, [...preload, MMDF, "serve"], {
+    env: { ...env, TEST_CORES: "3" },
+    stdio: ["ignore", "pipe", "pipe"],
+  });
   daemon = child;
   child.on("exit", (status, signal) => {
     if (!child.killed) finish(`the daemon ended by itself (${status ?? signal})`);
@@ -150,6 +157,7 @@ function start() {
     for (const output of [child.stdout, child.stderr]) {
       createInterface(output).on("line", (line) => {
         if (line.includes('"started"')) resolve(Number(JSON.parse(line).listen[0].split(":")[1]));
+        else if (line.includes('"test: moved"')) connectionsOnThreads++;
         else if (isUnexpectedLogLine(line)) faults.push(`logged: ${line}`);
       });
     }
@@ -316,7 +324,10 @@ async function reportResourceUse() {
  * in flight during two kills in a row.
  */
 function isUnexpectedLogLine(line) {
-  return /"level":"(error|fatal)"|^[^{]/.test(line) && !line.includes('"in flight when the daemon ended"');
+  return (
+    /"level":"(error|fatal)"|thread failed|^[^{]/.test(line) &&
+    !line.includes('"in flight when the daemon ended"')
+  );
 }
 
 function accountForMessages() {
@@ -331,6 +342,7 @@ function accountForMessages() {
     counts.repeats += Math.max(copies[number] - 1 - unanswered[number], 0);
   }
   console.table(table);
+  console.log(`At least ${connectionsOnThreads} connections were served by session threads.`);
   if (Object.values(table).some(({ lost }) => lost > 0)) faults.push("mail was lost");
   if (table.mbox.repeats > 0) faults.push("the mbox has repeats");
   const remainingFiles = ["state/drop", "state/queue/texts", "mail/ann/tmp", "mail"].flatMap(listFiles);

@@ -1,8 +1,9 @@
 /**
- * Measures the CPU time of each message, on the daemon's main thread and elsewhere, and estimates from it the rate
- * that more cores would allow.
+ * Measures lasting load with a session thread and without one: the rate, and the CPU time of each message on the
+ * daemon's main thread and elsewhere. From the CPU time it estimates the rate that more cores would allow.
  */
 
+import { resolve } from "node:path";
 import type { Measurement } from "../report/measurement.ts";
 import { measureThroughput } from "../rig/load.ts";
 import { seriesOf } from "../rig/rounds.ts";
@@ -17,10 +18,25 @@ interface CpuCost {
   other: number;
 }
 
-const CORE_COUNTS = [8, 32];
+interface LoadResult extends CpuCost {
+  rate: number;
+}
 
-async function measureCost(workload: Workload, count: number): Promise<CpuCost> {
-  const setup = await workload("mmdf");
+const CORE_COUNTS = [8, 32];
+/** A session thread starts after about 4 seconds of load, and V8 then has to optimize its code. */
+const WARM_UP_MS = 10_000;
+
+async function measureLoad(
+  workload: Workload,
+  { cores, count, warmUpMs }: { cores: "idle" | "full"; count: number; warmUpMs: number },
+): Promise<LoadResult> {
+  const program = [
+    process.execPath,
+    "--require",
+    resolve(`bench/rig/cores-${cores}.cjs`),
+    resolve("bin/mmdf"),
+  ];
+  const setup = await workload("mmdf", { program });
   const { pid } = setup.mta;
   let mainBefore = 0;
   let totalBefore = 0;
@@ -30,10 +46,10 @@ async function measureCost(workload: Workload, count: number): Promise<CpuCost> 
     totalBefore = cpuTimeMs(pid);
     return setup.source(port, batch);
   };
-  await measureThroughput({ ...setup, source }, count);
+  const rate = await measureThroughput({ ...setup, source, warmUpMs }, count);
   const mainMs = mainThreadCpuTimeMs(pid) - mainBefore;
   const otherMs = Math.max(0, cpuTimeMs(pid) - totalBefore - mainMs);
-  return { main: (mainMs * 1000) / count, other: (otherMs * 1000) / count };
+  return { rate, main: (mainMs * 1000) / count, other: (otherMs * 1000) / count };
 }
 
 /** By Amdahl's law: the main thread's work cannot be shared, and the rest is assumed to spread evenly. */
@@ -42,23 +58,28 @@ export const estimateCeiling = ({ main, other }: CpuCost, cores: number): number
 
 export async function* threads({ rounds, scaled }: BenchPlan): AsyncIterable<Measurement> {
   for (const { label, count, workload } of THREAD_WORKLOADS) {
-    const costs: CpuCost[] = [];
+    const results: Record<"idle" | "full", LoadResult[]> = { idle: [], full: [] };
     for (let round = 0; round < rounds; round++) {
-      costs.push(await withCleanupScope(() => measureCost(workload, scaled(count))));
+      for (const cores of ["full", "idle"] as const) {
+        const plan = { cores, count: scaled(count), warmUpMs: scaled(WARM_UP_MS) };
+        results[cores].push(await withCleanupScope(() => measureLoad(workload, plan)));
+      }
     }
-    yield {
-      label: `${label}: CPU a message, main thread`,
-      unit: "µs",
-      ...seriesOf(costs.map(({ main }) => main)),
-    };
-    yield {
-      label: `${label}: CPU a message, other threads`,
-      unit: "µs",
-      ...seriesOf(costs.map(({ other }) => other)),
-    };
+    const compare = (
+      name: string,
+      unit: Measurement["unit"],
+      read: (result: LoadResult) => number,
+    ): Measurement => ({
+      label: `${label}: ${name}`,
+      unit,
+      ...seriesOf(results.idle.map(read)),
+      beside: { name: "no session thread", ...seriesOf(results.full.map(read)) },
+    });
+    yield compare("lasting load", "/s", ({ rate }) => rate);
+    yield compare("CPU a message, main thread", "µs", ({ main }) => main);
+    yield compare("CPU a message, other threads", "µs", ({ other }) => other);
     for (const cores of CORE_COUNTS) {
-      const ceiling = seriesOf(costs.map((cost) => estimateCeiling(cost, cores)));
-      yield { label: `${label}: estimated ceiling, ${cores} cores`, unit: "/s", ...ceiling };
+      yield compare(`estimated ceiling, ${cores} cores`, "/s", (cost) => estimateCeiling(cost, cores));
     }
   }
 }

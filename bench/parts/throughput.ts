@@ -1,6 +1,6 @@
 /** Measures messages per second through mmdf and through Postfix. Each round uses a fresh instance. */
 
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { POSTFIX } from "../report/measurement.ts";
 import { maildirCounter, mboxCounter } from "../rig/arrivals.ts";
 import { makeKeys } from "../rig/keys.ts";
@@ -15,7 +15,7 @@ import { DAEMON_ACCOUNT, makeNamespace } from "../rig/namespace.ts";
 import { interleave } from "../rig/rounds.ts";
 import { writeSampleMessage } from "../rig/sample-message.ts";
 import { withCleanupScope } from "../rig/scope.ts";
-import { Mmdf } from "../servers/mmdf.ts";
+import { Mmdf, type MmdfSetup } from "../servers/mmdf.ts";
 import {
   ACCOUNT,
   CLIENT_HOSTNAME,
@@ -30,8 +30,11 @@ import { startPostfix } from "../servers/postfix.ts";
 import { type Sink, startSink } from "../servers/sink.ts";
 import type { Benchmark } from "./benchmark.ts";
 
-/** Sets up one round, for either mmdf or Postfix. */
-export type Workload = (system: "mmdf" | "postfix") => Promise<ThroughputSetup>;
+/** Sets up one round, for either mmdf or Postfix. `options` are for mmdf only. */
+export type Workload = (
+  system: "mmdf" | "postfix",
+  options?: Pick<MmdfSetup, "program">,
+) => Promise<ThroughputSetup>;
 
 /** `ratio` is the target for mmdf's rate, as a multiple of Postfix's. */
 export function compareThroughput(
@@ -52,23 +55,23 @@ export function compareThroughput(
   };
 }
 
-const startWithDefaults = (system: "mmdf" | "postfix", relay: number): Promise<Mta> =>
-  system === "mmdf" ? Mmdf.start({ relay }) : startPostfix({ relay });
+const startWithDefaults = (system: "mmdf" | "postfix", setup: MmdfSetup): Promise<Mta> =>
+  system === "mmdf" ? Mmdf.start(setup) : startPostfix({ relay: setup.relay });
 
 function relayed(source: LoadGenerator, startNextHop: () => Promise<Sink> = startSink): Workload {
-  return async (system) => {
-    const { port, arrived } = await startNextHop();
-    return { mta: await startWithDefaults(system, port), source, arrived };
+  return async (system, options) => {
+    const { port: relay, arrived } = await startNextHop();
+    return { mta: await startWithDefaults(system, { relay, ...options }), source, arrived };
   };
 }
 
 const intoMaildir: Workload = async (system) => {
-  const mta = await startWithDefaults(system, (await startSink()).port);
+  const mta = await startWithDefaults(system, { relay: (await startSink()).port });
   return { mta, source: smtpSource(LOCAL_RECIPIENT), arrived: maildirCounter(mta.maildir) };
 };
 
-function underTls({ reconnect, program }: { reconnect: boolean; program?: string[] }): Workload {
-  return async (system) => {
+function underTls({ reconnect }: { reconnect: boolean }): Workload {
+  return async (system, options) => {
     const keys = await makeKeys();
     const { keyFile, certificateFile } = keys;
     const { port: relay, arrived } = await startPeer({ keys });
@@ -80,7 +83,7 @@ function underTls({ reconnect, program }: { reconnect: boolean; program?: string
     const mta = await (system === "mmdf"
       ? Mmdf.start({
           relay,
-          ...(program && { program }),
+          ...options,
           settings: { tls: { key: keyFile, certificate: certificateFile } },
         })
       : startPostfix({ relay, settings: forPostfix }));
@@ -89,11 +92,11 @@ function underTls({ reconnect, program }: { reconnect: boolean; program?: string
 }
 
 function signed(createSource: () => LoadGenerator): Workload {
-  return async (system) => {
+  return async (system, options) => {
     const { keyFile } = await makeKeys();
     const { port: relay, arrived } = await startPeer({ requiredContent: /^DKIM-Signature:/m });
     const mta = await (system === "mmdf"
-      ? Mmdf.start({ relay, settings: { dkim: { [CLIENT_HOSTNAME]: { bench: keyFile } } } })
+      ? Mmdf.start({ relay, ...options, settings: { dkim: { [CLIENT_HOSTNAME]: { bench: keyFile } } } })
       : startPostfix({
           relay,
           settings: { smtpd_milters: await startOpendkim(CLIENT_HOSTNAME, "bench", keyFile) },
@@ -117,14 +120,14 @@ const intoMbox: Workload = async (system) => {
 
 const MANY_SESSIONS = 100;
 
-const withManySessions: Workload = async (system) => {
+const withManySessions: Workload = async (system, options) => {
   const { port: relay, arrived } = await startSink();
   const forPostfix = {
     initial_destination_concurrency: String(MANY_SESSIONS),
     default_destination_concurrency_limit: String(MANY_SESSIONS),
   };
   const mta = await (system === "mmdf"
-    ? Mmdf.start({ relay, smtp: { concurrency: MANY_SESSIONS } })
+    ? Mmdf.start({ relay, ...options, smtp: { concurrency: MANY_SESSIONS } })
     : startPostfix({ relay, settings: forPostfix }));
   return { mta, source: smtpSource(REMOTE_RECIPIENT, { sessions: MANY_SESSIONS }), arrived };
 };
@@ -132,32 +135,24 @@ const withManySessions: Workload = async (system) => {
 const toSlowPeer = relayed(smtpSource(REMOTE_RECIPIENT), () => startPeer({ replyDelayMs: 50 }));
 
 const plainRelay = relayed(smtpSource(REMOTE_RECIPIENT));
+const connectionForEach = relayed(smtpSource(REMOTE_RECIPIENT, { reconnect: true }));
 const longTlsSessions = underTls({ reconnect: false });
 const handshakeForEach = underTls({ reconnect: true });
-const handshakesOnThreads = underTls({
-  reconnect: true,
-  program: [process.execPath, "--require", resolve("bench/rig/hide-cpu-usage.cjs"), resolve("bin/mmdf")],
-});
 const signed100k = signed(() => smtpSource(REMOTE_RECIPIENT, { file: writeSampleMessage(1e5) }));
 
 /** The workloads whose CPU time threads.ts measures. */
 export const THREAD_WORKLOADS = [
-  { label: "Relay", count: 6000, workload: plainRelay },
+  { label: "20 sessions", count: 12_000, workload: plainRelay },
   { label: "100 sessions", count: 12_000, workload: withManySessions },
-  { label: "STARTTLS", count: 3000, workload: longTlsSessions },
-  { label: "A handshake for each message", count: 3000, workload: handshakesOnThreads },
+  { label: "A connection for each message", count: 8000, workload: connectionForEach },
+  { label: "A handshake for each message", count: 3000, workload: handshakeForEach },
   { label: "100 KB with DKIM", count: 3000, workload: signed100k },
 ];
 
 export const THROUGHPUT: Record<string, Benchmark> = {
   relay: compareThroughput("Relay, 20 sessions", 6000, plainRelay, 4.5),
   sessions: compareThroughput("Relay, 100 sessions in and out", 12_000, withManySessions),
-  connect: compareThroughput(
-    "Relay, a connection for each message",
-    4000,
-    relayed(smtpSource(REMOTE_RECIPIENT, { reconnect: true })),
-    3,
-  ),
+  connect: compareThroughput("Relay, a connection for each message", 4000, connectionForEach, 3),
   serial: compareThroughput(
     "Relay, one session",
     1500,

@@ -54,11 +54,13 @@ export interface ThroughputSetup {
   arrived: ArrivalCounter;
   /** The number of messages that are meant to stay queued. */
   backlog?: number;
+  /** The warm-up is repeated, with new connections each time, until it has taken this long. */
+  warmUpMs?: number;
 }
 
 /** Returns messages per second. A quarter of `count` is sent first to warm up. */
 export async function measureThroughput(
-  { mta, source, arrived, backlog }: ThroughputSetup,
+  { mta, source, arrived, backlog, warmUpMs = 0 }: ThroughputSetup,
   count: number,
 ): Promise<number> {
   let total = arrived();
@@ -67,7 +69,9 @@ export async function measureThroughput(
     total += batch;
     await awaitArrivals(mta, arrived, total, backlog);
   };
-  await sendAndAwait(Math.ceil(count / 4));
+  const warmUpEndsAt = performance.now() + warmUpMs;
+  do await sendAndAwait(Math.ceil(count / 4));
+  while (performance.now() < warmUpEndsAt);
   const elapsedMs = await measureMs(() => sendAndAwait(count));
   await confirmArrivals(mta, arrived, total, backlog);
   return (count / elapsedMs) * 1000;

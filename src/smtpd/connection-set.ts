@@ -14,6 +14,12 @@ const MIN_EVICTION_LAG_MS = 1000;
 
 export type ClientTrust = "untrusted" | "trusted";
 
+export interface AdmittedConnection {
+  socket: Socket;
+  incoming: IncomingConnection;
+  tls: ListenerTlsSettings;
+}
+
 export class ConnectionSet {
   readonly #smtpd: () => SmtpdContext;
   readonly #sharedChecks: SharedChecks;
@@ -25,7 +31,7 @@ export class ConnectionSet {
   }
 
   /** Resolves when the session is over. If it rejects, the caller must destroy the socket. */
-  async serve(socket: Socket, incoming: IncomingConnection, tls: ListenerTlsSettings): Promise<void> {
+  async serve({ socket, incoming, tls }: AdmittedConnection): Promise<void> {
     const session = new SmtpdSession(this.#smtpd, incoming, this.#sharedChecks);
     const factory = transportFactoryFor(tls);
     const connection = new SmtpdConnection((hooks) => factory.create(socket, hooks), session, this.#smtpd);

@@ -12,19 +12,22 @@ import { errorText } from "../base/errors.ts";
 import { createNetworkMatcher, unmapIpv4 } from "../base/net/network.ts";
 import { findClientRights, type IncomingConnection, NO_CLIENT_RIGHTS } from "./client.ts";
 import { UNIX_SOCKET_CLIENT_IP } from "../policy/client-lists.ts";
-import { type ClientTrust, ConnectionSet } from "./connection-set.ts";
+import { type AdmittedConnection, type ClientTrust, ConnectionSet } from "./connection-set.ts";
 import type { SmtpdContext } from "./context.ts";
 import { readProxyHeader } from "./proxy.ts";
 import { formatReply, reply, type SmtpReply } from "./reply.ts";
 import { SmtpdSession } from "./session.ts";
 import { clientRateKey } from "./rate-counters.ts";
-import { ListenerTls, type ListenerTlsSettings, type ServerTlsMaterial } from "./listener-tls.ts";
+import { ListenerTls, type ServerTlsMaterial } from "./listener-tls.ts";
 import type { SharedChecks } from "./shared-checks.ts";
 
 /** The other threads that can serve connections. See src/process/daemon/session-threads. */
 export interface SessionThreads {
-  /** Takes the socket, and resolves when its session is over. Returns undefined if this thread should serve it. */
-  serve(socket: Socket, incoming: IncomingConnection, tls: ListenerTlsSettings): Promise<void> | undefined;
+  /**
+   * Takes the socket, and resolves when its session is over. Returns undefined if this thread should serve it.
+   * `openCount` is the number of connections on all threads.
+   */
+  serve(admitted: AdmittedConnection, openCount: number): Promise<void> | undefined;
   evictSlowest(trust: ClientTrust): Promise<boolean>;
   stop(graceMs: number): Promise<void>;
 }
@@ -167,7 +170,7 @@ export class SmtpServer {
       socket.destroy();
       return;
     }
-    const tls = this.#tls.settingsFor(incoming.policy);
-    await (this.#threads?.serve(socket, incoming, tls) ?? this.#connections.serve(socket, incoming, tls));
+    const admitted = { socket, incoming, tls: this.#tls.settingsFor(incoming.policy) };
+    await (this.#threads?.serve(admitted, this.#socketCount) ?? this.#connections.serve(admitted));
   }
 }

@@ -26,6 +26,11 @@ export async function connectMany(site, count) {
   for (let made = 0; made < count; made++) await quit(await site.client());
 }
 
+/** A daemon uses threads only while it has at least this many clients. They stay until the test ends. */
+export const CROWD_SIZE = 8;
+
+export const connectCrowd = (site) => Promise.all(Array.from({ length: CROWD_SIZE }, () => site.client()));
+
 export async function connectUntil(site, condition) {
   await expect
     .poll(async () => {
@@ -37,7 +42,8 @@ export async function connectUntil(site, condition) {
 
 /** Starts the daemon, and resolves once its new connections go to a session thread. One client keeps that thread alive. */
 export async function startWithThread(site): Promise<Site> {
-  await connectUntil(await makeBusy(site, 2).start(), () => movedCount(site) > 0);
+  await connectCrowd(await makeBusy(site, 2).start());
+  await connectUntil(site, () => movedCount(site) > 0);
   await clientOnThread(site);
   return site;
 }

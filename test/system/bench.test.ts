@@ -42,9 +42,11 @@ test("the benchmark measures both systems, and saves every round", async (contex
 test("the benchmark reports CPU time by thread", async (context) => {
   const { stdout, ...ending } = await bench(context, ["threads"]);
   expect(ending).toEqual({ status: 0, stderr: "" });
-  expect(stdout).toMatch(/^Relay: CPU a message, main thread +[1-9][\d,.]* \S+s$/m);
+  expect(stdout).toMatch(
+    /^20 sessions: CPU a message, main thread +[1-9][\d,.]* \S+s +no session thread: [1-9]/m,
+  );
   expect(stdout).toMatch(/^A handshake for each message: CPU a message, main thread +[1-9]/m);
-  expect(stdout).toMatch(/^100 KB with DKIM: estimated ceiling, 32 cores +[\d,.]+\/s$/m);
+  expect(stdout).toMatch(/^100 KB with DKIM: estimated ceiling, 32 cores +[\d,.]+\/s /m);
 });
 
 test("a ceiling is set by the main thread or by all the cores, whichever is full first", () => {

@@ -4,6 +4,7 @@ import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
 import {
   clientOnThread,
+  connectCrowd,
   connectMany,
   connectUntil,
   makeBusy,
@@ -50,18 +51,28 @@ test("threads are bounded by the cores, resume each other's TLS sessions, and en
   await expect.poll(() => site.logged("test: thread ended").length).toBeGreaterThanOrEqual(2);
   expect(site.logged(FAILED)).toEqual([]);
   const before = movedCount(site);
+  await connectCrowd(site);
   await connectUntil(site, () => movedCount(site) > before);
 });
 
 test("a few connections start no thread", async () => {
   const site = await makeBusy(await Site.create(), 8).start();
+  await connectCrowd(site);
   await connectMany(site, 15);
+  await site.stop();
+  expect(site.logged(STARTED)).toEqual([]);
+});
+
+test("clients that come one at a time start no thread", async () => {
+  const site = await makeBusy(await Site.create(), 8).start();
+  await connectMany(site, 60);
   await site.stop();
   expect(site.logged(STARTED)).toEqual([]);
 });
 
 test("a daemon that is not busy starts no thread", async () => {
   const site = await makeBusy(await Site.create({}, { idle: "" }), 8).start();
+  await connectCrowd(site);
   await connectMany(site, 60);
   await site.stop();
   expect(site.logged(STARTED)).toEqual([]);
@@ -78,6 +89,7 @@ test("a main thread with time to spare serves new clients while the session thre
 
 test("no thread starts until the machine has a core to spare", async () => {
   const site = await makeBusy(await Site.create({}, { "full-machine": "" }), 2).start();
+  await connectCrowd(site);
   // The third sample begins a second measurement, so the first has been acted on.
   await connectUntil(site, () => site.logged("test: cores sampled").length >= 3);
   expect(site.logged(STARTED)).toEqual([]);
@@ -124,7 +136,8 @@ test.for([
   "no client notices a thread that is of no use, and none is tried again at once: %s",
   async ([flag, why]) => {
     const site = makeBusy(await Site.create({}, { [flag]: "" }), 2);
-    await connectUntil(await site.start(), () => site.logged(FAILED).length > 0);
+    await connectCrowd(await site.start());
+    await connectUntil(site, () => site.logged(FAILED).length > 0);
     await connectMany(site, 60);
     await site.stop();
     expect(site.logged(FAILED)).toMatchObject([{ reason: expect.stringMatching(why) }]);

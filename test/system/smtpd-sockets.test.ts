@@ -6,7 +6,7 @@ import { connect as connectTls } from "node:tls";
 import { describe, expect, test } from "vitest";
 import { openFilesOf } from "../support/descriptors.ts";
 import { authority, certificate } from "../support/certificate.ts";
-import { connectUntil, makeBusy, movedCount } from "../support/busy-site.ts";
+import { connectCrowd, connectUntil, CROWD_SIZE, makeBusy, movedCount } from "../support/busy-site.ts";
 import { bodyOf, fieldsOf, Site } from "../support/site.ts";
 import { Client } from "../support/wire.ts";
 
@@ -36,6 +36,7 @@ async function secureClient(site, options = {}) {
 
 async function startBusy(cores, settings) {
   const site = await makeBusy(await Site.create(settingsWith(settings), FILES), cores).start();
+  await connectCrowd(site);
   if (cores > 1) await connectUntil(site, () => movedCount(site) > 0);
   return site;
 }
@@ -205,11 +206,14 @@ describe.each([
     }));
 
   test("a slow client is evicted to make room", () =>
-    withSite({ limits: { connections: 3 } }, async (site) => {
+    withSite({ limits: { connections: CROWD_SIZE + 3 } }, async (site) => {
       const slowest = await secureClient(site);
       await secureClient(site);
       await secureClient(site);
-      await expect.poll(async () => (await Client.dial(site.port)).reply()).toMatch(/^220/);
+      // The clients of the crowd have been silent for longer, so they go first.
+      for (let count = 0; count <= CROWD_SIZE; count++) {
+        await expect.poll(async () => (await Client.dial(site.port)).reply()).toMatch(/^220/);
+      }
       expect(await slowest.reply()).toMatch(/^421 4.4.2 data rate too low/);
       expect(await slowest.reply()).toBe("");
     }));

@@ -1,7 +1,7 @@
 /**
  * Decides which thread serves a new SMTP connection, and starts session threads when they would help.
  *
- * That is only if clients keep connecting while the main thread is busy and another core is not. No client waits for
+ * That is only if many clients keep connecting while the main thread is busy and another core is not. No client waits for
  * a thread: until one is ready, and for a while after one has failed, the main thread serves them. Nothing here throws.
  */
 
@@ -11,9 +11,7 @@ import { mainThreadLoad } from "../../../base/async/main-thread-load.ts";
 import { errorText } from "../../../base/errors.ts";
 import { measureIdleCores } from "../../../base/os/idle-cores.ts";
 import { duplicateSocketDescriptor } from "../../../base/os/posix.ts";
-import type { IncomingConnection } from "../../../smtpd/client.ts";
-import type { ClientTrust } from "../../../smtpd/connection-set.ts";
-import type { ListenerTlsSettings } from "../../../smtpd/listener-tls.ts";
+import type { AdmittedConnection, ClientTrust } from "../../../smtpd/connection-set.ts";
 import type { SessionThreads } from "../../../smtpd/server.ts";
 import type { SharedServices } from "./link.ts";
 import type { HandedConnection } from "./protocol.ts";
@@ -21,6 +19,8 @@ import type { SessionThread } from "./session-thread.ts";
 
 /** One core is left to the main thread, which cannot commit and deliver the mail of more than eight others. */
 const MAX_SESSION_THREADS = Math.min(availableParallelism() - 1, 8);
+/** With fewer sessions than this, they wait longer for the calls between threads than they did for each other. */
+const MIN_OPEN_CONNECTIONS = 8;
 /** A connection cannot move once it has been greeted, so a thread is of no use unless new ones keep coming. */
 const CONNECTIONS_BEFORE_START = 20;
 /** A thread adds to the total CPU time, so on a machine that is fully used it would only slow the mail down. */
@@ -55,8 +55,8 @@ export class SessionThreadPool implements SessionThreads {
     this.#shared = shared;
   }
 
-  serve(socket: Socket, incoming: IncomingConnection, tls: ListenerTlsSettings): Promise<void> | undefined {
-    const thread = this.#mayUseThreads ? this.#chooseThread() : undefined;
+  serve({ socket, incoming, tls }: AdmittedConnection, openCount: number): Promise<void> | undefined {
+    const thread = this.#mayUseThreads ? this.#chooseThread(openCount) : undefined;
     const detached = thread && detachSocket(socket);
     return detached && thread.serve(detached, incoming, tls);
   }
@@ -90,12 +90,14 @@ export class SessionThreadPool implements SessionThreads {
     return [...this.#threads].filter(({ state }) => state === "ready");
   }
 
-  #chooseThread(): SessionThread | undefined {
+  #chooseThread(openCount: number): SessionThread | undefined {
     const ready = this.#readyThreads;
     const withSpareTime = ready.filter(({ load }) => !load.isBusy());
     const isMainBusy = mainThreadLoad.isBusy();
-    this.#considerAnotherThread(ready);
-    if (isMainBusy || withSpareTime.length < ready.length) this.#lastBusyAt = performance.now();
+    if (openCount >= MIN_OPEN_CONNECTIONS) {
+      this.#considerAnotherThread(ready);
+      if (isMainBusy || withSpareTime.length < ready.length) this.#lastBusyAt = performance.now();
+    }
     if (performance.now() - this.#lastBusyAt > LOAD_LASTS_MS) return undefined;
     // While the main thread has more time than the others, it takes its share of the connections.
     const candidates = withSpareTime.length === 0 && isMainBusy ? ready : withSpareTime;

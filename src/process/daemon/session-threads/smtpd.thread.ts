@@ -64,7 +64,7 @@ async function serve(handed: HandedConnection): Promise<void> {
     listenersByJson.set(handed.listener, policy);
     const tls = tlsById.get(handed.tlsId);
     if (!tls) throw new Error("a connection came before its TLS settings");
-    await connections.serve(socket, mergeObjects(handed.endpoints, { policy }), tls);
+    await connections.serve({ socket, incoming: mergeObjects(handed.endpoints, { policy }), tls });
   } catch (error) {
     socket.destroy();
     throw error;
