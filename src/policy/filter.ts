@@ -23,6 +23,7 @@ import type { Router } from "../routing/router.ts";
 import type { Recipient, RoutingResult } from "../routing/types.ts";
 import type { Tables } from "../tables/tables.ts";
 import type { ClientCertificate } from "./client-certificate.ts";
+import type { EarlyTalkerMemory } from "./early-talker-memory.ts";
 import type { Verdict } from "./verdict.ts";
 import type { PolicyReplay } from "./replay.ts";
 import type { RecipientVerifier } from "./recipient-verifier.ts";
@@ -35,6 +36,8 @@ export interface PolicyContext {
   dns: Dns;
   /** Makes recipient callouts. Only the daemon has one. */
   verifier?: Pick<RecipientVerifier, "verify"> | undefined;
+  /** A session thread uses the main thread's memory in place of its own. */
+  earlyTalkerMemory?: EarlyTalkerMemory | undefined;
   /** A command that only tries out the policy has none, and so counts nothing. */
   state?: StateStore | undefined;
   /** This is set if the mail is only being replayed, by `mmdf plan`. */

@@ -87,11 +87,15 @@ export class SmtpServer {
     // A socket error is followed by "close", which ends the session. Without a listener it would end the process.
     socket.on("error", () => {});
     const policy = this.#usablePolicy(listener);
-    if (!policy) {
+    // A TCP client that has already reset its connection has no IP address, and must not pass for a Unix socket's.
+    const isReset = socket.localPort !== undefined && socket.remoteAddress === undefined;
+    if (!policy || isReset) {
       socket.destroy();
       return;
     }
-    if (this.#socketCount >= config.limits.connections && !(await this.#evictSlowClient())) {
+    const isFull = (): boolean => this.#socketCount >= config.limits.connections;
+    // Another client may leave while the session threads are being asked.
+    if (isFull() && !(await this.#evictSlowClient()) && isFull()) {
       this.#rejectOverLimit(socket, config.limits.connections, SERVER_FULL);
       return;
     }

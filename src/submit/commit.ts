@@ -21,14 +21,14 @@ import { type KeyUse, RepeatedSubmissionError, toKeyUpdate } from "./idempotency
 import { logQueuedMessage, logRepeatedSubmission, type PreparedMessage } from "./prepared-message.ts";
 import type { RoutedRecipient } from "./recipients.ts";
 
-/** For mail that came by SMTP, all of this but the content is plain data, so it can come from another thread. */
+/** For mail that came by SMTP, everything except the content is plain data, so it can come from another thread. */
 export interface CommitRequest {
   kind: SubmissionKind;
   message: PreparedMessage;
   /** The recipients that the policy has accepted, as they were submitted. */
   addresses: string[];
   /** If the sender has already been told that the message was accepted, a rejection bounces for these recipients. */
-  bouncesTo: RoutedRecipient[] | undefined;
+  recipientsToBounce: RoutedRecipient[] | undefined;
   mayBeReport: boolean;
   keyUse: KeyUse | undefined;
 }
@@ -41,7 +41,7 @@ interface CommitContext extends SubmitterContext {
 }
 
 async function applyCommitStage(
-  { kind, message, addresses, bouncesTo }: CommitRequest,
+  { kind, message, addresses, recipientsToBounce }: CommitRequest,
   state: PendingState,
   context: CommitContext,
 ): Promise<PreparedMessage> {
@@ -51,8 +51,8 @@ async function applyCommitStage(
   const stored = mergeObjects(message, { addresses, isHeld: message.hold !== undefined });
   const verdict = await runCommitStage({ kind, client, message: stored }, state, context);
   if (verdict && verdict.action !== "hold") {
-    if (verdict.action === "defer" || !bouncesTo) throw new PolicyRejectionError(verdict);
-    return { ...message, ...toBouncedMessage(message, bouncesTo, verdict), reports: [] };
+    if (verdict.action === "defer" || !recipientsToBounce) throw new PolicyRejectionError(verdict);
+    return { ...message, ...toBouncedMessage(message, recipientsToBounce, verdict), reports: [] };
   }
   if (state.updates.length > 0) message.stateUpdates = [...(message.stateUpdates ?? []), ...state.updates];
   return verdict ? { ...message, ...toHeldMessage(message, verdict), holdRule: verdict.rule } : message;

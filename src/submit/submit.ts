@@ -102,7 +102,7 @@ export class Submitter {
       kind: submission.kind,
       message: checked.message,
       addresses: [...new Set(accepted.map(({ address }) => address))],
-      bouncesTo:
+      recipientsToBounce:
         "chain" in submission ? undefined : accepted.concat(rejected.flatMap((group) => group.recipients)),
       mayBeReport: checked.mayBeReport,
       keyUse: keyed?.toKeyUse(),

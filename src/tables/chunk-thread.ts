@@ -5,9 +5,8 @@
  * gets only the chunks that were finished. Nothing here rejects.
  */
 
-import { bundleOfJob } from "../base/async/job.ts";
 import { runInPool } from "../base/async/thread-pool.ts";
-import { wasReplacedSinceStart } from "../base/built-file.ts";
+import { wasUpgradedSinceStart } from "../base/installation.ts";
 import { errorText } from "../base/errors.ts";
 import { clearProblem, type ProblemName, reportProblem } from "../base/health.ts";
 import type { TableChunk } from "./chunks.ts";
@@ -32,7 +31,7 @@ export async function parseChunksOnThread(
       const batch = texts.slice(start, start + CHUNKS_PER_BATCH);
       const request = { kind, file, texts: batch };
       const indexes = await runInPool(tableParseJob, request, { timeoutMs: BATCH_TIMEOUT_MS });
-      if (wasReplacedSinceStart(bundleOfJob(tableParseJob.name))) return chunks;
+      if (wasUpgradedSinceStart()) return chunks;
       for (const [position, bytes] of batch.entries()) {
         const index = indexes[position];
         if (!index) throw new Error("its result is incomplete");

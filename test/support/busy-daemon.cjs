@@ -1,12 +1,12 @@
 // Preloaded into a daemon, this makes its threads look busy, logs what it gives to session threads, and can break them.
 
-const { existsSync } = require("node:fs");
+const fs = require("node:fs");
 const { syncBuiltinESMExports } = require("node:module");
 const os = require("node:os");
 const threads = require("node:worker_threads");
 
 const log = (msg, members) => process.stderr.write(`${JSON.stringify({ msg, ...members })}\n`);
-const isSet = (flag) => existsSync(`${__dirname}/${flag}`);
+const isSet = (flag) => fs.existsSync(`${__dirname}/${flag}`);
 
 /** Time passes so fast here that each call ends a sample. */
 const loadThatIs = (state) => ({ idle: 0, active: 0, [state]: performance.now() * 1e6 });
@@ -21,6 +21,7 @@ class WatchedWorker extends threads.Worker {
   }
 
   postMessage(messages, transferList) {
+    if (isSet("hang")) return;
     const connections = messages.filter(({ name }) => name === "serve");
     if (connections.length > 0 && isSet("die")) {
       void this.terminate();
@@ -40,7 +41,9 @@ if (threads.isMainThread) {
     if (isSet("spare-core")) return [{ times: { idle: performance.now() } }];
     return isSet("full-machine") ? [{ times: { idle: 1 } }] : [];
   };
-  if (isSet("upgraded")) Object.defineProperty(performance, "timeOrigin", { value: 0 });
+  const { statSync } = fs;
+  fs.statSync = (path, options) =>
+    statSync(String(path).endsWith("/main.cjs") && isSet("upgraded") ? __filename : path, options);
   threads.Worker = WatchedWorker;
   syncBuiltinESMExports();
 }

@@ -2,7 +2,7 @@
 
 import { readdirSync } from "node:fs";
 import { expect, test } from "vitest";
-import { clientOnMainThread, clientOnThread, startWithThread } from "../support/busy-site.ts";
+import { clientOnMainThread, clientOnThread, movedCount, startWithThread } from "../support/busy-site.ts";
 import { certificate } from "../support/certificate.ts";
 import { MockMilter, packet } from "../support/milter.ts";
 import { json } from "../support/operator.ts";
@@ -32,6 +32,20 @@ test("the limits on a client's connections and messages count all threads togeth
   expect(replies.map(codeOf)).toEqual(["250", "250", "250", "450", "450"]);
   onThread.socket.destroy();
   await expect.poll(async () => (await Client.dial(site.port, STRANGER)).reply()).toMatch(/^220/);
+});
+
+test("a thread rejects an early talker, unless that client has passed the test on the main thread", async () => {
+  const site = await start({ restrictions: { connect: ["permit_mynetworks", "reject_early_talker 1s"] } });
+  await clientOnMainThread(site, STRANGER);
+  async function talkEarly(from) {
+    const client = await Client.dial(site.port, from);
+    await client.say("EHLO early.test");
+    await client.reply();
+    return codeOf(await client.offer("ann"));
+  }
+  const before = movedCount(site);
+  expect([await talkEarly(STRANGER), await talkEarly("127.0.0.8")]).toEqual(["250", "550"]);
+  await expect.poll(() => movedCount(site)).toBe(before + 2);
 });
 
 test("failed logins count together, and removing a user ends a session on a thread", async () => {

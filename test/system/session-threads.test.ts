@@ -129,14 +129,35 @@ test("if a thread dies, its clients are disconnected, nothing of their mail stay
   await site.stop();
 });
 
+test("a thread that hangs gets no new clients, and is ended", async () => {
+  const site = await startWithThread(await Site.create());
+  const stuck = await clientOnThread(site);
+  site.write({ hang: "" });
+  const greetings: string[] = [];
+  await expect
+    .poll(
+      async () => {
+        void (await Client.dial(site.port)).reply().then((greeting) => greetings.push(greeting));
+        return greetings;
+      },
+      { interval: 250 },
+    )
+    .toContainEqual(expect.stringMatching(/^220/));
+  expect(site.logged(FAILED)).toEqual([]);
+  expect(await stuck.reply()).toBe("");
+  await expect.poll(() => site.logged(FAILED)).toMatchObject([{ reason: "it has stopped answering" }]);
+  await site.stop();
+});
+
 test.for([
   ["cannot-start", /missing/],
   ["upgraded", /upgraded since it started/],
 ] as const)(
   "no client notices a thread that is of no use, and none is tried again at once: %s",
   async ([flag, why]) => {
-    const site = makeBusy(await Site.create({}, { [flag]: "" }), 2);
-    await connectCrowd(await site.start());
+    const site = await makeBusy(await Site.create(), 2).start();
+    site.write({ [flag]: "" });
+    await connectCrowd(site);
     await connectUntil(site, () => site.logged(FAILED).length > 0);
     await connectMany(site, 60);
     await site.stop();

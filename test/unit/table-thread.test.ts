@@ -4,12 +4,15 @@ import { Worker } from "node:worker_threads";
 import { afterEach, beforeAll, expect, test, vi } from "vitest";
 import { JobThread } from "../../src/base/async/job-thread.ts";
 import { currentProblems, forgetProblems } from "../../src/base/health.ts";
+import { wasUpgradedSinceStart } from "../../src/base/installation.ts";
 import { Diagnostics } from "../../src/config/diagnostics.ts";
 import { TableFileIndex } from "../../src/tables/file-index.ts";
 import { KEYED_KINDS, type KeyedKind, tableFormatOf } from "../../src/tables/formats.ts";
 import { allowTableThread } from "../../src/tables/parse-chunks.ts";
 import { WHOLE_TABLE } from "../../src/tables/syntax.ts";
 import { mixedLines } from "../support/table-lines.ts";
+
+vi.mock("../../src/base/installation.ts", { spy: true });
 
 vi.mock("node:os", async (importOriginal) => ({
   ...(await importOriginal()),
@@ -90,7 +93,7 @@ test.each([
 });
 
 test("after an upgrade in place, the results of the new release's parser are not used", async () => {
-  vi.spyOn(performance, "timeOrigin", "get").mockReturnValue(0);
+  vi.mocked(wasUpgradedSinceStart).mockReturnValueOnce(true);
   expect(await buildAndCompare()).toBe(1);
   expect(currentProblems()).toEqual([]);
 });

@@ -2,13 +2,7 @@
 
 import { createRequire } from "node:module";
 import { parentPort } from "node:worker_threads";
-import {
-  bundleOfJob,
-  type Job,
-  type JobCallbackProcedures,
-  type JobCallbacks,
-  type JobRunnerProcedures,
-} from "./job.ts";
+import type { Job, JobCallbackProcedures, JobCallbacks, JobRunnerProcedures } from "./job.ts";
 import { RpcPeer, TransferredResult } from "./rpc.ts";
 
 type AnyJob = Job<unknown, unknown, JobCallbacks>;
@@ -17,7 +11,7 @@ if (!parentPort) throw new Error("this file must run as a thread");
 const loadBundle = createRequire(import.meta.url);
 
 function loadJob(name: string): AnyJob {
-  const exported = loadBundle(`./${bundleOfJob(name)}`) as Record<string, AnyJob | undefined>;
+  const exported = loadBundle(`./${name}.job.cjs`) as Record<string, AnyJob | undefined>;
   const job = Object.values(exported).find((candidate) => candidate?.name === name);
   if (!job) throw new Error(`${name}.job.ts exports no job of that name`);
   return job;

@@ -20,8 +20,6 @@ export interface Job<Input, Result, Callbacks extends JobCallbacks = Record<stri
   transferList?(result: Result): ArrayBuffer[];
 }
 
-export const bundleOfJob = (name: string): string => `${name}.job.cjs`;
-
 /** What a thread of the pool serves. */
 export interface JobRunnerProcedures {
   run(

@@ -6,8 +6,8 @@
  */
 
 import { availableParallelism } from "node:os";
-import { wasReplacedSinceStart } from "../built-file.ts";
-import { bundleOfJob, type Job, type JobCallbacks } from "./job.ts";
+import { wasUpgradedSinceStart } from "../installation.ts";
+import type { Job, JobCallbacks } from "./job.ts";
 import { JobThread } from "./job-thread.ts";
 import { isMainThreadBusy } from "./main-thread-load.ts";
 
@@ -58,6 +58,6 @@ export async function runInPoolIfBusy<Input, Result, Callbacks extends JobCallba
   input: Input,
   options: Required<JobOptions<Callbacks>>,
 ): Promise<Result> {
-  const usesPool = isPoolUseful && isMainThreadBusy() && !wasReplacedSinceStart(bundleOfJob(job.name));
+  const usesPool = isPoolUseful && isMainThreadBusy() && !wasUpgradedSinceStart();
   return usesPool ? runInPool(job, input, options) : job.run(input, options.callbacks);
 }

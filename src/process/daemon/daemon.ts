@@ -26,6 +26,7 @@ import { createSharedChecks } from "../../smtpd/shared-checks.ts";
 import { PickupService } from "../../submit/pickup.ts";
 import { CommandError, errorText, Exit } from "../../base/errors.ts";
 import { watchProblems } from "../../base/health.ts";
+import { rememberInstallation } from "../../base/installation.ts";
 import type { ConnectionEndpoints } from "../../smtpd/proxy.ts";
 import type { SmtpdSession } from "../../smtpd/session.ts";
 import { LogFiles } from "../../base/log/log.ts";
@@ -117,6 +118,7 @@ export class Daemon {
     createHttpServers: CreateHttpServers,
   ): Promise<Daemon> {
     const { config } = loaded;
+    rememberInstallation();
     const unlockInstance = await lockInstance(config);
     const postgresOptions = toPostgresOptions(config, loaded.secrets);
     const logFiles = new LogFiles();

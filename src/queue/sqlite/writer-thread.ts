@@ -11,11 +11,10 @@
  * SQLite shows a commit to the main connection only after its sync, but that may be just before the writes resolve.
  */
 
-import { bundleOfJob } from "../../base/async/job.ts";
 import { JobThread } from "../../base/async/job-thread.ts";
 import { isMainThreadBusy } from "../../base/async/main-thread-load.ts";
 import { RpcNotSentError } from "../../base/async/rpc.ts";
-import { UPGRADED_SINCE_START, wasReplacedSinceStart } from "../../base/built-file.ts";
+import { UPGRADED_SINCE_START, wasUpgradedSinceStart } from "../../base/installation.ts";
 import { errorCode, errorText } from "../../base/errors.ts";
 import { clearProblem, type ProblemName, reportProblem } from "../../base/health.ts";
 import { mergeObjects } from "../../base/merge-objects.ts";
@@ -121,7 +120,7 @@ export class SqliteWriterThread {
       checkDatabaseNotDeleted(path);
       this.#thread = new JobThread();
       await this.#run(this.#thread, { kind: "open", path, checkpointPages });
-      if (wasReplacedSinceStart(bundleOfJob(sqliteCommitJob.name))) throw new Error(UPGRADED_SINCE_START);
+      if (wasUpgradedSinceStart()) throw new Error(UPGRADED_SINCE_START);
       this.#isOpen = true;
       clearProblem(START_PROBLEM);
     } catch (error) {

@@ -2,7 +2,14 @@
 
 import { RpcPeer, type RpcPort } from "../../../base/async/rpc.ts";
 import { OfferedStreams, readOfferedBytes } from "../../../base/async/rpc-streams.ts";
-import { clearProblem, type ProblemName, reportProblem } from "../../../base/health.ts";
+import {
+  clearProblem,
+  findProblem,
+  type ProblemName,
+  reportProblem,
+  watchProblems,
+} from "../../../base/health.ts";
+import { earlyTalkerMemory } from "../../../policy/early-talker-memory.ts";
 import type { Queue } from "../../../queue/queue.ts";
 import type { SharedChecks } from "../../../smtpd/shared-checks.ts";
 import type { Services } from "../services.ts";
@@ -51,19 +58,28 @@ export function linkSessionThread(
       // The thread has a Dns with the same methods, whose types have checked the arguments.
       return Reflect.apply(dns[method], dns, args) as Promise<unknown>;
     },
+    hasPassedEarlyTalkerTest: earlyTalkerMemory.hasPassed,
+    rememberEarlyTalkerPass: earlyTalkerMemory.rememberPass,
     verifyRecipient: (routedTo) => services().verifier.verify(routedTo),
     flush: (domain) => services().flush(domain),
     recordRejection: (rejected) => services().recordRejection(rejected),
     writeLog: (level, details, message) => services().log[level](details, message),
     writeAuthorizationLog: (details, message) => services().authorizationLog.info(details, message),
-    reportProblem: (name, text) => reportProblem(name, text, () => recheck(name)),
+    // If the main thread has the problem too, its own recheck is the better one, because it outlives the thread.
+    reportProblem: (name, text) =>
+      reportProblem(name, text, findProblem(name) ? undefined : () => recheck(name)),
     clearProblem,
   };
   const thread = new RpcPeer<ThreadProcedures>(port, procedures, SESSION_RPC_OPTIONS);
+  // The thread forwards only a problem that is new to it, so it must forget one that has ended here.
+  const unwatchProblems = watchProblems(({ kind, subject }, change) => {
+    if (change === "cleared") thread.notify("clearProblem", { kind, subject });
+  });
 
   return {
     thread,
     async close(reason) {
+      unwatchProblems();
       thread.close(reason);
       await streams.closeAll();
       await queueServer.close();

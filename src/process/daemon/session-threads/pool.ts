@@ -81,7 +81,7 @@ export class SessionThreadPool implements SessionThreads {
     await Promise.all([...this.#threads].map((thread) => thread.stop(graceMs)));
   }
 
-  /** A site's own filter is promised that it is loaded once, and sees all the mail. */
+  /** A site's own filter must be loaded once, and see every message. */
   get #mayUseThreads(): boolean {
     return MAX_SESSION_THREADS > 0 && this.#shared.services().config.messageFilters.siteFilters.length === 0;
   }
@@ -128,20 +128,20 @@ export class SessionThreadPool implements SessionThreads {
       const { SessionThread } = await import("./session-thread.ts");
       // The pool may have been stopped meanwhile.
       if (!this.#mayStartThread) return;
-      const thread = new SessionThread(this.#shared, (reason) => this.#onFailure(reason));
+      const thread = new SessionThread(this.#shared, (error) => this.#onFailure(error));
       this.#threads.add(thread);
       void thread.ended.then(() => this.#threads.delete(thread));
       await thread.update();
     } catch (error) {
-      this.#onFailure(errorText(error));
+      this.#onFailure(error);
     } finally {
       this.#isStarting = false;
       this.#connectionsWhileBusy = 0;
     }
   }
 
-  #onFailure(reason: string): void {
+  #onFailure(error: unknown): void {
     this.#mayStartAt = Math.max(this.#mayStartAt, performance.now() + RESTART_DELAY_MS);
-    this.#shared.services().log.warn({ reason }, "a session thread failed");
+    this.#shared.services().log.warn({ reason: errorText(error), err: error }, "a session thread failed");
   }
 }

@@ -12,6 +12,7 @@ import { type Dns, LookupError } from "../../../base/net/dns.ts";
 import type { TableEntry } from "../../../config/model/config.ts";
 import type { Content } from "../../../mail/message/content.ts";
 import { MailError, type Reason } from "../../../mail/message/status.ts";
+import type { EarlyTalkerMemory } from "../../../policy/early-talker-memory.ts";
 import type { RecipientVerifier } from "../../../policy/recipient-verifier.ts";
 import { PolicyRejectionError, type RejectVerdict } from "../../../policy/verdict.ts";
 import type { StateEntry, StateStore } from "../../../queue/state.ts";
@@ -52,12 +53,14 @@ export type ThreadSettings = Pick<Services, "config" | "secrets" | "configuredAt
 /** What a session thread serves. */
 export interface ThreadProcedures extends StreamProcedures {
   configure(settings: ThreadSettings): void;
-  setQueueState(state: "available" | "away"): void;
+  setQueueState(state: "available" | "unavailable"): void;
   useTls(settings: ListenerTlsSettings): void;
   /** Resolves when the session is over. */
   serve(connection: HandedConnection): Promise<void>;
   evictSlowest(trust: ClientTrust): boolean;
   hasProblem(name: ProblemName): boolean;
+  clearProblem(name: ProblemName): void;
+  ping(): void;
   stop(graceMs: number): Promise<void>;
 }
 
@@ -95,7 +98,7 @@ export interface TableProcedures {
     table: string,
     keys: readonly string[],
   ): Promise<{ isEmpty: boolean; entries: (readonly TableEntry[])[] }>;
-  lookUpFirst(table: string, key: string): Promise<TableEntry | undefined>;
+  lookupFirst(table: string, key: string): Promise<TableEntry | undefined>;
   /** The number changes whenever the table's content does. */
   findTableVersion(table: string): Promise<number>;
   /** Offers a stream of all the entries, in batches. */
@@ -107,6 +110,8 @@ export type ForwardedLogLevel = keyof SubmitLogs["log"];
 /** What the main thread serves. */
 export interface MainProcedures extends StreamProcedures, QueueProcedures, TableProcedures, SharedChecks {
   queryDns(method: keyof Dns, args: unknown[]): Promise<unknown>;
+  hasPassedEarlyTalkerTest: EarlyTalkerMemory["hasPassed"];
+  rememberEarlyTalkerPass: EarlyTalkerMemory["rememberPass"];
   verifyRecipient: RecipientVerifier["verify"];
   flush: SmtpdContext["flush"];
   recordRejection: SmtpdContext["recordRejection"];

@@ -10,9 +10,8 @@ import { closeSync } from "node:fs";
 import type { Worker } from "node:worker_threads";
 import { LoadMeter } from "../../../base/async/main-thread-load.ts";
 import { startThread } from "../../../base/async/thread.ts";
-import { rejectAtTimeout } from "../../../base/async/timeout.ts";
-import { UPGRADED_SINCE_START, wasReplacedSinceStart } from "../../../base/built-file.ts";
-import { errorText } from "../../../base/errors.ts";
+import { rejectAtTimeout, waitAtMost } from "../../../base/async/timeout.ts";
+import { UPGRADED_SINCE_START, wasUpgradedSinceStart } from "../../../base/installation.ts";
 import { sharedIdCounter } from "../../../queue/id.ts";
 import type { IncomingConnection } from "../../../smtpd/client.ts";
 import type { ClientTrust } from "../../../smtpd/connection-set.ts";
@@ -22,7 +21,11 @@ import { linkSessionThread, type SessionThreadLink, type SharedServices } from "
 import { type HandedConnection, jsonOfSettings, type SessionThreadData } from "./protocol.ts";
 
 const IDLE_TIMEOUT_MS = 5000;
+const PING_INTERVAL_MS = 2000;
 const ANSWER_TIMEOUT_MS = 30_000;
+
+/** A thread is "stalled" while its answer to a ping is late, and "retired" from when it is told to end. */
+type SessionThreadState = "starting" | "ready" | "stalled" | "retired";
 
 export class SessionThread {
   readonly load = new LoadMeter(() => this.#worker.performance.eventLoopUtilization());
@@ -42,19 +45,21 @@ export class SessionThread {
   #sentServices: Services | undefined;
   #configuring: Promise<void> | undefined;
   #idleTimer: NodeJS.Timeout | undefined;
-  #state: "starting" | "ready" | "retired" = "starting";
-  #failure: string | undefined;
+  #pingTimer: NodeJS.Timeout | undefined;
+  #isPingUnanswered = false;
+  #state: SessionThreadState = "starting";
+  #failure: unknown;
   #lastId = 0;
 
   /** Throws, or later calls `onFailure`, if the thread cannot start. It also calls that if the thread dies. */
-  constructor(shared: SharedServices, onFailure: (reason: string) => void) {
+  constructor(shared: SharedServices, onFailure: (error: unknown) => void) {
     this.#shared = shared;
     this.#worker = startThread("smtpd", { workerData: this.#data });
     this.#link = linkSessionThread(this.#worker, shared);
-    this.#worker.on("error", (error) => (this.#failure ??= errorText(error)));
+    this.#worker.on("error", (error) => (this.#failure ??= error));
     this.ended = new Promise((resolve) => {
       this.#worker.once("exit", () => {
-        if (this.#state !== "retired") this.#failure ??= "it stopped unexpectedly";
+        if (this.#state !== "retired") this.#failure ??= new Error("it stopped unexpectedly");
         if (this.#failure !== undefined) onFailure(this.#failure);
         resolve(this.#release());
       });
@@ -63,7 +68,7 @@ export class SessionThread {
   }
 
   /** Only a thread that is ready may be given a socket. */
-  get state(): "starting" | "ready" | "retired" {
+  get state(): SessionThreadState {
     return this.#state;
   }
 
@@ -74,7 +79,10 @@ export class SessionThread {
   /** Resolves once the thread has the daemon's current configuration, and knows whether the queue is reachable. */
   async update(): Promise<void> {
     const { queue } = this.#shared;
-    this.#link.thread.notify("setQueueState", queue.cluster?.outage === undefined ? "available" : "away");
+    this.#link.thread.notify(
+      "setQueueState",
+      queue.cluster?.outage === undefined ? "available" : "unavailable",
+    );
     this.#sendNewConfiguration();
     await this.#configuring;
   }
@@ -104,7 +112,7 @@ export class SessionThread {
       if (this.#state !== "retired") throw error;
     } finally {
       this.#connections.delete(id);
-      if (this.#connections.size === 0 && this.#state === "ready") this.#idleTimer?.refresh();
+      if (this.#connections.size === 0 && this.#state !== "retired") this.#idleTimer?.refresh();
     }
   }
 
@@ -117,14 +125,15 @@ export class SessionThread {
     this.#state = "retired";
     if (this.#connections.size > 0) await this.#awaitAnswer(this.#link.thread.call("stop", graceMs), graceMs);
     this.#terminate();
-    await this.ended;
+    // A thread that is stuck in a system call cannot be ended.
+    await waitAtMost(ANSWER_TIMEOUT_MS, this.ended);
   }
 
   async #start(): Promise<void> {
     await this.update();
     if (this.#state !== "starting") return;
-    if (wasReplacedSinceStart("smtpd.thread.cjs")) {
-      this.#failure = UPGRADED_SINCE_START;
+    if (wasUpgradedSinceStart()) {
+      this.#failure = new Error(UPGRADED_SINCE_START);
       this.#terminate();
       return;
     }
@@ -132,6 +141,19 @@ export class SessionThread {
     this.#idleTimer = setTimeout(() => {
       if (this.#connections.size === 0) this.#terminate();
     }, IDLE_TIMEOUT_MS);
+    this.#pingTimer = setInterval(() => void this.#ping(), PING_INTERVAL_MS);
+  }
+
+  /** The timeouts of a thread's sessions run on that thread, so only the main thread can notice that it hangs. */
+  async #ping(): Promise<void> {
+    if (this.#isPingUnanswered) {
+      if (this.#state === "ready") this.#state = "stalled";
+      return;
+    }
+    this.#isPingUnanswered = true;
+    await this.#awaitAnswer(this.#link.thread.call("ping"));
+    this.#isPingUnanswered = false;
+    if (this.#state === "stalled") this.#state = "ready";
   }
 
   #sendNewConfiguration(): void {
@@ -153,7 +175,7 @@ export class SessionThread {
         () => new Error("it has stopped answering"),
       );
     } catch (error) {
-      this.#failure ??= errorText(error);
+      this.#failure ??= error;
       this.#terminate();
       return undefined;
     }
@@ -167,6 +189,7 @@ export class SessionThread {
   #release(): Promise<void> {
     this.#state = "retired";
     clearTimeout(this.#idleTimer);
+    clearInterval(this.#pingTimer);
     // Node has closed the sockets that the thread had taken. The other descriptors are still ours.
     const lastTakenId = Atomics.load(this.#data.lastTakenId, 0);
     for (const [id, fd] of this.#connections) {

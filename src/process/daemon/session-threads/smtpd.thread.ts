@@ -9,7 +9,7 @@ import { parentPort, workerData } from "node:worker_threads";
 import { RpcPeer } from "../../../base/async/rpc.ts";
 import { OfferedStreams } from "../../../base/async/rpc-streams.ts";
 import { keepJobsOnThisThread } from "../../../base/async/thread-pool.ts";
-import { findProblem, forgetProblems, watchProblems } from "../../../base/health.ts";
+import { clearProblem, findProblem, forgetProblems, watchProblems } from "../../../base/health.ts";
 import { mergeObjects } from "../../../base/merge-objects.ts";
 import type { ListenerPolicy } from "../../../config/model/smtpd.ts";
 import { useIdCounter } from "../../../queue/id.ts";
@@ -34,7 +34,7 @@ const streams = new OfferedStreams();
 const listenersByJson = new Map<string, ListenerPolicy>();
 const tlsById = new Map<string, ListenerTlsSettings>();
 let context: SmtpdContext | undefined;
-let isQueueAway = false;
+let isQueueUnavailable = false;
 
 function currentContext(): SmtpdContext {
   if (!context) throw new Error("a connection came before the configuration");
@@ -76,13 +76,13 @@ const procedures: ThreadProcedures = {
   configure(settings) {
     context = {
       ...createThreadContext(settings, main, queue),
-      checkResources: () => (isQueueAway ? QUEUE_UNAVAILABLE : findResourceShortage(settings.config)),
+      checkResources: () => (isQueueUnavailable ? QUEUE_UNAVAILABLE : findResourceShortage(settings.config)),
     };
     listenersByJson.clear();
     forgetProblems(performance.now());
   },
   setQueueState(state) {
-    isQueueAway = state === "away";
+    isQueueUnavailable = state === "unavailable";
   },
   useTls(settings) {
     tlsById.set(settings.id, settings);
@@ -90,6 +90,8 @@ const procedures: ThreadProcedures = {
   serve,
   evictSlowest: (trust) => connections.evictSlowest(trust),
   hasProblem: (name) => findProblem(name) !== undefined,
+  clearProblem,
+  ping() {},
   stop: (graceMs) => connections.stop(graceMs),
 };
 

@@ -15,7 +15,7 @@ export function createTableClient(main: RpcPeer<MainProcedures>): RemoteTables {
   }
 
   return {
-    lookupFirst: (table, key) => main.call("lookUpFirst", jsonOfSettings(table), key),
+    lookupFirst: (table, key) => main.call("lookupFirst", jsonOfSettings(table), key),
     async view(table, keys) {
       const { isEmpty, entries } = await main.call("viewTable", jsonOfSettings(table), keys);
       function find(key: string): readonly TableEntry[] {

@@ -38,7 +38,7 @@ export function serveTables(services: () => Services, streams: OfferedStreams): 
       const view = await services().tables.view(findStatic(json), keys);
       return { isEmpty: view.isEmpty, entries: keys.map((key) => view.find(key)) };
     },
-    lookUpFirst: (json, key) => services().tables.lookupFirst(findSpec(json, services()), key),
+    lookupFirst: (json, key) => services().tables.lookupFirst(findSpec(json, services()), key),
     async findTableVersion(json) {
       const version = await services().tables.version(findStatic(json));
       const number = versionNumbers.get(version) ?? ++lastVersionNumber;

@@ -77,6 +77,10 @@ export function createThreadContext(
     ...common,
     state: queue.state,
     verifier: { verify: (routedTo) => main.call("verifyRecipient", routedTo) },
+    earlyTalkerMemory: {
+      hasPassed: (address) => main.call("hasPassedEarlyTalkerTest", address),
+      rememberPass: (address) => main.notify("rememberEarlyTalkerPass", address),
+    },
     submit: (submission) => submitter.submit(submission),
     flush: (domain) => main.call("flush", domain),
   };
