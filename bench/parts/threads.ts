@@ -23,8 +23,8 @@ interface LoadResult extends CpuCost {
 }
 
 const CORE_COUNTS = [8, 32];
-/** A session thread starts after about 4 seconds of load, and V8 then has to optimize its code. */
-const WARM_UP_MS = 10_000;
+/** A session thread starts after about 11 seconds of load, and V8 then has to optimize its code. */
+const WARM_UP_MS = 18_000;
 
 async function measureLoad(
   workload: Workload,

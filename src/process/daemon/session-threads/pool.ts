@@ -26,8 +26,8 @@ const CONNECTIONS_BEFORE_START = 20;
 /** A thread adds to the total CPU time, so on a machine that is fully used it would only slow the mail down. */
 const MIN_IDLE_CORES = 0.5;
 const IDLE_SAMPLE_MS = 500;
-/** A thread takes about a second of CPU time to start and warm up, which a shorter burst would not repay. */
-const BUSY_MS_BEFORE_START = 3000;
+/** A thread is slow until V8 has optimized its code, which a shorter burst of mail would not repay. */
+const BUSY_MS_BEFORE_START = 10_000;
 /** The main thread may have time to spare only because a session thread has taken its work. */
 const LOAD_LASTS_MS = 5000;
 const RESTART_DELAY_MS = 60_000;
