@@ -3,7 +3,9 @@
 import { createRequire } from "node:module";
 import { dirname, join } from "node:path";
 
+let root: string | undefined;
+
 export function builtFile(name: string): string {
-  const root = dirname(createRequire(import.meta.url).resolve("mmdf/package.json"));
+  root ??= dirname(createRequire(import.meta.url).resolve("mmdf/package.json"));
   return join(root, "dist", name);
 }
